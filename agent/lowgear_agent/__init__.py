@@ -1,0 +1,1 @@
+"""The agent that sets CPU speeds on a host, or routes connections on a load balancer."""

@@ -1,0 +1,1 @@
+"""The `lowgear` command. Commands import heavy modules only when they run."""

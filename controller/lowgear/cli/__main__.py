@@ -1,0 +1,3 @@
+from lowgear.cli.main import main
+
+main(prog_name="lowgear")

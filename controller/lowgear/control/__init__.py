@@ -1,0 +1,1 @@
+"""The controller: its gRPC services, its store and its rollouts."""

@@ -1,0 +1,1 @@
+"""The fleet and policy types, and reading them."""

@@ -1,0 +1,192 @@
+"""A fleet as the rest of Lowgear sees it: checked, with pools expanded and traces loaded."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+DistributionKind = Literal["exponential", "lognormal", "gamma", "deterministic"]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """At most a share `violation` of requests may take `threshold` or longer."""
+
+    threshold: float
+    violation: float
+
+
+@dataclass(frozen=True)
+class Distribution:
+    kind: DistributionKind
+    mean: float
+    scv: float  # 1 for exponential, 0 for deterministic, otherwise positive
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Recorded requests, replayed round and round.
+
+    `times` is sorted and lies in [0, period). Traces recorded together share their origin
+    and their period, which keeps them aligned on every pass.
+    """
+
+    times: Floats
+    works: Floats
+    period: float
+    source: str = ""  # the file's name, for messages
+
+
+@dataclass(frozen=True)
+class Renewal:
+    """Requests with independent gaps and independent sizes."""
+
+    interarrival: Distribution
+    work: Distribution
+
+
+@dataclass(frozen=True)
+class Listener:
+    """Where an application's clients connect."""
+
+    address: str
+    port: int
+    protocol: Literal["tcp", "udp"] = "tcp"
+
+
+@dataclass(frozen=True)
+class Application:
+    name: str
+    traffic: Renewal | Trace
+    slo: Objective | None = None
+    listen: Listener | None = None
+
+    @cached_property
+    def rate(self) -> float:
+        """Requests per unit of time."""
+        if isinstance(self.traffic, Trace):
+            return len(self.traffic.times) / self.traffic.period
+        return 1 / self.traffic.interarrival.mean
+
+    @cached_property
+    def mean_work(self) -> float:
+        if isinstance(self.traffic, Trace):
+            return float(self.traffic.works.mean())
+        return self.traffic.work.mean
+
+    @cached_property
+    def arrival_scv(self) -> float:
+        if isinstance(self.traffic, Trace):
+            times = self.traffic.times
+            gaps = np.diff(times, append=times[0] + self.traffic.period)
+            return float(gaps.var()) * self.rate**2
+        return self.traffic.interarrival.scv
+
+    @cached_property
+    def work_scv(self) -> float:
+        if isinstance(self.traffic, Trace):
+            return float(self.traffic.works.var()) / self.mean_work**2
+        return self.traffic.work.scv
+
+    @property
+    def load(self) -> float:
+        """Work offered per unit of time."""
+        return self.rate * self.mean_work
+
+    def with_traffic(self, factor: float) -> Application:
+        """The same requests, arriving `factor` times as fast."""
+        old = self.traffic
+        if isinstance(old, Trace):
+            faster = replace(old, times=old.times / factor, period=old.period / factor)
+            return replace(self, traffic=faster)
+        gaps = replace(old.interarrival, mean=old.interarrival.mean / factor)
+        return replace(self, traffic=replace(old, interarrival=gaps))
+
+
+@dataclass(frozen=True)
+class SpeedRange:
+    min: float
+    max: float
+    steps: tuple[float, ...] = ()  # ascending, from min to max; empty means any speed in range
+
+
+@dataclass(frozen=True)
+class PowerFormula:
+    base: float
+    coefficient: float
+    exponent: float
+
+
+@dataclass(frozen=True)
+class PowerTable:
+    idle: float
+    loaded: tuple[tuple[float, float], ...]  # (speed, watts), ascending, covering the speed range
+
+
+@dataclass(frozen=True)
+class Server:
+    name: str
+    speed: SpeedRange
+    power: PowerFormula | PowerTable
+    applications: tuple[str, ...]
+    cores: int = 1
+    slo: Objective | None = None  # its own; Fleet.objective_of adds the fleet's default
+    switch_delay: float = 0.0  # how long a rise in speed takes to come into force
+    address: str | None = None
+    ports: Mapping[str, int] = field(default_factory=dict, hash=False)  # else the listener's port
+
+    @property
+    def idle_power(self) -> float:
+        if isinstance(self.power, PowerTable):
+            return self.power.idle
+        return float(self.loaded_power(self.speed.min))
+
+    def loaded_power(self, speed: ArrayLike) -> Floats:
+        """Power with every core busy at `speed`."""
+        speeds = np.asarray(speed, dtype=np.float64)
+        if isinstance(self.power, PowerTable):
+            known, watts = zip(*self.power.loaded, strict=True)
+            return np.asarray(np.interp(speeds, known, watts))
+        return np.asarray(self.power.base + self.power.coefficient * speeds**self.power.exponent)
+
+    def mean_power(self, speed: float, utilisation: float) -> float:
+        """Power when a mean share `utilisation` of the cores is busy at `speed`."""
+        idle = self.idle_power
+        return idle + utilisation * (float(self.loaded_power(speed)) - idle)
+
+
+@dataclass(frozen=True)
+class Balancer:
+    name: str
+    applications: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """Applications, and the servers that may host them. Get one from `load_fleet`."""
+
+    applications: tuple[Application, ...]
+    servers: tuple[Server, ...]
+    slo: Objective | None = None
+    balancers: tuple[Balancer, ...] = ()
+
+    def objective_of(self, server: Server) -> Objective | None:
+        return server.slo or self.slo
+
+    def balancer_count(self, application: str) -> int:
+        """How many balancers share an application's requests; one if the fleet names none."""
+        return max(1, sum(application in balancer.applications for balancer in self.balancers))
+
+    def with_traffic(self, factor: float) -> Fleet:
+        """The same fleet with every application's requests arriving `factor` times as fast."""
+        return replace(self, applications=tuple(a.with_traffic(factor) for a in self.applications))
+
+    def without(self, servers: Collection[str]) -> Fleet:
+        return replace(self, servers=tuple(s for s in self.servers if s.name not in servers))

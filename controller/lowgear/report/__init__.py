@@ -1,0 +1,1 @@
+"""The page that says whether a plan is worth deploying."""
