@@ -1,0 +1,1 @@
+"""The balancer's side of the agent: check the back ends, and program a router with the draw."""

@@ -1,0 +1,81 @@
+"""Keep track of which back ends are dead."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+
+from lowgear_agent.routing.probes import probe
+from lowgear_agent.routing.routes import Endpoint
+
+log = logging.getLogger(__name__)
+
+INTERVAL_SECONDS = 1.0
+PASSES_TO_RETURN = 2
+
+
+@dataclass(frozen=True)
+class Outage:
+    cause: str
+    passes: int = 0  # in a row, since the last failure
+
+
+def after_check(outage: Outage | None, failure: str | None) -> Outage | None:
+    """One back end's next state. None is alive."""
+    if failure is not None:
+        return Outage(failure)
+    if outage is None or outage.passes + 1 >= PASSES_TO_RETURN:
+        return None
+    return Outage(outage.cause, outage.passes + 1)
+
+
+class HealthMonitor:
+    """Checks each endpoint once a second, however many applications share it."""
+
+    def __init__(self) -> None:
+        self._watched: Set[Endpoint] = frozenset()
+        self._outages: dict[Endpoint, Outage] = {}
+        self.unchecked = 0  # in the last round, for want of sockets
+
+    @property
+    def outages(self) -> Mapping[Endpoint, Outage]:
+        return self._outages
+
+    async def watch(self, endpoints: Set[Endpoint]) -> None:
+        """Check these from now on, and the new ones at once, before they get any traffic."""
+        new = endpoints - self._watched
+        self._watched = endpoints
+        self._outages = {e: outage for e, outage in self._outages.items() if e in endpoints}
+        await self._check(new)
+
+    async def run(self) -> None:
+        while True:
+            began = time.monotonic()
+            self.unchecked = await self._check(self._watched)
+            # However large the fleet, leave the event loop some time between rounds.
+            await asyncio.sleep(max(0.1, began + INTERVAL_SECONDS - time.monotonic()))
+
+    async def _check(self, endpoints: Set[Endpoint]) -> int:
+        """Returns how many could not be asked."""
+        results = await probe(list(endpoints))
+        # One lost packet is no death: ask again, at once, those that were alive until now.
+        suspects = [e for e, failure in results.items() if failure and e not in self._outages]
+        for endpoint in suspects:
+            del results[endpoint]
+        results |= await probe(suspects)
+        for endpoint, failure in results.items():
+            if (failure or endpoint in self._outages) and endpoint in self._watched:
+                self._record(endpoint, failure)
+        return len(endpoints) - len(results)
+
+    def _record(self, endpoint: Endpoint, failure: str | None) -> None:
+        before = self._outages.pop(endpoint, None)
+        if after := after_check(before, failure):
+            self._outages[endpoint] = after
+        if after and not before:
+            log.warning("back end %s is down: %s, twice", endpoint, failure)
+        elif before and not after:
+            log.info("back end %s is up: it passed %d checks in a row", endpoint, PASSES_TO_RETURN)

@@ -1,0 +1,89 @@
+"""Ask many back ends at once whether they are there.
+
+There is no task, timer or selector entry per back end. Sockets are opened in batches and looked at
+a few times, so a stalled event loop cannot make an answer seem late.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import errno
+import os
+import socket
+from collections.abc import Sequence
+
+from lowgear_agent.routing.routes import Endpoint
+from lowgear_agent.routing.sockets import is_connected, reset
+
+Results = dict[Endpoint, str | None]  # why it failed, or None if it passed
+
+_BATCH = 100
+_PAUSES = (0.002, 0.018, 0.08, 0.2, 0.3)
+TIMEOUT_SECONDS = sum(_PAUSES)
+_OUR_SHORTAGES = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EAGAIN}
+
+
+async def probe(endpoints: Sequence[Endpoint]) -> Results:
+    """An endpoint is left out of the results if this host lacked the means to ask it."""
+    results: Results = {}
+    waiting: dict[Endpoint, socket.socket] = {}
+    try:
+        for start in range(0, len(endpoints), _BATCH):
+            batch = endpoints[start : start + _BATCH]
+            for endpoint in batch:
+                _ask(endpoint, waiting, results)
+            _collect(batch, waiting, results)
+            await asyncio.sleep(0)
+        for pause in _PAUSES:
+            if waiting:
+                await asyncio.sleep(pause)
+                _collect(list(waiting), waiting, results)
+        for endpoint in waiting:
+            # A UDP service owes no answer to an empty datagram; only a refusal counts against it.
+            silent = f"no answer in {TIMEOUT_SECONDS:g} s"
+            results[endpoint] = silent if endpoint.transport == "tcp" else None
+    finally:
+        for sock in waiting.values():
+            sock.close()
+    return results
+
+
+def _ask(endpoint: Endpoint, waiting: dict[Endpoint, socket.socket], results: Results) -> None:
+    try:
+        sock = endpoint.new_socket()
+    except OSError:
+        return
+    error = sock.connect_ex(endpoint.socket_address)
+    if not error and endpoint.transport == "udp":
+        error = _send_nothing(sock)
+    if error in (0, errno.EINPROGRESS):
+        waiting[endpoint] = sock
+        return
+    sock.close()
+    if error not in _OUR_SHORTAGES:
+        results[endpoint] = os.strerror(error).lower()
+
+
+def _send_nothing(sock: socket.socket) -> int:
+    try:
+        sock.send(b"")
+    except OSError as error:
+        return error.errno or errno.EIO
+    return 0
+
+
+def _collect(
+    endpoints: Sequence[Endpoint], waiting: dict[Endpoint, socket.socket], results: Results
+) -> None:
+    for endpoint in endpoints:
+        if (sock := waiting.get(endpoint)) is None:
+            continue
+        if endpoint.transport == "tcp" and is_connected(sock):
+            results[endpoint] = None
+        elif error := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            # A back end that accepts and hangs up at once is there; a refusal has its own code.
+            answered = error in (errno.ECONNRESET, errno.EPIPE)
+            results[endpoint] = None if answered else os.strerror(error).lower()
+        else:
+            continue
+        reset(waiting.pop(endpoint))

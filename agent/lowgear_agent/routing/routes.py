@@ -1,0 +1,60 @@
+"""Routes as the routers see them: checked, immutable, and with addresses that cannot be text."""
+
+from __future__ import annotations
+
+import socket
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address
+from typing import Literal, NamedTuple
+
+Transport = Literal["tcp", "udp"]
+
+
+class Endpoint(NamedTuple):
+    address: IPv4Address | IPv6Address
+    port: int
+    transport: Transport
+
+    def __str__(self) -> str:
+        host = f"[{self.address}]" if self.address.version == 6 else self.address
+        return f"{host}:{self.port}/{self.transport}"
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET6 if self.address.version == 6 else socket.AF_INET
+
+    @property
+    def socket_address(self) -> tuple[str, int]:
+        return str(self.address), self.port
+
+    def new_socket(self) -> socket.socket:
+        """A non-blocking socket that could bind or connect to this endpoint."""
+        kind = socket.SOCK_STREAM if self.transport == "tcp" else socket.SOCK_DGRAM
+        sock = socket.socket(self.family, kind)
+        sock.setblocking(False)
+        return sock
+
+
+class Placement(NamedTuple):
+    """One application on one server: what connections are counted by."""
+
+    application: str
+    server: str
+
+
+@dataclass(frozen=True)
+class Backend:
+    server: str
+    endpoint: Endpoint
+    share: float  # 0 for a standby
+
+
+@dataclass(frozen=True)
+class Route:
+    application: str
+    listener: Endpoint
+    backends: tuple[Backend, ...]
+    sequence: tuple[int, ...] = ()  # indexes into backends, walked in place of the random draw
+
+    def placement(self, backend: Backend) -> Placement:
+        return Placement(self.application, backend.server)
