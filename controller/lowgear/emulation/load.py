@@ -1,0 +1,115 @@
+"""The open-loop load generator: each request leaves at its time, whatever became of the others."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import random
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from lowgear.emulation import wire
+from lowgear.emulation.clock import Clock
+from lowgear.fleet.model import Fleet
+from lowgear.simulation.traffic import request_stream
+
+# Each takes two files here and two in a router; sandbox.OPEN_FILES leaves room for them.
+MAX_UNANSWERED = 4000
+
+
+class Request(NamedTuple):
+    number: int
+    time: float
+    work: float
+    application: str
+
+
+class Response(NamedTuple):
+    """How a request ended, as its client saw it."""
+
+    request: Request
+    latency: float  # from when it was due, so that a late start counts too
+    server: str | None  # None if it failed
+    failure: str = ""
+
+
+def requests_of(fleet: Fleet, seed: int, start: float) -> Iterator[Request]:
+    """The endless requests that the simulator uses for this seed, from the time `start`."""
+    names = [application.name for application in fleet.applications]
+    rows = (row for block in request_stream(fleet, seed) for row in zip(*block, strict=True))
+    for number, (time, work, application) in enumerate(rows):
+        yield Request(number, start + float(time), float(work), names[application])
+
+
+class LoadGenerator:
+    """Opens a connection for each request, to one of its application's balancers at random."""
+
+    def __init__(
+        self,
+        requests: Iterator[Request],
+        ports: Mapping[str, Sequence[int]],
+        clock: Clock,
+        record: Callable[[Response], None],
+        timeout: float,
+    ) -> None:
+        self._requests = requests
+        self._next = next(requests, None)
+        self._ports = ports
+        self._clock = clock
+        self._record = record
+        self._timeout = timeout  # real seconds
+        self._random = random.Random(0)
+        self._unanswered: set[asyncio.Task[None]] = set()
+
+    @property
+    def sending(self) -> bool:
+        return self._next is not None
+
+    @property
+    def unanswered(self) -> int:
+        return len(self._unanswered)
+
+    def step(self, now: float) -> None:
+        while self._next and self._next.time <= now:
+            self._send(self._next)
+            self._next = next(self._requests, None)
+
+    def stop(self) -> None:
+        """Send no more. Requests that are under way carry on."""
+        self._next = None
+
+    def _send(self, request: Request) -> None:
+        if self.unanswered >= MAX_UNANSWERED:
+            self._record(Response(request, 0.0, None, "too many requests were unanswered"))
+            return
+        self._clock.depart(request.number)
+        task = asyncio.create_task(self._follow(request))
+        self._unanswered.add(task)
+        task.add_done_callback(self._unanswered.discard)
+
+    async def _follow(self, request: Request) -> None:
+        server, failure = None, ""
+        try:
+            async with asyncio.timeout(self._timeout):
+                server = await _ask(self._random.choice(self._ports[request.application]), request)
+        except TimeoutError:
+            failure = f"no answer in {self._timeout:.0f} s"
+        except OSError as error:
+            failure = os.strerror(error.errno).lower() if error.errno else str(error)
+        latency = self._clock.now() - request.time
+        self._clock.arrive(request.number)
+        self._record(Response(request, latency, server, failure))
+
+
+async def _ask(port: int, request: Request) -> str:
+    loop = asyncio.get_running_loop()
+    with wire.open_socket() as connection:
+        await loop.sock_connect(connection, (wire.LOOPBACK, port))
+        await loop.sock_sendall(connection, wire.encode_request(request.number, request.work))
+        reply = b""
+        while not reply.endswith(b"\n"):
+            received = await loop.sock_recv(connection, wire.MAX_LINE)
+            if not received:
+                raise ConnectionError("connection closed without an answer")
+            reply += received
+    return reply[:-1].decode()

@@ -1,0 +1,121 @@
+"""What an emulation observed, beside what was planned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from lowgear.emulation.processor import Usage
+from lowgear.emulation.tally import Count, Tally
+from lowgear.fleet.model import Fleet, Objective, Server, Trace
+from lowgear.fleet.policy import Policy
+from lowgear.planning.power import modelled_power
+
+# The clock may wait for this share of a run before the operator hears of it.
+TOLERATED_WAITING = 0.1
+
+
+@dataclass(frozen=True)
+class Lateness:
+    requests: int
+    violation: float
+    allowed: float | None  # None without an objective of its own
+    mean_response: float | None
+
+
+@dataclass(frozen=True)
+class ServerResult(Lateness):
+    planned_requests: float
+    speed: float | None  # the mean while busy
+    planned_speed: float  # with a ladder, its highest rung
+    utilisation: float
+    power: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """In the fleet's own units. Failed requests count as late, and belong to no server."""
+
+    power: float
+    planned_power: float
+    requests: int
+    failed: int
+    violation: float
+    servers: Mapping[str, ServerResult]
+    applications: Mapping[str, Lateness]
+    time_scale: float  # real seconds per unit of fleet time
+    waiting: float  # the share of the run for which the clock waited for this machine
+    warnings: tuple[str, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class Observations:
+    tally: Tally
+    usage: Mapping[str, Usage]  # by server, from the end of the warm-up to the last arrival
+    duration: float  # of the traffic, in fleet time
+    time_scale: float
+    waiting: float
+
+
+def summarise(fleet: Fleet, policy: Policy, seen: Observations) -> Result:
+    total = seen.tally.total
+    servers = {s.name: _server_result(fleet, policy, seen, s) for s in fleet.servers}
+    return Result(
+        power=sum(server.power for server in servers.values()),
+        planned_power=modelled_power(fleet, policy),
+        requests=total.requests,
+        failed=total.failed,
+        violation=total.violation,
+        servers=servers,
+        applications={
+            a.name: _lateness(seen.tally.applications[a.name], a.slo) for a in fleet.applications
+        },
+        time_scale=seen.time_scale,
+        waiting=seen.waiting,
+        warnings=_warnings(fleet, seen),
+    )
+
+
+def _lateness(count: Count, objective: Objective | None) -> Lateness:
+    allowed = objective.violation if objective else None
+    return Lateness(count.requests, count.violation, allowed, count.mean_response)
+
+
+def _server_result(
+    fleet: Fleet, policy: Policy, seen: Observations, server: Server
+) -> ServerResult:
+    usage = seen.usage[server.name]
+    lateness = _lateness(seen.tally.servers[server.name], fleet.objective_of(server))
+    return ServerResult(
+        **asdict(lateness),
+        planned_requests=sum(
+            count.requests * policy.routing[application].get(server.name, 0.0)
+            for application, count in seen.tally.applications.items()
+        ),
+        speed=usage.work / usage.busy if usage.busy else None,
+        planned_speed=policy.speeds[server.name],
+        utilisation=usage.busy / usage.time,
+        power=usage.energy / usage.time,
+    )
+
+
+def _warnings(fleet: Fleet, seen: Observations) -> tuple[str, ...]:
+    warnings = [f"{n:,} requests failed: {cause}." for cause, n in seen.tally.failures.items()]
+    if seen.waiting > TOLERATED_WAITING:
+        warnings.append(
+            f"This machine could not keep up: the emulated clock waited for {seen.waiting:.0%} of "
+            "the run, and latency and power may read a little high. Close other programs, or slow "
+            f"the run down with --time-scale {2 * seen.time_scale:.2g}."
+        )
+    periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
+    if periods and seen.duration < 0.95 * max(periods):
+        whole = round(max(periods) * sum(application.rate for application in fleet.applications))
+        warnings.append(
+            f"This run replayed only the first {seen.duration / max(periods):.0%} of the trace, "
+            f"and the plan is for all of it. --requests {whole} replays it all."
+        )
+    return tuple(warnings)

@@ -1,0 +1,122 @@
+"""A scratch folder and a set of processes that are all gone afterwards, however it ends."""
+
+from __future__ import annotations
+
+import os
+import resource
+import secrets
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from lowgear.emulation.keeper import sweep
+from lowgear.errors import LowgearError
+
+OPEN_FILES = 10_240  # the most that a Mac allows; its default is 256
+MAX_FOLDER_BYTES = 80  # a Mac allows 103 for the path of a Unix socket
+# Settings that are meant for the operator's real fleet.
+_NOT_INHERITED = {"LOWGEAR_CONTROLLER", "LOWGEAR_CA", "LOWGEAR_CERT", "LOWGEAR_KEY"}
+
+
+class EmulationError(LowgearError):
+    """The emulation could not go on."""
+
+
+@dataclass(frozen=True)
+class Program:
+    title: str  # for messages, such as "the controller"
+    module: str
+    arguments: Sequence[str]
+    log: Path
+
+
+@dataclass(frozen=True)
+class Child:
+    program: Program
+    process: subprocess.Popen[bytes]
+
+    def obituary(self) -> str:
+        code = self.process.returncode
+        if code < 0:
+            return f"{self.program.title} was ended by a signal ({signal.strsignal(-code)})."
+        last_words = self.program.log.read_text(errors="replace").splitlines()[-8:]
+        return "\n  ".join([f"{self.program.title} exited with status {code}.", *last_words])
+
+
+class Sandbox:
+    def __init__(self, folder: Path, keeper: subprocess.Popen[bytes]) -> None:
+        self.folder = folder
+        self._keeper = keeper
+        self._children: list[Child] = []
+
+    def start(self, program: Program) -> Child:
+        environment = {k: v for k, v in os.environ.items() if k not in _NOT_INHERITED}
+        with program.log.open("ab") as log:
+            process = subprocess.Popen(
+                _python(program.module, *program.arguments),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env=environment | {"TMPDIR": str(self.folder)},
+                process_group=self._keeper.pid,
+            )
+        self._children.append(Child(program, process))
+        return self._children[-1]
+
+    def check(self) -> None:
+        """Raise EmulationError if any process has ended."""
+        if self._keeper.poll() is not None:
+            raise EmulationError("The emulation stopped: its clean-up process was ended.")
+        for child in self._children:
+            if child.process.poll() is not None:
+                raise EmulationError(f"The emulation stopped: {child.obituary()}")
+
+    def close(self) -> None:
+        # The keeper goes last: if this is interrupted, it finishes the job.
+        sweep(self._keeper.pid, self.folder)
+        self._keeper.communicate()
+        for child in self._children:
+            child.process.wait()
+
+
+@contextmanager
+def open_sandbox() -> Iterator[Sandbox]:
+    """The keeper starts before the folder exists, so that there is never anything unguarded."""
+    _allow_open_files()
+    folder = _name_folder()
+    keeper = subprocess.Popen(
+        _python("lowgear.emulation.keeper", str(folder)),
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        process_group=0,
+    )
+    sandbox = Sandbox(folder, keeper)
+    try:
+        folder.mkdir(mode=0o700)
+        yield sandbox
+    finally:
+        sandbox.close()
+
+
+def _python(module: str, *arguments: str) -> list[str]:
+    # -P: a file in the operator's working directory must not stand in for a module.
+    return [sys.executable, "-P", "-m", module, *arguments]
+
+
+def _name_folder() -> Path:
+    name = f"lowgear-{secrets.token_hex(5)}"
+    folder = Path(tempfile.gettempdir(), name)
+    return folder if len(bytes(folder)) <= MAX_FOLDER_BYTES else Path("/tmp", name)
+
+
+def _allow_open_files() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = OPEN_FILES if hard == resource.RLIM_INFINITY else min(OPEN_FILES, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

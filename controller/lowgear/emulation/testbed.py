@@ -1,0 +1,123 @@
+"""The emulated world around Lowgear: every worker and the load generator, on one clock."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, replace
+from typing import Never, TypeVar
+
+from lowgear.emulation.clock import Clock
+from lowgear.emulation.layout import Layout
+from lowgear.emulation.load import LoadGenerator, requests_of
+from lowgear.emulation.processor import Usage
+from lowgear.emulation.result import Observations
+from lowgear.emulation.sizing import thresholds
+from lowgear.emulation.tally import Count, Tally
+from lowgear.emulation.worker import Worker, serving
+from lowgear.fleet.model import Fleet
+
+T = TypeVar("T")
+
+# Real seconds.
+TICK = 0.001
+LOOK_EVERY = 0.25
+SHORTEST_TIMEOUT = 30
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Running totals. The difference of two describes the time between them."""
+
+    count: Count
+    time: float  # fleet time
+    energy: float
+
+
+class Testbed:
+    def __init__(self, fleet: Fleet, layout: Layout, clock: Clock, workers: Mapping[str, Worker]):
+        self._fleet = fleet
+        self._layout = layout
+        self._clock = clock
+        self._workers = workers
+        self._tally = Tally(fleet)
+        self._load: LoadGenerator | None = None
+
+    async def tick_for_ever(self) -> Never:
+        while True:
+            now = self._clock.now()
+            for worker in self._workers.values():
+                worker.step(now)
+            if self._load:
+                self._load.step(now)
+            await asyncio.sleep(TICK)
+
+    async def send(
+        self, requests: int | None, seed: int, carry_on: Callable[[Progress], bool]
+    ) -> Observations:
+        """Send `requests`, or with None no end of them, for as long as `carry_on` says so."""
+        longest = max(thresholds(self._fleet), default=0.0)
+        self._load = load = LoadGenerator(
+            itertools.islice(requests_of(self._fleet, seed, self._clock.now()), requests),
+            self._layout.entrances(),
+            self._clock,
+            self._tally.record,
+            timeout=max(SHORTEST_TIMEOUT, 20 * longest * self._clock.time_scale),
+        )
+        return await alongside(self._observe(load, warm_up=longest), self._watch(load, carry_on))
+
+    async def _observe(self, load: LoadGenerator, warm_up: float) -> Observations:
+        start, started_at, cold = self._clock.now(), time.monotonic(), self._usage()
+        await _until(lambda: not load.sending or self._clock.now() > start + warm_up)
+        warm = self._usage()
+        await _until(lambda: not load.sending)
+        last, duration = self._usage(), self._clock.now() - start
+        waiting = 1 - duration * self._clock.time_scale / (time.monotonic() - started_at)
+        await _until(lambda: not load.unanswered)
+        # Queues start empty, so power is metered after a warm-up, unless the run is too short.
+        first = warm if duration > 2 * warm_up else cold
+        usage = {name: last[name].since(first[name]) for name in last}
+        return Observations(self._tally, usage, duration, self._clock.time_scale, max(0.0, waiting))
+
+    async def _watch(self, load: LoadGenerator, carry_on: Callable[[Progress], bool]) -> Never:
+        while True:
+            energy = sum(usage.energy for usage in self._usage().values())
+            if not carry_on(Progress(replace(self._tally.total), self._clock.now(), energy)):
+                load.stop()
+            await asyncio.sleep(LOOK_EVERY)
+
+    def _usage(self) -> dict[str, Usage]:
+        now = self._clock.now()
+        return {name: worker.usage(now) for name, worker in self._workers.items()}
+
+
+async def _until(condition: Callable[[], bool]) -> None:
+    while True:
+        await asyncio.sleep(10 * TICK)  # first, so that no span of time is empty
+        if condition():
+            return
+
+
+async def alongside(job: Coroutine[None, None, T], *chores: Coroutine[None, None, Never]) -> T:
+    """Run `job` with endless chores beside it. The failure of any one ends them all."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in (job, *chores)]
+    try:
+        return await next(iter(asyncio.as_completed(tasks)))
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+@asynccontextmanager
+async def open_testbed(fleet: Fleet, layout: Layout) -> AsyncIterator[Testbed]:
+    clock = Clock(layout.time_scale)
+    async with AsyncExitStack() as stack:
+        workers = {
+            host.server.name: await stack.enter_async_context(serving(host, clock))
+            for host in layout.hosts
+        }
+        yield Testbed(fleet, layout, clock, workers)

@@ -1,0 +1,46 @@
+from dataclasses import replace
+
+import pytest
+
+from lowgear.emulation import sizing
+from lowgear.errors import InputError
+from lowgear.fleet.model import Fleet, Objective, SpeedRange
+from tests.emulation.fleets import application, server
+
+
+def fleet(*, rate=1.0, threshold=1000.0, servers=1, **settings):
+    hosts = tuple(server(f"s{number}", **settings) for number in range(servers))
+    return Fleet((application(rate=rate),), hosts, Objective(threshold, 0.05))
+
+
+@pytest.mark.parametrize(
+    ("sized", "time_scale"),
+    [
+        (fleet(rate=1200, servers=20), 1200 / sizing.REQUEST_RATE),
+        (fleet(rate=250), 250 / sizing.REQUEST_RATE_PER_CORE),
+        (fleet(threshold=0.01), sizing.SHORTEST_THRESHOLD / 0.01),
+    ],
+)
+def test_the_tightest_limit_sets_the_time_scale(sized, time_scale):
+    assert sizing.choose_time_scale(sized) == pytest.approx(time_scale)
+
+
+def test_the_unit_of_time_does_not_change_the_run():
+    seconds = fleet(rate=30, threshold=2)
+    minutes = replace(seconds.with_traffic(60), slo=Objective(2 / 60, 0.05))
+    scales = [sizing.choose_time_scale(each) for each in (seconds, minutes)]
+    assert scales[1] == pytest.approx(60 * scales[0])
+    assert len(set(map(sizing.default_requests, (seconds, minutes), scales))) == 1
+
+
+@pytest.mark.parametrize(
+    ("refused", "message"),
+    [
+        (fleet(servers=sizing.MAX_AGENTS), "too large.*51 agent processes.*lowgear simulate"),
+        (fleet(servers=40, cores=256, rate=8000), "too large.*2,000 requests at once.*slice"),
+        (fleet(speed=SpeedRange(1e-5, 1)), "server s0 .* smaller unit"),
+    ],
+)
+def test_a_fleet_that_does_not_fit_is_refused_with_what_to_do(refused, message):
+    with pytest.raises(InputError, match=f"^big.yaml.*{message}"):
+        sizing.check_size(refused, "big.yaml")
