@@ -214,6 +214,7 @@ class SpeedAssignment(_message.Message):
     PLANNED_LOAD_FIELD_NUMBER: _builtins.int
     THRESHOLD_SECONDS_FIELD_NUMBER: _builtins.int
     SWITCH_DELAY_SECONDS_FIELD_NUMBER: _builtins.int
+    PLANNED_RATE_FIELD_NUMBER: _builtins.int
     idle_speed: _builtins.float
     busy_speed: _builtins.float
     """With a ladder, its highest rung."""
@@ -228,6 +229,8 @@ class SpeedAssignment(_message.Message):
     """The tightest latency threshold of the requests that come here, in seconds."""
     switch_delay_seconds: _builtins.float
     """The idle-to-busy delay that the plan allows for, in seconds."""
+    planned_rate: _builtins.float
+    """The requests a second that go with planned_load."""
     @_builtins.property
     def ladder(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Entry n, from 1, is the speed with n requests present; the last entry repeats."""
@@ -244,10 +247,11 @@ class SpeedAssignment(_message.Message):
         planned_load: _builtins.float = ...,
         threshold_seconds: _builtins.float = ...,
         switch_delay_seconds: _builtins.float = ...,
+        planned_rate: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "idle_speed", b"idle_speed", "ladder", b"ladder", "paused", b"paused", "planned_load", b"planned_load", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "idle_speed", b"idle_speed", "ladder", b"ladder", "paused", b"paused", "planned_load", b"planned_load", "planned_rate", b"planned_rate", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
