@@ -1,0 +1,93 @@
+"""Run the tests marked `guest` in one QEMU guest, and show their results as if they ran here.
+
+A second pytest in the guest runs them and writes each report to a serial line.
+"""
+
+import compileall
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.kernel.rig.guest import OUTPUT, Guest
+from tests.kernel.rig.kernel import CHECKOUT
+
+_FLAG = "lowgear_guest"
+
+
+def register(config):
+    config.addinivalue_line("markers", "guest: runs as root in a QEMU guest, on Debian's kernel")
+    inside = _FLAG in sys._xoptions
+    config.pluginmanager.register(SendReports(config) if inside else RunInGuest(config))
+
+
+class SendReports:
+    def __init__(self, config):
+        self._config = config
+
+    def pytest_runtest_logreport(self, report):
+        data = self._config.hook.pytest_report_to_serializable(config=self._config, report=report)
+        with Path(OUTPUT).open("w") as line:
+            print(json.dumps(data), file=line)
+
+
+class RunInGuest:
+    def __init__(self, config):
+        self._config = config
+        self._guest = None
+        self._boot_error = None
+        self._reports = {}
+
+    @pytest.hookimpl(trylast=True)
+    def pytest_collection_modifyitems(self, items):
+        items.sort(key=_is_for_guest)
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_protocol(self, item):
+        if not _is_for_guest(item):
+            return None
+        item.session._setupstate.teardown_exact(None)  # what the last local test left set up
+        item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
+        for report in self._wait_for(item):
+            item.ihook.pytest_runtest_logreport(report=report)
+        item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
+        return True
+
+    def _wait_for(self, item):
+        if self._guest is None and self._boot_error is None:
+            try:
+                self._boot([other.nodeid for other in item.session.items if _is_for_guest(other)])
+            except AssertionError as error:
+                self._boot_error = error
+        if self._boot_error:
+            return [_failure(item, f"could not start the guest: {self._boot_error}")]
+        reports = self._reports.setdefault(item.nodeid, [])
+        while not reports or reports[-1].when != "teardown":
+            if not (line := self._guest.output.readline()):
+                return [_failure(item, f"the guest ended early:\n{self._guest.last_words()}")]
+            report = self._config.hook.pytest_report_from_serializable(
+                config=self._config, data=json.loads(line)
+            )
+            self._reports.setdefault(report.nodeid, []).append(report)
+        return reports
+
+    def _boot(self, tests):
+        for package in ["agent", "controller", "proto", "tests"]:  # the guest would take a minute
+            compileall.compile_dir(CHECKOUT / package, quiet=2)
+        command = [sys.executable, "-X", _FLAG, "-m", "pytest", "--disable-plugin-autoload"]
+        command += ["-p", "pytest_timeout", "-p", "no:cacheprovider", "--timeout=200"]
+        command += ["--confcutdir=tests/kernel", "--tb=short", "-q", *tests]
+        folder = tempfile.TemporaryDirectory(prefix="lowgear-guest-")
+        self._config.add_cleanup(folder.cleanup)
+        self._guest = Guest(command, Path(folder.name))
+        self._config.add_cleanup(self._guest.stop)
+
+
+def _is_for_guest(item):
+    return item.get_closest_marker("guest") is not None
+
+
+def _failure(item, message):
+    return pytest.TestReport(item.nodeid, item.location, {}, "failed", message, "call")
