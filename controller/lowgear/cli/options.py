@@ -1,0 +1,78 @@
+"""Options and arguments that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+import click
+
+from lowgear.errors import InputError
+from lowgear.fleet import units
+
+if TYPE_CHECKING:
+    from lowgear.fleet.model import Fleet
+
+Command = TypeVar("Command", bound=Callable[..., object])
+
+
+class Amount(click.ParamType[float]):
+    """A number with an optional unit, written as in a fleet file."""
+
+    def __init__(self, name: str, parse: Callable[[object], float], *, zero: bool) -> None:
+        self.name = name
+        self._parse = parse
+        self._zero = zero
+
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        try:
+            number = self._parse(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+        if number < 0 or (number == 0 and not self._zero):
+            self.fail(f"must be {'0 or more' if self._zero else 'above 0'}.", param, ctx)
+        return number
+
+
+SHARE = Amount("share", units.SHARE.parse, zero=True)
+DURATION = Amount("seconds", units.DURATION.parse, zero=True)
+SPEED = Amount("ghz", units.SPEED.parse, zero=False)
+THRESHOLD = Amount("seconds", units.DURATION.parse, zero=False)
+VIOLATION = Amount("share", units.parse_violation, zero=False)
+
+
+def objective_options(command: Command) -> Command:
+    threshold = click.option(
+        "--threshold",
+        type=THRESHOLD,
+        help="Replace the fleet's top-level latency threshold, such as 120ms.",
+    )
+    violation = click.option(
+        "--violation",
+        type=VIOLATION,
+        help="Replace the fleet's top-level share of requests that may be late, such as 1%.",
+    )
+    return threshold(violation(command))
+
+
+def read_fleet(
+    path: str | Path, threshold: float | None = None, violation: float | None = None
+) -> Fleet:
+    """Load a fleet, with the values of `objective_options` in its top-level objective."""
+    from lowgear.fleet.model import Objective
+    from lowgear.fleet.reader import load_fleet
+
+    fleet = load_fleet(path)
+    if threshold is None and violation is None:
+        return fleet
+    if fleet.slo:
+        threshold, violation = threshold or fleet.slo.threshold, violation or fleet.slo.violation
+    if threshold is None or violation is None:
+        raise InputError(
+            f"{path} has no top-level 'slo', so give both --threshold and --violation."
+        )
+    return replace(fleet, slo=Objective(threshold, violation))

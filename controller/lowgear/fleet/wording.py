@@ -1,0 +1,36 @@
+"""Pieces of error messages."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection
+
+_LONGEST_QUOTE = 60
+_LONGEST_LIST = 12
+
+
+def quoted(value: object) -> str:
+    """A user's value, short enough for one line of a message."""
+    if isinstance(value, dict | list | tuple):
+        return "a mapping" if isinstance(value, dict) else "a list"
+    if value is None:
+        return "an empty value"
+    text = str(value)
+    if len(text) > _LONGEST_QUOTE:
+        text = text[:_LONGEST_QUOTE] + "..."
+    return repr(text)
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them."""
+    by_folded = {name.casefold(): name for name in known}
+    near = difflib.get_close_matches(word[:_LONGEST_QUOTE].casefold(), by_folded, n=1)
+    if near:
+        return f"Did you mean {quoted(by_folded[near[0]])}?"
+    return f"Choose from {listed(known)}."
+
+
+def listed(names: Collection[str]) -> str:
+    shown = ", ".join(quoted(name) for name in list(names)[:_LONGEST_LIST])
+    hidden = len(names) - _LONGEST_LIST
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
