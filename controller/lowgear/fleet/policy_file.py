@@ -12,9 +12,9 @@ from pydantic import BeforeValidator, Field, FiniteFloat
 from lowgear import atomic
 from lowgear.fleet import units
 from lowgear.fleet.document import Document, Problem, read_document
-from lowgear.fleet.fields import Name, ObjectiveSection, Section, Speed
+from lowgear.fleet.fields import Name, NotNegative, ObjectiveSection, Section, Speed
 from lowgear.fleet.model import Fleet
-from lowgear.fleet.policy import Certificate, Check, Policy, Theta
+from lowgear.fleet.policy import Certificate, Check, Options, Policy, Theta
 from lowgear.fleet.policy_checks import SHARE_TOLERANCE, check_against, check_alone
 from lowgear.fleet.validation import check_format, validate
 
@@ -48,13 +48,19 @@ class CertificateSection(Section):
 
     def build(self) -> Certificate:
         checks = tuple(Check(**vars(check)) for check in self.checks)
-        return Certificate(**vars(self) | {"checks": checks})
+        return replace(Certificate(**vars(self)), checks=checks)
 
 
 class ThetaSection(Section):
     violation: FiniteFloat
     values: tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat]
     source: Literal["published", "calibrated"]
+
+
+class OptionsSection(Section):
+    ladder: bool = False
+    smooth: bool = False
+    headroom: NotNegative = 0.0
 
 
 class PolicySection(Section):
@@ -69,6 +75,7 @@ class PolicySection(Section):
     headroom: FiniteFloat | None = None
     certificate: CertificateSection | None = None
     theta: tuple[ThetaSection, ...] = ()
+    options: OptionsSection | None = None
 
     def build(self) -> Policy:
         ladders = {name: tuple(rungs) for name, rungs in (self.ladders or {}).items()}
@@ -83,6 +90,7 @@ class PolicySection(Section):
             headroom=self.headroom,
             certificate=self.certificate.build() if self.certificate else None,
             theta=tuple(Theta(**vars(theta)) for theta in self.theta),
+            options=Options(**vars(self.options)) if self.options else Options(),
         )
 
 
@@ -144,6 +152,7 @@ def policy_to_json(policy: Policy) -> dict[str, Any]:
         "method": policy.method,
         "power": policy.power,
         "slo": asdict(policy.slo) if policy.slo else None,
+        "options": asdict(policy.options) if policy.options != Options() else None,
         "headroom": policy.headroom,
         "routing": {name: dict(shares) for name, shares in policy.routing.items()},
         "speeds": dict(policy.speeds),
