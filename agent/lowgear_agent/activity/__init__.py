@@ -1,0 +1,10 @@
+"""Finding out whether the server is busy."""
+
+from enum import StrEnum
+
+
+class Activity(StrEnum):
+    DATAGRAM = "datagram"
+    POLL = "poll"
+    GOVERNOR = "governor"
+    HOLD = "hold"

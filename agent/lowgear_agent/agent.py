@@ -1,0 +1,166 @@
+"""One agent's state: the assignment in force, kept on disk, and the latest report."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from google.protobuf import json_format
+
+from lowgear_agent.errors import AgentError
+from lowgear_agent.role import Role
+from lowgear_agent.state import StateFile
+from lowgear_proto.v1 import agent_pb2 as pb
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Identity:
+    name: str
+    role: str  # "server" or "balancer"
+
+
+def refusal(offered: pb.Assignment, in_force: pb.Assignment | None) -> str | None:
+    """Why this version may not replace the one in force, if it may not."""
+    new = offered.version
+    if not new.epoch:
+        return "The assignment has no version."
+    if in_force is None or new.epoch != in_force.version.epoch:
+        return None  # a controller with a new store starts a new epoch
+    if new.serial < in_force.version.serial:
+        return f"Version {new.serial} is stale: {in_force.version.serial} is in force."
+    return None
+
+
+class Agent:
+    """Drives a role, one call at a time."""
+
+    def __init__(self, identity: Identity, role: Role, state_dir: Path, *, dry_run: bool) -> None:
+        self.identity = identity
+        self.in_force: pb.Assignment | None = None
+        self.latest_report = pb.Report()
+        self.answers: Counter[str] = Counter(applied=0, rejected=0)
+        self._role = role
+        self._dry_run = dry_run
+        self._file = StateFile(
+            state_dir / "assignment.json",
+            "Move it aside and start again: the controller will send the assignment anew.",
+        )
+        self._turn = asyncio.Lock()
+        self._started = time.monotonic()
+        self._problems: dict[str, str] = {}  # by the work that failed
+
+    async def start(self) -> None:
+        """Take hold of the host, and follow the saved assignment without the controller."""
+        saved = self._file.read(self._parse)
+        await self._role.start()
+        if saved is None:
+            return
+        try:
+            await self._role.apply(saved)
+        except AgentError as error:
+            self._problems["apply"] = f"The saved assignment no longer applies. {error}"
+        else:
+            if not self._dry_run:
+                self.in_force = saved
+                log.info("Applied %s from %s", _title(saved), self._file.path)
+
+    async def offer(self, assignment: pb.Assignment) -> pb.Answer:
+        async with self._turn:
+            if assignment == self.in_force:
+                return pb.Answer(version=assignment.version, applied=True)
+            reason = refusal(assignment, self.in_force) or await self._apply(assignment)
+        self.answers["rejected" if reason else "applied"] += 1
+        if reason:
+            log.warning("Rejected %s. %s", _title(assignment), reason)
+        else:
+            log.info("Applied %s", _title(assignment))
+        return pb.Answer(version=assignment.version, applied=not reason, reason=reason or "")
+
+    async def tick(self) -> float:
+        """Let the role do its periodic work. Returns the seconds until it is next due."""
+        async with self._turn:
+            try:
+                await self._role.tick()
+                self._problems.pop("tick", None)
+            except AgentError as error:
+                self._problems["tick"] = str(error)
+        return self._role.tick_seconds
+
+    async def report(self) -> pb.Report:
+        async with self._turn:
+            if "save" in self._problems:
+                await self._save()
+            try:
+                report = await self._role.report()
+            except AgentError as error:
+                report = pb.Report(warnings=[str(error)])
+        report.uptime_seconds = time.monotonic() - self._started
+        report.warnings.extend(self._problems.values())
+        for warning in report.warnings:
+            if warning not in self.latest_report.warnings:
+                log.warning("%s", warning)
+        self.latest_report = report
+        return report
+
+    async def close(self) -> None:
+        async with self._turn:
+            await self._role.close()
+
+    async def _apply(self, assignment: pb.Assignment) -> str | None:
+        try:
+            await self._role.apply(assignment)
+        except AgentError as error:
+            return str(error)
+        if self._dry_run:
+            # The controller would move traffic here on the strength of an "applied".
+            return "The agent runs with --dry-run. It would have applied this, and changed nothing."
+        self.in_force = assignment
+        self._problems.pop("apply", None)
+        await self._save()
+        return None
+
+    async def _save(self) -> None:
+        """A full disk must not keep a host from a pause or a rollback, so it only warns."""
+        assert self.in_force is not None
+        document = {
+            "name": self.identity.name,
+            "role": self.identity.role,
+            "assignment": json_format.MessageToDict(
+                self.in_force, preserving_proto_field_name=True
+            ),
+        }
+        try:
+            await asyncio.to_thread(self._file.write, document)
+            self._problems.pop("save", None)
+        except AgentError as error:
+            self._problems["save"] = f"{error} Until then a restart would lose the assignment."
+
+    def _parse(self, document: dict[str, Any]) -> pb.Assignment:
+        owner = Identity(document["name"], document["role"])
+        if owner != self.identity:
+            raise AgentError(
+                f"{self._file.path} belongs to the {owner.role} {owner.name}, not to the "
+                f"{self.identity.role} {self.identity.name}. "
+                "Give each agent its own --state-dir, or remove that file."
+            )
+        try:
+            # A later release may have saved more fields; on the wire too they would be skipped.
+            saved = json_format.ParseDict(
+                document["assignment"], pb.Assignment(), ignore_unknown_fields=True
+            )
+        except json_format.ParseError as error:
+            raise ValueError(error) from error
+        if not (saved.version.epoch and saved.WhichOneof("kind")):
+            raise ValueError("the assignment is incomplete")
+        return saved
+
+
+def _title(assignment: pb.Assignment) -> str:
+    return f"revision {assignment.revision} (version {assignment.version.serial})"

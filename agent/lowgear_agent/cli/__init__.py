@@ -1,0 +1,31 @@
+"""The `lowgear-agent` command. Each subcommand imports what it needs when it runs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from lowgear_agent.cli.hardware import measure, probe
+from lowgear_agent.cli.run import restore, run
+from lowgear_agent.errors import AgentError
+from lowgear_agent.logs import printable
+from lowgear_proto.errors import ChannelError
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (AgentError, ChannelError) as error:
+            raise click.ClickException(printable(str(error))) from error
+
+
+@click.group(
+    cls=_Commands,
+    commands=[run, probe, measure, restore],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
+@click.version_option(package_name="lowgear")
+def main() -> None:
+    """Set a server's CPU speed, or route a balancer's connections, as Lowgear has planned."""

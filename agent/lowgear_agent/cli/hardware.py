@@ -1,0 +1,122 @@
+"""`probe` and `measure`: what the fleet file needs to know of a host."""
+
+from __future__ import annotations
+
+import socket
+import sys
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from lowgear_agent.cli.options import (
+    cpus_option,
+    json_option,
+    print_json,
+    state_dir_option,
+    sysfs_option,
+)
+from lowgear_agent.errors import AgentError
+from lowgear_agent.logs import printable
+from lowgear_agent.state import holding
+from lowgear_agent.sysfs import Machine, name_cpus
+
+if TYPE_CHECKING:
+    from lowgear_agent.measure import PowerTable
+    from lowgear_agent.probe import CpuGroup
+
+METHODS = {"userspace": "the userspace governor", "limits": "the frequency limits"}
+
+
+@click.command()
+@click.option(
+    "--name", default=socket.gethostname, show_default="the host name", help="For the entry."
+)
+@cpus_option
+@sysfs_option
+@json_option
+def probe(name: str, cpus: frozenset[int] | None, machine: Machine, as_json: bool) -> None:
+    """Say what this host supports, and print its entry for the fleet file.
+
+    Changes nothing. Exits with 1 if something stands in the way of a server's agent.
+    """
+    from lowgear_agent.probe import examine, fleet_entry
+
+    findings = examine(machine, cpus, name)
+    if as_json:
+        print_json(asdict(findings))
+    else:
+        lines = [line for group in findings.groups for line in _describe(group)]
+        if findings.energy_zones:
+            lines.append(f"Energy: RAPL, from {', '.join(findings.energy_zones)}")
+        lines += [f"Note: {note}" for note in findings.notes]
+        lines += [f"In the way: {obstacle}" for obstacle in findings.obstacles]
+        click.echo("\n".join(map(printable, lines)))
+        if findings.groups:
+            click.echo(f"\nFor `servers` in the fleet file:\n\n{fleet_entry(findings.groups)}")
+    sys.exit(1 if findings.obstacles else 0)
+
+
+def _describe(group: CpuGroup) -> list[str]:
+    steps = f"in {len(group.steps)} steps" if group.steps else "without steps"
+    turbo = ", and turbo, which the entry leaves out" if group.turbo else ""
+    return [
+        f"CPUs {group.cpus}",
+        f"  cores:    {group.cores}",
+        f"  policies: {group.policies}",
+        f"  driver:   {group.driver}, now under {', '.join(group.governors)}",
+        f"  speeds:   {group.min} to {group.max} GHz {steps}{turbo}",
+        f"  set by:   {METHODS[group.method]}",
+    ]
+
+
+@click.command()
+@click.option("--seconds", default=5.0, help="How long to measure at each speed.")
+@cpus_option
+@state_dir_option
+@sysfs_option
+@json_option
+def measure(
+    seconds: float, cpus: frozenset[int] | None, state_dir: Path, machine: Machine, as_json: bool
+) -> None:
+    """Load every CPU at each speed, and print the `power` table for the fleet file.
+
+    Take the host out of service and stop its agent first. Its settings are restored afterwards.
+    """
+    import asyncio
+
+    if not 0.1 <= seconds <= 3600:
+        raise click.BadParameter("give a time from 0.1 to 3600.", param_hint="--seconds")
+    with holding(state_dir):
+        table = asyncio.run(_measure(machine, cpus, state_dir, seconds))
+    if as_json:
+        print_json({"power": asdict(table)})
+    else:
+        click.echo(table.fleet_entry())
+
+
+async def _measure(
+    machine: Machine, cpus: frozenset[int] | None, state_dir: Path, seconds: float
+) -> PowerTable:
+    import asyncio
+
+    from lowgear_agent.energy import Rapl
+    from lowgear_agent.measure import measure_power
+    from lowgear_agent.signals import on_stop_signal
+    from lowgear_agent.speed.processor import Processor
+
+    def tell(line: str) -> None:
+        click.echo(line, err=True)
+
+    with closing(Processor(machine, cpus, state_dir)) as processor:
+        rapl = Rapl(machine, processor.cpus)
+        if rapl.neighbours:
+            tell(f"RAPL also counts {name_cpus(rapl.neighbours)}. Keep them idle.")
+        measuring = asyncio.create_task(measure_power(processor, rapl, seconds, tell))
+        on_stop_signal(measuring.cancel)
+        try:
+            return await measuring
+        except asyncio.CancelledError:
+            raise AgentError("Stopped before the table was complete.") from None

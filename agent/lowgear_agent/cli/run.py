@@ -1,0 +1,156 @@
+"""`run`, and `restore` for when a run was killed."""
+
+from __future__ import annotations
+
+import socket
+import sys
+from contextlib import nullcontext, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+from click.core import ParameterSource
+
+from lowgear_agent.activity import Activity
+from lowgear_agent.cli.options import (
+    cpus_option,
+    dry_run_option,
+    json_option,
+    print_json,
+    state_dir_option,
+    sysfs_option,
+)
+from lowgear_agent.client import DEFAULT_SOCKET
+from lowgear_agent.logs import log_to_stderr, printable
+from lowgear_agent.routing.options import (
+    RouterSettings,
+    make_balancer,
+    restore_router,
+    router_options,
+)
+from lowgear_agent.state import holding
+from lowgear_agent.sysfs import Machine
+from lowgear_proto.address import DEFAULT_CONTROLLER, Address
+
+if TYPE_CHECKING:
+    from lowgear_agent.role import Role
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group"}
+
+
+@click.command()
+@click.option(
+    "--name",
+    default=socket.gethostname,
+    show_default="the host name",
+    help="This server's or balancer's name in the fleet file.",
+)
+@click.option("--role", type=click.Choice(["server", "balancer"]), default="server")
+@click.option(
+    "--controller",
+    metavar="HOST:PORT",
+    envvar="LOWGEAR_CONTROLLER",
+    default=DEFAULT_CONTROLLER,
+    help="The controller to dial.",
+)
+@click.option("--ca", type=FILE, envvar="LOWGEAR_CA", help="The certificate of the fleet's CA.")
+@click.option("--cert", type=FILE, envvar="LOWGEAR_CERT", help="This agent's certificate.")
+@click.option("--key", type=FILE, envvar="LOWGEAR_KEY", help="This agent's private key.")
+@click.option("--allow-plaintext", is_flag=True, help="Do without TLS beyond loopback.")
+@state_dir_option
+@click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics here.")
+@dry_run_option
+@cpus_option
+@click.option(
+    "--activity",
+    type=click.Choice([mode.value for mode in Activity]),
+    default=Activity.DATAGRAM.value,
+    help="How a server tells busy from idle. With no datagrams it holds the busy speed.",
+)
+@click.option(
+    "--socket",
+    "socket_path",
+    type=FILE,
+    default=DEFAULT_SOCKET,
+    help="Where the service sends its datagrams.",
+)
+@click.option("--socket-group", metavar="GROUP", help="The group that may write to the socket.")
+@sysfs_option
+@router_options
+def run(
+    *,
+    name: str,
+    role: str,
+    controller: str,
+    ca: Path | None,
+    cert: Path | None,
+    key: Path | None,
+    allow_plaintext: bool,
+    state_dir: Path,
+    metrics: str | None,
+    dry_run: bool,
+    cpus: frozenset[int] | None,
+    activity: str,
+    socket_path: Path,
+    socket_group: str | None,
+    machine: Machine,
+    routing: RouterSettings | None,
+) -> None:
+    """Follow the controller's assignments until stopped."""
+    import asyncio
+
+    from lowgear_agent.agent import Agent, Identity
+    from lowgear_agent.daemon import serve
+    from lowgear_agent.link import Controller
+    from lowgear_agent.server.role import ServerRole, ServerSettings
+    from lowgear_proto.tls import TlsFiles
+
+    _check_usage(name, role, routing)
+    dialled = Controller(controller, TlsFiles.from_options(ca, cert, key), allow_plaintext)
+    metrics_address = Address.parse(metrics) if metrics else None
+    part: Role
+    if role == "balancer":
+        part = make_balancer(routing, state_dir=state_dir, dry_run=dry_run)
+    else:
+        settings = ServerSettings(machine, cpus, Activity(activity), socket_path, socket_group)
+        part = ServerRole(settings, state_dir=state_dir, dry_run=dry_run)
+    log_to_stderr()
+    with nullcontext() if dry_run else holding(state_dir):
+        agent = Agent(Identity(name, role), part, state_dir, dry_run=dry_run)
+        asyncio.run(serve(agent, dialled, metrics_address))
+
+
+def _check_usage(name: str, role: str, routing: RouterSettings | None) -> None:
+    if not name or not name.isprintable():
+        raise click.UsageError(f"{name!r} cannot be a name. Give --name as in the fleet file.")
+    if role == "server" and routing:
+        raise click.UsageError("--router is for a balancer. Add --role balancer.")
+    context = click.get_current_context()
+    for option in context.command.params:
+        given = context.get_parameter_source(option.name or "") is ParameterSource.COMMANDLINE
+        if given and role == "balancer" and option.name in SERVER_OPTIONS:
+            raise click.UsageError(f"{option.opts[0]} is for a server, not for a balancer.")
+
+
+@click.command()
+@state_dir_option
+@dry_run_option
+@json_option
+def restore(state_dir: Path, dry_run: bool, as_json: bool) -> None:
+    """Undo what a stopped or killed agent left: cpufreq settings and routing rules."""
+    from lowgear_agent.speed.processor import restore_cpufreq
+
+    undone = []
+    if state_dir.exists():
+        with holding(state_dir), redirect_stdout(sys.stderr if as_json else sys.stdout):
+            undone += restore_cpufreq(state_dir, dry_run=dry_run)
+            undone += restore_router(state_dir, dry_run=dry_run)
+    if as_json:
+        print_json({"dry_run": dry_run, "restored": undone})
+    elif undone:
+        click.echo("Would undo:" if dry_run else "Undone:")
+        for line in undone:
+            click.echo(f"  {printable(line)}")
+    else:
+        click.echo(f"Nothing to restore: {printable(str(state_dir))} records no change.")

@@ -1,0 +1,132 @@
+"""The agent's one stream to the controller, dialled again whenever it ends."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from typing import TypeAlias
+
+import grpc
+
+from lowgear_agent.agent import Agent
+from lowgear_proto.channel import ChannelError, open_channel
+from lowgear_proto.diagnosis import explain
+from lowgear_proto.tls import TlsFiles
+from lowgear_proto.v1 import agent_pb2 as pb
+from lowgear_proto.v1.agent_pb2_grpc import AgentServiceStub
+
+Stream: TypeAlias = "grpc.aio.StreamStreamCall[pb.AgentMessage, pb.ControllerMessage]"
+
+log = logging.getLogger(__name__)
+
+FIRST_PAUSE_SECONDS = 0.2
+LONGEST_PAUSE_SECONDS = 3.0
+STEADY_SECONDS = 10.0  # a stream that lasted this long starts the back-off anew
+MAX_BACKLOG = 8
+ROLES = {"server": pb.ROLE_SERVER, "balancer": pb.ROLE_BALANCER}
+
+
+@dataclass(frozen=True)
+class Controller:
+    address: str
+    tls: TlsFiles | None = None
+    allow_plaintext: bool = False
+
+    def channel(self) -> grpc.aio.Channel:
+        """A new one each time, so that renewed certificates are read."""
+        return open_channel(self.address, self.tls, allow_plaintext=self.allow_plaintext)
+
+
+def back_off(chance: random.Random) -> Iterator[float]:
+    """Pauses that double up to a cap, with jitter so that a fleet does not dial in step."""
+    ceiling = FIRST_PAUSE_SECONDS
+    while True:
+        yield chance.uniform(ceiling / 2, ceiling)
+        ceiling = min(2 * ceiling, LONGEST_PAUSE_SECONDS)
+
+
+class Link:
+    def __init__(self, agent: Agent, controller: Controller) -> None:
+        self.connected = False
+        self._agent = agent
+        self._controller = controller
+        self._outbox: asyncio.Queue[pb.AgentMessage] | None = None
+        self._last_failure = ""
+
+    def send_report(self, report: pb.Report) -> None:
+        """Reports hold running totals, so one that cannot go now is not missed."""
+        if self._outbox is not None and self._outbox.qsize() < MAX_BACKLOG:
+            self._outbox.put_nowait(pb.AgentMessage(report=report))
+
+    async def keep_up(self) -> None:
+        pauses = back_off(random.Random())
+        while True:
+            began = time.monotonic()
+            failure = await self._attend()
+            if failure != self._last_failure:
+                log.warning("Carrying on without the controller. %s", failure)
+                self._last_failure = failure
+            if time.monotonic() - began > STEADY_SECONDS:
+                pauses = back_off(random.Random())
+            await asyncio.sleep(next(pauses))
+
+    async def _attend(self) -> str:
+        """Hold one stream until it ends, and return why it did."""
+        try:
+            async with self._controller.channel() as channel:
+                await self._converse(AgentServiceStub(channel).Attach())
+        except grpc.aio.AioRpcError as error:
+            return explain(error, self._controller.address, self._controller.tls)
+        except ChannelError as error:
+            return str(error)
+        return f"{self._controller.address} ended the stream."
+
+    async def _converse(self, stream: Stream) -> None:
+        outbox: asyncio.Queue[pb.AgentMessage] = asyncio.Queue()
+        sender = asyncio.create_task(self._send(stream, outbox))
+        try:
+            async for message in stream:
+                if message.HasField("assignment"):
+                    self._note_connected()
+                    # A stop must not catch the role with half an assignment in force.
+                    answer = await asyncio.shield(self._agent.offer(message.assignment))
+                    outbox.put_nowait(pb.AgentMessage(answer=answer))
+        finally:
+            sender.cancel()
+            self._outbox, self.connected = None, False
+
+    async def _send(self, stream: Stream, outbox: asyncio.Queue[pb.AgentMessage]) -> None:
+        identity, in_force = self._agent.identity, self._agent.in_force
+        hello = pb.Hello(
+            name=identity.name,
+            role=ROLES[identity.role],
+            applied=in_force.version if in_force else None,
+            software_version=_software_version(),
+        )
+        with suppress(grpc.aio.BaseError, asyncio.InvalidStateError):  # the reader learns why
+            await stream.write(pb.AgentMessage(hello=hello))
+            self._outbox = outbox
+            while True:
+                await stream.write(await outbox.get())
+                self._note_connected()
+
+    def _note_connected(self) -> None:
+        """Not at the Hello, which the controller may yet refuse."""
+        if not self.connected:
+            self.connected, self._last_failure = True, ""
+            log.info("Connected to the controller at %s", self._controller.address)
+
+
+@cache
+def _software_version() -> str:
+    try:
+        return version("lowgear")
+    except PackageNotFoundError:
+        return "unknown"

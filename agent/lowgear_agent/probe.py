@@ -1,0 +1,145 @@
+"""What a host supports, what stands in the way, and its entry for the fleet file."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from lowgear_agent.energy import Rapl
+from lowgear_agent.errors import AgentError
+from lowgear_agent.speed.files import GOVERNOR, MAX
+from lowgear_agent.speed.policy import KHZ_PER_GHZ, CpuPolicy, find_policies
+from lowgear_agent.speed.rivals import running_rivals
+from lowgear_agent.state import lock_directory
+from lowgear_agent.sysfs import Machine, format_cpus, name_cpus, parse_cpus, read_optional
+
+UNKNOWN_LATENCY = 2**32 - 1
+DATAGRAM_SECONDS = 0.0002  # from the service's datagram to the agent's write
+
+
+@dataclass(frozen=True)
+class CpuGroup:
+    """CPUs with the same speeds, which can be one server. Speeds are in GHz."""
+
+    name: str
+    cpus: str
+    cores: int
+    policies: int
+    driver: str
+    governors: list[str]  # now in use
+    method: str
+    min: float
+    max: float
+    steps: list[float]
+    turbo: float | None
+    switch_delay: float
+
+
+@dataclass
+class Findings:
+    groups: list[CpuGroup] = field(default_factory=list)
+    energy_zones: list[str] = field(default_factory=list)
+    obstacles: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def examine(machine: Machine, cpus: frozenset[int] | None, name: str) -> Findings:
+    """Look, and change nothing."""
+    findings = Findings()
+    try:
+        policies = find_policies(machine, cpus)
+    except AgentError as error:
+        findings.obstacles.append(str(error))
+        return findings
+    owned = cpus or machine.present()
+    alike: dict[object, list[CpuPolicy]] = defaultdict(list)
+    for policy in policies:
+        alike[policy.driver, policy.lowest, policy.sustained].append(policy)
+    for number, members in enumerate(alike.values(), 1):
+        title = name if len(alike) == 1 else f"{name}-{number}"
+        findings.groups.append(_describe(machine, title, members))
+    findings.obstacles += _obstacles(machine, policies)
+    findings.notes += _notes(machine, owned, policies, hybrid=len(alike) > 1)
+    try:
+        findings.energy_zones = Rapl(machine, owned).zones
+    except AgentError as error:
+        findings.notes.append(f"Energy will be unknown. {error}")
+    return findings
+
+
+def fleet_entry(groups: Sequence[CpuGroup]) -> str:
+    """YAML for the fleet file's `servers`. JSON is YAML, and quotes any name safely."""
+    lines = []
+    for group in groups:
+        steps = f", steps: {json.dumps(group.steps)}" if group.steps else ""
+        lines += [
+            f"  - name: {json.dumps(group.name)}  # lowgear-agent run --cpus {group.cpus}",
+            f"    cores: {group.cores}",
+            f"    speed: {{min: {group.min}, max: {group.max}{steps}}}",
+            f"    switch_delay: {group.switch_delay:f}",
+            "    # power: what `lowgear-agent measure` prints",
+            "    # applications: the names of those that it may host",
+        ]
+    return "\n".join(lines)
+
+
+def _describe(machine: Machine, name: str, policies: list[CpuPolicy]) -> CpuGroup:
+    first = policies[0]
+    cpus = frozenset(cpu for policy in policies for cpu in policy.cpus) & machine.online()
+    shared_steps = set(first.steps).intersection(*(policy.steps for policy in policies))
+    highest = min(policy.highest for policy in policies)
+    latency = int(read_optional(first.path / "cpuinfo_transition_latency") or 0) % UNKNOWN_LATENCY
+    return CpuGroup(
+        name=name,
+        cpus=format_cpus(cpus),
+        cores=machine.core_count(cpus),
+        policies=len(policies),
+        driver=first.driver,
+        governors=sorted({read_optional(policy.path / GOVERNOR) for policy in policies}),
+        method="limits" if first.self_governing else "userspace",
+        min=first.lowest / KHZ_PER_GHZ,
+        max=first.sustained / KHZ_PER_GHZ,
+        steps=[khz / KHZ_PER_GHZ for khz in sorted(shared_steps) if khz <= first.sustained],
+        turbo=highest / KHZ_PER_GHZ if highest > first.sustained else None,
+        switch_delay=round(DATAGRAM_SECONDS + latency / 1e9, 6),
+    )
+
+
+def _obstacles(machine: Machine, policies: list[CpuPolicy]) -> list[str]:
+    found = [
+        f"{rival} is running, and can set CPU speeds too. Stop it, or have it leave cpufreq alone."
+        for rival in running_rivals(machine)
+    ]
+    if not all(os.access(policy.path / MAX, os.W_OK) for policy in policies):
+        found.append("This user cannot write to cpufreq. Run the agent as root.")
+    return found
+
+
+def _notes(
+    machine: Machine, owned: frozenset[int], policies: list[CpuPolicy], *, hybrid: bool
+) -> list[str]:
+    notes = []
+    if hybrid:
+        notes.append(
+            "The CPUs differ. Run one agent for each group, with its own --name, --cpus, "
+            "--state-dir and --socket; one agent for all is held to the slowest."
+        )
+    if offline := owned - machine.online():
+        notes.append(f"Offline, and not counted: {name_cpus(offline)}.")
+    domains = (read_optional(policy.path / "freqdomain_cpus") for policy in policies)
+    if others := parse_cpus(" ".join(domains)) - owned:
+        notes.append(f"The hardware ties this clock to {name_cpus(others)}: the faster wish wins.")
+    if held := [policy for policy in policies if _is_held(policy)]:
+        cpus = frozenset(cpu for policy in held for cpu in policy.cpus)
+        notes.append(f"An agent holds {name_cpus(cpus)}, so the governor may be its choice.")
+    return notes
+
+
+def _is_held(policy: CpuPolicy) -> bool:
+    descriptor = lock_directory(policy.path)
+    if descriptor is not None:
+        os.close(descriptor)
+    return descriptor is None

@@ -1,0 +1,1 @@
+"""The agent's role on a server: follow a speed assignment, and guard against overload."""

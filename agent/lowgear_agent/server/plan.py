@@ -1,0 +1,140 @@
+"""A speed assignment, checked against itself and against this host."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lowgear_agent.activity import Activity
+from lowgear_agent.activity.polling import DELAY_SECONDS
+from lowgear_agent.errors import Rejected
+from lowgear_agent.server.guard import Expected
+from lowgear_agent.speed.policy import KHZ_PER_GHZ, CpuPolicy, ghz, to_khz
+from lowgear_agent.sysfs import name_cpus
+from lowgear_proto.v1 import agent_pb2 as pb
+
+MAX_RUNGS = 65536
+LEAST, MOST = 1e-30, 1e30  # whatever the units, products of numbers within these stay finite
+
+
+@dataclass(frozen=True)
+class SpeedPlan:
+    """Speeds are in kHz."""
+
+    idle: int
+    busy: int
+    ladder: tuple[int, ...]
+    full: int
+    paused: bool
+    cores: int
+    expected: Expected
+    switch_delay: float
+
+    def gears(self, activity: Activity) -> tuple[int, ...]:
+        """Entry n is the speed with n requests present, and the last entry repeats."""
+        if activity is Activity.HOLD:
+            return (self.busy,)
+        return (self.idle, *(self.ladder or [self.busy]))
+
+    def __str__(self) -> str:
+        if self.paused:
+            return f"paused, at the full speed of {ghz(self.full)}"
+        if self.ladder:
+            rungs = f"{len(self.ladder)} rungs from {ghz(self.ladder[0])} to {ghz(self.busy)}"
+            return f"{ghz(self.idle)} when idle, and a ladder of {rungs}"
+        return f"{ghz(self.idle)} when idle, {ghz(self.busy)} when busy"
+
+
+def read_plan(assignment: pb.Assignment) -> SpeedPlan:
+    """Raises Rejected unless the assignment makes sense for some server."""
+    if assignment.WhichOneof("kind") != "speed":
+        raise Rejected("This agent runs a server, and the assignment holds no speeds.")
+    speed = assignment.speed
+    if len(speed.ladder) > MAX_RUNGS:
+        raise Rejected(f"The ladder has {len(speed.ladder)} rungs, and the limit is {MAX_RUNGS}.")
+    for name in ("busy_speed", "full_speed", "cores"):
+        _check_range(name, getattr(speed, name))
+    for name in ("idle_speed", "planned_load", "planned_rate", "threshold_seconds"):
+        _check_range(name, getattr(speed, name) or 1)
+    _check_range("switch_delay_seconds", speed.switch_delay_seconds or 1)
+    for rung in speed.ladder:
+        _check_range("a rung of the ladder", rung)
+    idle, busy, full = map(to_khz, (speed.idle_speed, speed.busy_speed, speed.full_speed))
+    ladder = tuple(map(to_khz, speed.ladder))
+    if (
+        not idle <= min(ladder, default=busy) <= max(ladder, default=busy) == busy <= full
+        or not busy
+    ):
+        raise Rejected(
+            f"The speeds are out of order: idle {ghz(idle)}, busy {ghz(busy)}, full {ghz(full)}. "
+            "They must rise, and a ladder must lie above idle with the busy speed as its top."
+        )
+    expected = Expected.of(
+        load=speed.planned_load,
+        rate=speed.planned_rate,
+        threshold=speed.threshold_seconds,
+        speed=busy / KHZ_PER_GHZ,
+        cores=speed.cores,
+    )
+    delay = speed.switch_delay_seconds
+    return SpeedPlan(idle, busy, ladder, full, speed.paused, speed.cores, expected, delay)
+
+
+def check_host(
+    plan: SpeedPlan, policies: Sequence[CpuPolicy], cpus: frozenset[int], activity: Activity
+) -> None:
+    """Raises Rejected if this host cannot do what the plan counts on."""
+    if plan.ladder and activity is not Activity.DATAGRAM:
+        raise Rejected(
+            f"A ladder needs the number of requests, which --activity {activity} cannot count. "
+            "Use --activity datagram, or plan without --ladder."
+        )
+    if plan.cores > len(cpus):
+        raise Rejected(
+            f"The plan counts on {plan.cores} cores, and this server has only {name_cpus(cpus)}. "
+            "Correct `cores` in the fleet file, or the agent's --cpus."
+        )
+    if slow := [policy for policy in policies if policy.highest < plan.busy]:
+        some = ", or leave the slower CPUs out with --cpus" if len(slow) < len(policies) else ""
+        raise Rejected(
+            f"{ghz(plan.busy)} is beyond {_cpus_of(slow)}: the limit there is "
+            f"{ghz(min(policy.highest for policy in slow))}. "
+            f"Give the fleet file the speeds that `lowgear-agent probe` prints{some}."
+        )
+
+
+def caveats(plan: SpeedPlan, policies: Sequence[CpuPolicy], activity: Activity) -> list[str]:
+    """Where the host may fall short of a plan that it accepts."""
+    found = []
+    if turbo := [policy for policy in policies if policy.sustained < plan.busy]:
+        found.append(
+            f"{ghz(plan.busy)} is a turbo speed on {_cpus_of(turbo)}, "
+            "which the hardware grants only when power and heat allow."
+        )
+    if slow := [policy for policy in policies if policy.highest < plan.full]:
+        found.append(
+            f"The fleet file's top speed of {ghz(plan.full)} is beyond {_cpus_of(slow)}, "
+            "so a pause or the guard gives less."
+        )
+    if plan.idle == plan.busy or plan.paused:
+        return found
+    if activity is Activity.GOVERNOR:
+        found.append(
+            "A kernel governor may run below the planned speed while busy, "
+            "so the certificate does not cover this server."
+        )
+    if activity is Activity.POLL and plan.switch_delay < DELAY_SECONDS:
+        found.append(
+            "Polling notices work later than the plan allows for. "
+            f"Give this server `switch_delay: {DELAY_SECONDS}` in the fleet file, and plan again."
+        )
+    return found
+
+
+def _check_range(name: str, value: float) -> None:
+    if not LEAST <= value <= MOST:  # also false for NaN
+        raise Rejected(f"The assignment gives {value} for {name}, which is out of range.")
+
+
+def _cpus_of(policies: Sequence[CpuPolicy]) -> str:
+    return name_cpus(frozenset(cpu for policy in policies for cpu in policy.cpus))

@@ -1,0 +1,197 @@
+"""The role that the daemon drives on a server."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from lowgear_agent.activity import Activity
+from lowgear_agent.activity.cputime import CpuTimes
+from lowgear_agent.activity.datagram import DatagramWatcher
+from lowgear_agent.activity.polling import PollingWatcher
+from lowgear_agent.activity.watcher import Watcher
+from lowgear_agent.errors import AgentError
+from lowgear_agent.server.guard import Guard
+from lowgear_agent.server.meter import Meter
+from lowgear_agent.server.plan import SpeedPlan, caveats, check_host, read_plan
+from lowgear_agent.speed.policy import KHZ_PER_GHZ
+from lowgear_agent.speed.processor import Processor
+from lowgear_agent.speed.rivals import running_rivals
+from lowgear_agent.sysfs import Machine, name_cpus, read_optional
+from lowgear_proto.v1 import agent_pb2 as pb
+
+log = logging.getLogger(__name__)
+
+BUSY_TICK_SECONDS = 0.2
+QUIET_TICK_SECONDS = 0.5
+AUDIT_SECONDS = 1.0
+TAMPER_SHOWN_SECONDS = 60.0
+
+
+@dataclass(frozen=True)
+class ServerSettings:
+    machine: Machine
+    cpus: frozenset[int] | None
+    activity: Activity
+    socket: Path
+    socket_group: str | None
+
+
+class ServerRole:
+    _processor: Processor
+    _meter: Meter
+
+    def __init__(self, settings: ServerSettings, *, state_dir: Path, dry_run: bool) -> None:
+        self.tick_seconds = BUSY_TICK_SECONDS
+        self._settings = settings
+        self._state_dir = state_dir
+        self._dry_run = dry_run
+        self._held = ExitStack()
+        self._watcher: Watcher | None = None
+        self._plan: SpeedPlan | None = None
+        self._guard = Guard()
+        self._caveats: list[str] = []
+        self._too_few_cores = False
+        self._audited = 0.0
+        self._unfinished = False  # a change of gears failed, and is tried again
+        self._tampering = ""
+        self._tampered = -math.inf
+
+    async def start(self) -> None:
+        settings = self._settings
+        self._processor = Processor(
+            settings.machine,
+            settings.cpus,
+            self._state_dir,
+            governed=settings.activity is Activity.GOVERNOR,
+            dry_run=self._dry_run,
+        )
+        self._held.callback(self._processor.close)
+        if watcher := self._make_watcher():
+            watcher.start()
+            self._held.callback(watcher.stop)
+            self._watcher = watcher
+        log.info("Holding %s, with activity %s", name_cpus(self._processor.cpus), settings.activity)
+        self._meter = Meter(settings.machine, self._processor)
+
+    async def apply(self, assignment: pb.Assignment) -> None:
+        plan, processor = read_plan(assignment), self._processor
+        processor.notice_hotplug()
+        check_host(plan, processor.policies, processor.cpus, self._settings.activity)
+        self._too_few_cores = self._lacks_cores(plan)
+        try:
+            await processor.hold(max(self._gears(plan)), plan.cores)
+        except AgentError:
+            with suppress(AgentError):  # the first error is the one to tell
+                self._follow_plan() if self._plan else processor.release()
+            raise
+        self._plan = plan
+        self._follow_plan()
+        log.info("Speeds: %s", plan)
+
+    async def tick(self) -> None:
+        if self._plan is None:
+            return
+        self._watch_load(self._plan)
+        now = time.monotonic()
+        if now - self._audited >= 0.9 * AUDIT_SECONDS:
+            self._audited = now
+            if self._processor.notice_hotplug():
+                self._follow_plan()
+            if mismatch := self._processor.audit():
+                self._note_tampering(mismatch, now)
+        if self._unfinished:
+            self._follow_plan()
+
+    async def report(self) -> pb.Report:
+        report = pb.Report(warnings=self._warnings())
+        report.host.speed = self._processor.speed / KHZ_PER_GHZ
+        report.host.guarding = self._guard.reason is not None
+        if (count := self._processor.gearbox.count) is not None:
+            report.host.requests_present = count
+        self._meter.fill(report.host)
+        return report
+
+    async def close(self) -> None:
+        self._held.close()
+
+    def _make_watcher(self) -> Watcher | None:
+        settings, gearbox = self._settings, self._processor.gearbox
+        if self._dry_run:
+            return None
+        if settings.activity is Activity.DATAGRAM:
+            return DatagramWatcher(gearbox, settings.socket, settings.socket_group)
+        if settings.activity is Activity.POLL:
+            return PollingWatcher(gearbox, CpuTimes(settings.machine, self._processor.cpus))
+        return None
+
+    def _lacks_cores(self, plan: SpeedPlan) -> bool:
+        """Whether CPUs that the plan counts on are offline."""
+        online = self._processor.online
+        offline = online != self._processor.cpus
+        return offline and self._settings.machine.core_count(online) < plan.cores
+
+    def _gears(self, plan: SpeedPlan) -> tuple[int, ...]:
+        if plan.paused or self._guard.reason or self._too_few_cores:
+            return (plan.full,)
+        return plan.gears(self._settings.activity)
+
+    def _follow_plan(self) -> None:
+        if plan := self._plan:
+            self._too_few_cores = self._lacks_cores(plan)
+            self._caveats = caveats(plan, self._processor.policies, self._settings.activity)
+            self._unfinished = True
+            self._processor.run_at(self._gears(plan), plan.cores)
+            self._unfinished = False
+
+    def _watch_load(self, plan: SpeedPlan) -> None:
+        usage = self._meter.advance(plan.cores, self._busy_khz(plan))
+        guarded = self._guard.reason is not None
+        if usage:
+            self._guard.observe(usage, plan.expected)
+        active = usage is not None and usage.work > 0
+        self.tick_seconds = BUSY_TICK_SECONDS if active else QUIET_TICK_SECONDS
+        if guarded != (self._guard.reason is not None):
+            if guarded:
+                log.info("The load is back within the plan, so the guard lets go")
+            self._follow_plan()
+
+    def _busy_khz(self, plan: SpeedPlan) -> int:
+        """The speed at which busy CPUs have been working."""
+        policies, top = self._processor.policies, max(self._gears(plan))
+        if self._settings.activity is Activity.GOVERNOR:
+            shown = [read_optional(policy.path / "scaling_cur_freq") for policy in policies]
+            top = min(top, max((int(khz) for khz in shown if khz.isdigit()), default=top))
+        return policies[0].round_up(top)
+
+    def _note_tampering(self, mismatch: str, now: float) -> None:
+        # Keep the first wording for a while, or a rival that keeps writing would flood the log.
+        if now - self._tampered < TAMPER_SHOWN_SECONDS:
+            return
+        rivals = running_rivals(self._settings.machine)
+        cause = (
+            f"Stop {' and '.join(rivals)}, which can set CPU speeds."
+            if rivals
+            else "Look for another tool that sets CPU speeds, or a firmware or thermal limit."
+        )
+        self._tampering = (
+            f"Something else changed cpufreq, and it was set again: {mismatch}. {cause}"
+        )
+        self._tampered = now
+
+    def _warnings(self) -> list[str]:
+        warnings = list(self._caveats)
+        if self._guard.reason:
+            warnings.append(f"The overload guard holds full speed: {self._guard.reason}.")
+        if self._too_few_cores:
+            offline = name_cpus(self._processor.cpus - self._processor.online)
+            warnings.append(f"The plan counts on offline {offline}, so the rest run at full speed.")
+        if self._plan and self._watcher and (doubt := self._watcher.doubt()):
+            warnings.append(f"{doubt} The server stays at its busy speed.")
+        if time.monotonic() - self._tampered < TAMPER_SHOWN_SECONDS:
+            warnings.append(self._tampering)
+        return warnings

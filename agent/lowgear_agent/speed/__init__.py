@@ -1,0 +1,1 @@
+"""Setting CPU speeds through cpufreq, and putting back what was there."""

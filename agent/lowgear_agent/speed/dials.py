@@ -1,0 +1,163 @@
+"""The three ways to set one policy's speed. Each raises OSError when the kernel refuses."""
+
+from __future__ import annotations
+
+import errno
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from lowgear_agent.errors import Rejected
+from lowgear_agent.speed.files import GOVERNOR, MAX, MIN, SETSPEED, PolicyFiles
+from lowgear_agent.speed.policy import CpuPolicy
+from lowgear_agent.sysfs import name_cpus, read_optional
+
+LOAD_FOLLOWERS = ("schedutil", "ondemand", "conservative")
+
+
+class Dial(ABC):
+    """Turns a policy to one of its gears: gear n is the speed with n requests present."""
+
+    def __init__(self, policy: CpuPolicy, files: PolicyFiles) -> None:
+        self.policy = policy
+        self.khz: int | None = None  # None until a write succeeds
+        self._files = files
+        self._gears: tuple[int, ...] = ()
+        self._top = 0
+        self._recent: set[int] = set()  # limits are read back late, so any of these may show
+
+    def load(self, gears: Sequence[int]) -> None:
+        self._gears = tuple(map(self.policy.round_up, gears))
+        self._top = max(self._gears)
+
+    def follow(self, count: int | None) -> None:
+        """Turn to the gear for `count` requests, or to the highest if that is not known."""
+        gears = self._gears
+        khz = self._top if count is None else gears[count] if count < len(gears) else gears[-1]
+        if khz != self.khz:
+            previous, self.khz = self.khz, None
+            self._recent.add(khz)
+            self._turn(previous, khz)
+            self.khz = khz
+
+    def engage(self) -> None:
+        """Write the settings that stay the same in every gear, and forget the gear."""
+        self.khz = None
+
+    def mismatch(self, *, exact: bool) -> str | None:
+        """How the kernel differs from what was written; unless `exact`, since the last look."""
+        if self.khz is None:
+            return f"{self.policy.path} refused a change of speed"
+        speeds = {self.khz} if exact else self._recent | {self.khz}
+        if not exact:
+            self._recent = {self.khz}
+        for name, allowed in self._expected(self.khz, {str(khz) for khz in speeds}).items():
+            if (found := self._files.read(name)) not in allowed:
+                return f"{self.policy.path / name} is {found}, not {' or '.join(sorted(allowed))}"
+        return self._driver_mismatch(self.khz) if exact else None
+
+    def _driver_mismatch(self, khz: int) -> str | None:
+        """A write succeeds even if the driver fails, which only the current speed shows.
+
+        That may be a measurement, so only another step of the table counts against the driver.
+        """
+        current = read_optional(self.policy.path / "scaling_cur_freq")
+        others = {str(step) for step in self.policy.steps if step != khz}
+        if not self.policy.has_table or current not in others:
+            return None
+        if read_optional(self.policy.path / "cpuinfo_cur_freq") == str(khz):
+            return None
+        return f"the driver left {name_cpus(self.policy.cpus)} at {current} kHz, not {khz}"
+
+    @abstractmethod
+    def _turn(self, previous: int | None, khz: int) -> None: ...
+
+    @abstractmethod
+    def _expected(self, khz: int, speeds: set[str]) -> dict[str, set[str]]:
+        """The values that each file may show at `khz`, given the `speeds` of recent writes."""
+
+
+class SetSpeedDial(Dial):
+    """The userspace governor: one write for each switch."""
+
+    def engage(self) -> None:
+        super().engage()
+        self._files.write(GOVERNOR, "userspace")
+        # scaling_setspeed is clamped to the limits without a word.
+        self._files.write_limits(self.policy.lowest, self.policy.highest)
+
+    def _turn(self, previous: int | None, khz: int) -> None:
+        self._files.write(SETSPEED, khz)
+
+    def _expected(self, khz: int, speeds: set[str]) -> dict[str, set[str]]:
+        limits = {MIN: {str(self.policy.lowest)}, MAX: {str(self.policy.highest)}}
+        return {GOVERNOR: {"userspace"}, **limits, SETSPEED: speeds}
+
+
+class PinnedDial(Dial):
+    """Both limits at the speed, which leaves no choice to any governor or driver."""
+
+    def _turn(self, previous: int | None, khz: int) -> None:
+        if previous is None:
+            self._files.write_limits(khz, khz)
+            return
+        for name in (MAX, MIN) if khz > previous else (MIN, MAX):
+            self._files.write(name, khz)
+
+    def _expected(self, khz: int, speeds: set[str]) -> dict[str, set[str]]:
+        return {MIN: speeds, MAX: speeds}
+
+
+class GovernedDial(Dial):
+    """The limits at the idle and the busy speed, with a kernel governor between them."""
+
+    def __init__(self, policy: CpuPolicy, files: PolicyFiles, governor: str) -> None:
+        super().__init__(policy, files)
+        self._governor = governor
+
+    def load(self, gears: Sequence[int]) -> None:
+        super().load(gears)
+        self._recent.add(self._gears[0])
+        self.khz = None  # the lower limit may have changed alone
+
+    def engage(self) -> None:
+        super().engage()
+        self._files.write(GOVERNOR, self._governor)
+
+    def _turn(self, previous: int | None, khz: int) -> None:
+        self._files.write_limits(self._gears[0], khz)
+
+    def _expected(self, khz: int, speeds: set[str]) -> dict[str, set[str]]:
+        low = speeds | {str(self._gears[0])}
+        return {GOVERNOR: {self._governor}, MIN: low, MAX: speeds}
+
+
+def engaged_dial(policy: CpuPolicy, files: PolicyFiles, *, governed: bool) -> Dial:
+    """Take a policy over in the best way that its driver allows."""
+    candidates: list[Dial]
+    if governed:
+        candidates = [GovernedDial(policy, files, name) for name in _followers(policy, files)]
+    elif policy.self_governing:
+        candidates = [PinnedDial(policy, files)]
+    else:
+        candidates = [SetSpeedDial(policy, files), PinnedDial(policy, files)]
+    # A governor is not listed until writing its name has loaded it, so try rather than ask.
+    for dial in candidates:
+        try:
+            dial.engage()
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+        else:
+            return dial
+    raise Rejected(
+        f"This kernel has none of the governors {', '.join(LOAD_FOLLOWERS)}. "
+        "Start the agent with another --activity."
+    )
+
+
+def _followers(policy: CpuPolicy, files: PolicyFiles) -> list[str]:
+    """The governors that follow the load, with the host's own choice first."""
+    if policy.self_governing:
+        return ["powersave"]
+    current = files.read(GOVERNOR)
+    return sorted(LOAD_FOLLOWERS, key=lambda name: (name != current, name not in policy.governors))

@@ -1,0 +1,158 @@
+"""The CPUs that one server owns: take them over, keep them as set, and give them back."""
+
+from __future__ import annotations
+
+import asyncio
+import errno
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from lowgear_agent.errors import AgentError, Rejected
+from lowgear_agent.speed.dials import Dial, engaged_dial
+from lowgear_agent.speed.files import MAX, SETTLE_PAUSES, Claims
+from lowgear_agent.speed.gearbox import Gearbox
+from lowgear_agent.speed.originals import Originals
+from lowgear_agent.speed.policy import CpuPolicy, find_policies, ghz
+from lowgear_agent.sysfs import Machine, name_cpus
+
+log = logging.getLogger(__name__)
+
+
+class Processor:
+    """Holds the policies from the start, but writes nothing until it is given speeds."""
+
+    def __init__(
+        self,
+        machine: Machine,
+        cpus: frozenset[int] | None,
+        state_dir: Path,
+        *,
+        governed: bool = False,
+        dry_run: bool = False,
+    ) -> None:
+        self.gearbox = Gearbox()
+        self._machine = machine
+        self._governed = governed
+        self._claims = Claims(dry_run=dry_run)
+        self._originals = Originals(state_dir, self._claims)
+        self._originals.check_machine(machine)
+        self._dials: dict[Path, Dial] = {}
+        self._gears: Sequence[int] = ()
+        self._cores = 1
+        self.cpus = machine.present() if cpus is None else cpus
+        self.online = self.cpus & machine.online()
+        self.policies = self._claim()
+
+    @property
+    def speed(self) -> int:
+        """The highest speed now asked of any policy, in kHz; 0 before the first."""
+        with self.gearbox.lock:
+            return max((dial.khz or 0 for dial in self._active()), default=0)
+
+    def run_at(self, gears: Sequence[int], cores: int) -> None:
+        """Follow these gears, taking over any policy that is still the host's."""
+        new = [policy for policy in self.policies if policy.path not in self._dials]
+        try:
+            self._originals.remember(self._machine, [policy.path for policy in new])
+            for policy in new:
+                files = self._claims.take(policy.path)
+                self._dials[policy.path] = engaged_dial(policy, files, governed=self._governed)
+        except OSError as error:
+            raise Rejected(f"Cannot take over {error.filename}: {error.strerror}.") from error
+        finally:
+            # Even if one policy fails, the others must follow a pause or the guard.
+            self._gears, self._cores = gears, cores
+            self.gearbox.load(self._active(), gears, cores)
+
+    async def hold(self, khz: int, cores: int) -> None:
+        """Run at one speed, and return once the kernel shows it."""
+        self.run_at([khz], cores)
+        for pause in (*SETTLE_PAUSES, 0):
+            if not (mismatches := self._mismatches(exact=True)):
+                return
+            if pause == SETTLE_PAUSES[3]:  # too late for a slow kernel: someone else wrote
+                self._repair(mismatches)
+            await asyncio.sleep(pause)
+        raise Rejected(
+            f"The kernel does not show {ghz(khz)}: {next(iter(mismatches.values()))}. "
+            "The firmware, a thermal limit or another tool may be holding the speed."
+        )
+
+    def audit(self) -> str | None:
+        """Put back what others have changed, and say what that was."""
+        mismatches = self._mismatches(exact=False)
+        self._repair(mismatches)
+        return next(iter(mismatches.values()), None)
+
+    def notice_hotplug(self) -> bool:
+        """Catch up with CPUs that came or went. If any did, call `run_at` again."""
+        online = self.cpus & self._machine.online()
+        if online == self.online:
+            return False
+        self.policies = self._claim()
+        for cpus, change in ((self.online - online, "went off"), (online - self.online, "came on")):
+            if cpus:
+                log.info("%s %sline", name_cpus(cpus), change)
+        self.online = online
+        return True
+
+    def release(self) -> None:
+        """Give the policies back as they were found, but keep other agents off them."""
+        self._dials.clear()
+        self.gearbox.load((), (), 1)
+        restored = self._originals.restore()
+        if restored and not self._claims.dry_run:
+            log.info("Restored the host's own cpufreq settings on %s", name_cpus(self.cpus))
+
+    def close(self) -> None:
+        try:
+            self.release()
+        finally:
+            self._claims.close()
+
+    def _claim(self) -> list[CpuPolicy]:
+        policies = find_policies(self._machine, self.cpus)
+        for policy in policies:
+            if not (self._claims.dry_run or os.access(policy.path / MAX, os.W_OK)):
+                raise AgentError(
+                    f"Cannot write to {policy.path}. Run as root, with sysfs mounted read-write."
+                )
+            self._claims.take(policy.path)
+        return policies
+
+    def _active(self) -> list[Dial]:
+        return [self._dials[p.path] for p in self.policies if p.path in self._dials]
+
+    def _mismatches(self, *, exact: bool) -> dict[Dial, str]:
+        found = {}
+        for dial in () if self._claims.dry_run else self._active():
+            try:
+                with self.gearbox.lock:
+                    mismatch = dial.mismatch(exact=exact)
+            except OSError as error:
+                gone = error.errno == errno.EBUSY  # it has just gone offline
+                mismatch = None if gone else f"{dial.policy.path} fails with {error.strerror}"
+            if mismatch:
+                found[dial] = mismatch
+        return found
+
+    def _repair(self, mismatches: dict[Dial, str]) -> None:
+        for dial in mismatches:
+            try:
+                with self.gearbox.lock:
+                    dial.engage()
+            except OSError:
+                continue  # the next audit reports it again
+        if mismatches:
+            self.gearbox.load(self._active(), self._gears, self._cores)
+
+
+def restore_cpufreq(state_dir: Path, *, dry_run: bool) -> list[str]:
+    """Undo what a killed agent left. Returns one line for each policy."""
+    claims = Claims(dry_run=dry_run)
+    try:
+        return Originals(state_dir, claims).restore()
+    finally:
+        claims.close()

@@ -1,0 +1,89 @@
+"""Reading the kernel's one-line files, in /sys or in a tree that stands in for it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+
+from lowgear_agent.errors import AgentError
+
+MAX_CPUS = 65536
+
+
+def first_line(content: bytes) -> str:
+    """Plain files keep stale bytes after a shorter value is written over a longer one."""
+    return content.partition(b"\n")[0].decode("ascii", "replace").strip(" \0")
+
+
+def read(path: Path) -> str:
+    return first_line(path.read_bytes())
+
+
+def read_optional(path: Path) -> str:
+    """The value, or "" if this kernel does not have it or will not tell."""
+    try:
+        return read(path)
+    except OSError:
+        return ""
+
+
+def parse_cpus(text: str) -> frozenset[int]:
+    """Read `0-3,8` or `0 1 2 3 8`. Raises ValueError."""
+    cpus: set[int] = set()
+    for part in text.replace(",", " ").split():
+        first, dash, last = part.partition("-")
+        low, high = int(first), int(last if dash else first)
+        if not 0 <= low <= high < MAX_CPUS:
+            raise ValueError(f"{part} is not a range of CPUs")
+        cpus.update(range(low, high + 1))
+    return frozenset(cpus)
+
+
+def format_cpus(cpus: Iterable[int]) -> str:
+    runs = groupby(enumerate(sorted(cpus)), key=lambda pair: pair[1] - pair[0])
+    ranges = [[cpu for _, cpu in run] for _, run in runs]
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in ranges)
+
+
+def name_cpus(cpus: frozenset[int]) -> str:
+    return f"CPU{'s' if len(cpus) > 1 else ''} {format_cpus(cpus)}"
+
+
+@dataclass(frozen=True)
+class Machine:
+    """Where a host's sysfs is. Its procfs is taken to be beside it."""
+
+    sysfs: Path
+
+    @property
+    def procfs(self) -> Path:
+        return self.sysfs.parent / "proc"
+
+    @property
+    def cpu_dir(self) -> Path:
+        return self.sysfs / "devices/system/cpu"
+
+    def boot_id(self) -> str:
+        return read_optional(self.procfs / "sys/kernel/random/boot_id")
+
+    def online(self) -> frozenset[int]:
+        path = self.cpu_dir / "online"
+        try:
+            return parse_cpus(read(path))
+        except (OSError, ValueError) as error:
+            raise AgentError(
+                f"This host has no cpufreq: {path} does not list its CPUs. "
+                "Setting speeds needs Linux, with sysfs where --sysfs says."
+            ) from error
+
+    def present(self) -> frozenset[int]:
+        return parse_cpus(read_optional(self.cpu_dir / "present")) or self.online()
+
+    def topology(self, cpu: int, name: str) -> str:
+        return read_optional(self.cpu_dir / f"cpu{cpu}/topology" / name)
+
+    def core_count(self, cpus: Iterable[int]) -> int:
+        """Threads of one core count once."""
+        return len({self.topology(cpu, "thread_siblings_list") or cpu for cpu in cpus})

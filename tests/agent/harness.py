@@ -1,0 +1,116 @@
+"""A scripted controller on real gRPC, and the agent as a process that dials it."""
+
+import queue
+import socket
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import grpc
+
+from lowgear_proto.v1 import agent_pb2 as pb
+from lowgear_proto.v1 import agent_pb2_grpc as rpc
+
+PATIENCE = 60
+
+
+def until(condition, what="the condition"):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.005)
+    return result
+
+
+def speeds(serial=1, epoch="e", **changes):
+    fields = {"idle_speed": 1.2, "busy_speed": 1.8, "full_speed": 2.4, "cores": 1} | changes
+    return pb.Assignment(
+        version=pb.Version(epoch=epoch, serial=serial),
+        revision=serial,
+        speed=pb.SpeedAssignment(**fields),
+    )
+
+
+def send(path, datagram):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+        sender.sendto(datagram, str(path))
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+class ScriptedController(rpc.AgentServiceServicer):
+    def __init__(self, port=0):
+        self.hellos, self.answers = queue.Queue(), queue.Queue()
+        self.report = None
+        self._outbox = queue.Queue()
+        self._server = grpc.server(
+            ThreadPoolExecutor(4), options=[("grpc.http2.max_ping_strikes", 0)]
+        )
+        rpc.add_AgentServiceServicer_to_server(self, self._server)
+        self.port = self._server.add_insecure_port(f"127.0.0.1:{port}")
+        self._server.start()
+
+    def Attach(self, messages, context):
+        hello = next(messages).hello
+        self._outbox = outbox = queue.Queue()
+        context.add_callback(lambda: outbox.put(None))
+        threading.Thread(target=self._listen, args=[messages], daemon=True).start()
+        self.hellos.put(hello)
+        for assignment in iter(outbox.get, None):
+            yield pb.ControllerMessage(assignment=assignment)
+
+    def hello(self):
+        return self.hellos.get(timeout=PATIENCE)
+
+    def offer(self, assignment):
+        self._outbox.put(assignment)
+        return self.answers.get(timeout=PATIENCE)
+
+    def stop(self):
+        self._server.stop(None).wait()
+
+    def _listen(self, messages):
+        with suppress(grpc.RpcError):
+            for message in messages:
+                if message.HasField("answer"):
+                    self.answers.put(message.answer)
+                else:
+                    self.report = message.report
+
+
+def agent_command(*arguments):
+    return [sys.executable, "-m", "lowgear_agent", *map(str, arguments)]
+
+
+def run_arguments(host, port):
+    return [
+        *("run", "--name", "s1", "--controller", f"127.0.0.1:{port}"),
+        *("--sysfs", host.machine.sysfs, "--state-dir", host.state_dir, "--socket", host.socket),
+    ]
+
+
+class AgentProcess:
+    def __init__(self, arguments, log, **options):
+        self._log = log
+        with log.open("w") as output:
+            self.process = subprocess.Popen(
+                agent_command(*arguments), stdout=output, stderr=output, **options
+            )
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def stop(self):
+        self.process.terminate()
+        return self.process.wait(PATIENCE)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
