@@ -43,6 +43,15 @@ class Theta:
 
 
 @dataclass(frozen=True)
+class Options:
+    """What the operator asked the planner for. A re-plan asks for the same."""
+
+    ladder: bool = False
+    smooth: bool = False
+    headroom: float = 0.0
+
+
+@dataclass(frozen=True)
 class Policy:
     """Each application's shares and each server's busy speed. Get one from `plan`."""
 
@@ -56,6 +65,7 @@ class Policy:
     headroom: float | None = None  # extra traffic, as a share, before an objective breaks
     certificate: Certificate | None = None
     theta: tuple[Theta, ...] = ()
+    options: Options = Options()
 
     def ladder_of(self, server: str) -> tuple[float, ...]:
         """The speeds with 1, 2, ... requests present; the last repeats."""

@@ -19,6 +19,7 @@ class Lateness:
     violation: float
     interval: tuple[float, float]
     allowed: float | None
+    mean_response: float
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,24 @@
+"""What a plan is measured against."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from lowgear.fleet.model import Fleet
+from lowgear.fleet.policy import Policy
+from lowgear.planning.feasibility import balanced_shares
+from lowgear.planning.layout import Layout, like_servers
+from lowgear.planning.power import modelled_power
+
+
+def full_speed(fleet: Fleet) -> Policy:
+    """Every server at its highest speed while busy, with shares that even out utilisation."""
+    layout = Layout(fleet, like_servers(fleet))
+    policy = Policy(
+        method="full-speed",
+        power=None,
+        routing=layout.routing(balanced_shares(layout)),
+        speeds={server.name: server.speed.max for server in fleet.servers},
+        slo=fleet.slo,
+    )
+    return replace(policy, power=modelled_power(fleet, policy))

@@ -1,0 +1,177 @@
+"""Shares and speeds together, on the surrogate: L-BFGS with an augmented Lagrangian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from lowgear.fleet.model import Floats
+from lowgear.planning.certified.objectives import APPLICATION, SERVER
+from lowgear.planning.certified.speeds import MOST_UTILISATION, worthwhile_speeds
+from lowgear.planning.certified.surrogate import Forecast, Surrogate
+from lowgear.planning.simplex import ShareRoots
+
+CLOSE_ENOUGH = 0.01  # in the logarithm of a late share
+MOST_WAVES = 5
+LOAD_STIFFNESS = 10.0  # makes 1% of utilisation count as much as 10% of a late share
+
+
+@dataclass(frozen=True)
+class Solution:
+    shares: Floats
+    levels: Floats
+    power: float  # above idle
+    miss: float  # the largest breach of a constraint, as a logarithm
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return (self.miss if self.miss > 3 * CLOSE_ENOUGH else 0.0), self.power
+
+
+class Optimiser:
+    def __init__(self, surrogate: Surrogate, aims: Floats, most_utilisation: float) -> None:
+        self._surrogate, self._aims = surrogate, aims
+        self._objectives, self._layout = surrogate.objectives, surrogate.layout
+        layout = self._layout
+        self._log_most = np.log(max(MOST_UTILISATION - 0.005, most_utilisation))
+        # An application matters by its load and by its rate, and even the least matters a little.
+        start = layout.equal_shares()
+        parts = [layout.load, layout.rate, np.ones_like(start)]
+        self._importance = sum(
+            weight * part / (part @ start)
+            for weight, part in zip((0.7, 0.25, 0.05), parts, strict=True)
+        )
+        self._roots = ShareRoots(layout, self._importance)
+        self._application_weight = layout.by_application(self._importance * start)
+        self._speed_scale = 5 * np.sqrt(layout.by_group(self._importance * start) + 1e-9)
+        energy = [
+            surrogate.energy(np.log(x))[0] for x in (surrogate.energy.lowest, layout.max_speed)
+        ]
+        scale = np.abs(energy[1]) @ layout.by_group(start * layout.load)
+        # Keeps the logarithm of power finite where the slowest speeds cost nothing above idle.
+        self._offset = 1e-3 * scale - min(0.0, energy[0].min()) * (start @ layout.load) + 1e-100
+
+    def best_of(self, starts: Sequence[Floats]) -> Solution:
+        lowest, highest = self._surrogate.energy.lowest, self._layout.max_speed
+        solutions = [self._solve(start, None, lowest, highest) for start in starts]
+        return min(solutions, key=lambda solution: solution.rank)
+
+    def on_steps(self, solution: Solution) -> Solution:
+        """Fix the stepped groups to steps, a few at a time, and let the shares adapt."""
+        layout, used = self._layout, self._layout.by_group(solution.shares * self._importance)
+        lowest, highest = self._surrogate.energy.lowest, layout.max_speed
+        steps = {g: worthwhile_speeds(s, 1) for g, s in enumerate(layout.servers) if s.speed.steps}
+        largest_first = sorted(steps, key=lambda group: -used[group])
+        for wave in np.array_split(largest_first, min(len(steps), MOST_WAVES)) if steps else []:
+            tried = []
+            for speeds in _roundings([steps[group] for group in wave], solution.levels[wave]):
+                low, high = lowest.copy(), highest.copy()
+                low[wave] = high[wave] = speeds
+                tried.append((self._solve(solution.shares, solution.levels, low, high), low, high))
+            solution, lowest, highest = min(tried, key=lambda attempt: attempt[0].rank)
+        return solution
+
+    def least_levels(self, shares: Floats) -> Floats:
+        """Levels at which each group alone would keep each aim that it has a part in."""
+        layout, weights = self._layout, self._objectives.weights(shares)
+        strain = weights[:, SERVER, None] / self._aims[self._objectives.slot]
+        low, high = np.log(self._surrogate.energy.lowest), np.log(layout.max_speed)
+        for _ in range(14):
+            middle = (low + high) / 2
+            forecast = self._surrogate.forecast(shares, middle)
+            worst = np.maximum(*(layout.by_group(use) for use in (forecast.late * strain).T))
+            too_slow = (worst > 1) | (forecast.utilisation > MOST_UTILISATION)
+            low, high = np.where(too_slow, middle, low), np.where(too_slow, high, middle)
+        return np.asarray(np.exp(high))
+
+    def _solve(
+        self, start: Floats, levels: Floats | None, lowest: Floats, highest: Floats
+    ) -> Solution:
+        layout, scale, edges = self._layout, self._speed_scale, len(start)
+        start = 0.99 * start + 0.01 * layout.equal_shares()  # a zero root cannot move
+        levels = self.least_levels(start) if levels is None else levels
+        point = np.append(
+            self._roots.roots(start), np.log(np.clip(levels, lowest, highest)) * scale
+        )
+        free = np.full(edges, np.inf)
+        bounds = Bounds(
+            np.append(-free, np.log(lowest) * scale), np.append(free, np.log(highest) * scale)
+        )
+        multipliers, stiffness = np.zeros(len(self._aims) + len(scale)), 1.0
+        options = {"maxiter": 150, "ftol": 1e-7, "gtol": 0, "maxcor": 8}
+        for attempt in range(6):
+            arguments = multipliers, stiffness
+            point = minimize(
+                self._cost, point, arguments, "L-BFGS-B", jac=True, bounds=bounds, options=options
+            ).x
+            shares, log_speed = self._roots.shares(point[:edges]), point[edges:] / scale
+            forecast = self._surrogate.forecast(shares, log_speed)
+            breach = self._breaches(forecast, self._objectives.weights(shares))[1]
+            in_use = layout.by_group(self._pruned(shares)) > 0
+            miss = breach[np.concatenate([in_use, layout.mass > 0, in_use])].max()
+            if attempt and miss < CLOSE_ENOUGH:
+                break
+            multipliers = np.maximum(multipliers + stiffness * breach, 0)
+            stiffness *= 3
+        power = self._surrogate.energy(log_speed)[0] @ layout.by_group(shares * layout.load)
+        return Solution(self._pruned(shares), np.exp(log_speed), float(power), float(miss))
+
+    def _pruned(self, shares: Floats) -> Floats:
+        """Without the trickles that are on their way to zero."""
+        layout = self._layout
+        fair = layout.normalised(layout.capacity[layout.group])
+        return layout.normalised(np.where(shares < 0.005 * fair, 0.0, shares))
+
+    def _breaches(self, forecast: Forecast, weights: Floats) -> tuple[Floats, Floats]:
+        """Each slot's late share; and how far each slot, then each utilisation, is too high."""
+        late = self._objectives.total(weights * forecast.late) + 1e-4 * self._aims
+        overload = LOAD_STIFFNESS * (np.log(forecast.utilisation) - self._log_most)
+        return late, np.append(np.log(late / self._aims), overload)
+
+    def _cost(self, point: Floats, multipliers: Floats, stiffness: float) -> tuple[float, Floats]:
+        layout, slot, groups = self._layout, self._objectives.slot, len(self._layout.groups)
+        roots, log_speed = point[:-groups], point[-groups:] / self._speed_scale
+        shares = self._roots.shares(roots)
+        forecast = self._surrogate.forecast(shares, log_speed)
+        weights = self._objectives.weights(shares)
+        late, breach = self._breaches(forecast, weights)
+        force = np.maximum(multipliers + stiffness * breach, 0)
+        penalty = (force**2 - multipliers**2) / (2 * stiffness)
+        # A server's penalties shrink with its use, since an unused server has nothing to keep.
+        use = layout.by_group(shares * self._importance)
+        weight = np.concatenate([use, self._application_weight, use])
+        energy, energy_slope = self._surrogate.energy(log_speed)
+        loads = layout.by_group(shares * layout.load)
+        power = energy @ loads + self._offset
+
+        pull = weight * force
+        by_late = (pull[:-groups] / late)[slot]
+        by_share, by_speed = self._surrogate.pull_back(
+            shares, forecast, by_late * weights, LOAD_STIFFNESS * pull[-groups:]
+        )
+        rates = layout.by_group(shares * layout.rate) + 1e-200
+        dilution = (
+            (forecast.late[:, SERVER] - late[layout.group]) * layout.rate / rates[layout.group]
+        )
+        by_share += by_late[:, SERVER] * dilution
+        by_share += by_late[:, APPLICATION] * forecast.late[:, APPLICATION]
+        by_share += (penalty[:groups] + penalty[-groups:])[layout.group] * self._importance
+        by_share += energy[layout.group] * layout.load / power
+        by_speed += energy_slope * loads / power
+        gradient = np.append(
+            self._roots.gradient(roots, shares, by_share), by_speed / self._speed_scale
+        )
+        return float(np.log(power) + weight @ penalty), gradient
+
+
+def _roundings(steps: list[Floats], levels: Floats) -> list[tuple[float, ...]]:
+    """The levels rounded down, to the nearest step, and up; each outcome once."""
+    options = []
+    for own, level in zip(steps, levels, strict=True):
+        up = own[min(int(np.searchsorted(own, level * (1 - 1e-6))), len(own) - 1)]
+        down = own[max(int(np.searchsorted(own, level * (1 + 1e-6))) - 1, 0)]
+        options.append((down, down if level - down < up - level else up, up))
+    return list(dict.fromkeys(zip(*options, strict=True)))

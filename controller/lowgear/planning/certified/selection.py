@@ -1,0 +1,86 @@
+"""The cheapest settings that meet the aims, among those that simulation has vouched for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from lowgear.fleet.model import Floats, Ints
+from lowgear.planning.certified.curve import Choices
+from lowgear.planning.certified.objectives import APPLICATION, SERVER
+from lowgear.planning.certified.stations import Stations
+
+MOST_INTEGER_GROUPS = 60
+PRICE_OF_A_MISS = 1e3  # for twice the aim, as a multiple of all the power at stake
+
+
+def select(stations: Stations, choices: Mapping[int, Choices], aims: Floats) -> dict[int, int]:
+    """A place in each group's choices. Where no choice meets an aim, the nearest miss."""
+    layout, objectives = stations.layout, stations.objectives
+    picks, coupled = {}, {}
+    for group, options in choices.items():
+        edges = layout.edges_of(group)
+        late = options.late[:, :, SERVER] @ stations.weights[edges, SERVER]
+        good = np.flatnonzero(late <= aims[group])
+        if not len(good):
+            picks[group] = len(late) - 1
+        else:
+            picks[group] = int(good[np.argmin(options.energy[good])])
+        if serves_an_objective(stations, group):
+            coupled[group] = good if len(good) else np.array([picks[group]])
+    if coupled:
+        picks |= _share_out(stations, choices, coupled, aims[objectives.slot[:, APPLICATION]])
+    return picks
+
+
+def serves_an_objective(stations: Stations, group: int) -> bool:
+    """Whether the group's lateness counts towards an application's objective."""
+    objectives, edges = stations.objectives, stations.layout.edges_of(group)
+    stated = objectives.stated[objectives.slot[edges, APPLICATION]]
+    return bool((stated & (stations.shares[edges] > 0)).any())
+
+
+def _share_out(
+    stations: Stations, choices: Mapping[int, Choices], allowed: dict[int, Ints], edge_aims: Floats
+) -> dict[int, int]:
+    """Divide each application's allowance among its servers: a multiple-choice knapsack."""
+    layout, applications = stations.layout, len(stations.layout.mass)
+    starts = np.cumsum([0, *map(len, allowed.values())])
+    costs, rows, columns, values, stepped = [], [], [], [], []
+    for start, (group, places) in zip(starts, allowed.items(), strict=False):
+        edges, options = layout.edges_of(group), choices[group]
+        energy = options.energy[places]
+        costs.append((energy - energy.min()) * stations.loads[group] * layout.count[group])
+        use = options.late[places, :, APPLICATION] * stations.shares[edges] / edge_aims[edges]
+        values.append(use.ravel())
+        rows.append(np.tile(layout.application[edges], len(places)))
+        columns.append(np.repeat(start + np.arange(len(places)), use.shape[1]))
+        stepped.append(np.full(len(places), bool(layout.servers[group].speed.steps)))
+    size, cost = starts[-1], np.concatenate(costs)
+    at_stake = max(sum(own.max() for own in costs), np.finfo(float).tiny)
+    places_of_use = np.concatenate(rows), np.concatenate(columns)
+    use_rows = sparse.coo_array((np.concatenate(values), places_of_use), (applications, size))
+    owners = np.repeat(np.arange(len(allowed)), np.diff(starts))
+    one_each = sparse.coo_array(
+        (np.ones(size), (owners, np.arange(size))), (len(allowed), size + applications)
+    )
+    whole = np.concatenate(stepped) & (len(allowed) <= MOST_INTEGER_GROUPS)
+    result = milp(
+        np.append(cost / at_stake, np.full(applications, PRICE_OF_A_MISS)) * len(allowed),
+        constraints=[
+            LinearConstraint(sparse.hstack([use_rows, -sparse.eye_array(applications)]), ub=1),
+            LinearConstraint(one_each, 1, 1),
+        ],
+        integrality=np.append(whole, np.zeros(applications)),
+        bounds=Bounds(0, np.inf),
+        options={"node_limit": 500},  # not a time limit, which would make plans unrepeatable
+    )
+    taken = np.ones(size) if result.x is None else result.x
+    # A blend of settings is rounded to the fastest of them.
+    return {
+        group: int(places[np.flatnonzero(taken[start : start + len(places)] > 1e-6)[-1]])
+        for start, (group, places) in zip(starts, allowed.items(), strict=False)
+    }

@@ -1,0 +1,89 @@
+"""How many requests to simulate, and how far below ε to aim in view of the noise that leaves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from lowgear.fleet.model import Floats
+from lowgear.planning.certified.objectives import APPLICATION, SERVER
+from lowgear.planning.certified.stations import Stations
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Precisions are the relative standard errors of a late share."""
+
+    finest: float  # more would buy no power worth the time
+    coarsest: float  # reached even beyond the budget, which is how a small ε runs longer
+    budget: float  # requests for ten groups
+
+
+SEARCH = Stage(finest=0.015, coarsest=0.25, budget=3e6)
+TUNING = Stage(finest=0.008, coarsest=0.10, budget=2e7)
+PROOF = Stage(finest=0.006, coarsest=0.06, budget=5e7)
+FEWEST_REQUESTS = 5_000
+MOST_TIMES_BUDGET = 60  # for all groups together; one group may have a quarter of that
+FIRST_DISPERSION = 15.0
+
+
+@dataclass(frozen=True)
+class Sizing:
+    effort: float
+    fleet_groups: int  # a part of a fleet gets its part of the whole fleet's budget
+
+    def requests(
+        self, stage: Stage, stations: Stations, dispersion: Floats, levels: Floats
+    ) -> Floats:
+        """By group."""
+        layout, objectives = stations.layout, stations.objectives
+        parts = np.maximum(stations.simulated_part, np.finfo(float).tiny)
+        for_unit_error = (objectives.stated * dispersion / objectives.allowed)[objectives.slot]
+        by_edge = np.maximum(
+            for_unit_error[:, SERVER] * (stations.shares > 0),
+            for_unit_error[:, APPLICATION] * (stations.shares / parts),
+        )
+        need = np.maximum.reduceat(by_edge, layout.first_edge[:-1])
+        # The margin for noise costs the same share of power in any fleet, but time adds up.
+        budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.45
+        budget *= len(layout.groups) / self.fleet_groups
+        error = np.sqrt(need.sum() / budget)
+        error = min(max(error, stage.finest) / np.sqrt(self.effort), stage.coarsest)
+        settled = settling_requests(stations, levels) * stage.budget / PROOF.budget
+        wanted = np.maximum(need / error**2, np.maximum(settled, FEWEST_REQUESTS))
+        most = MOST_TIMES_BUDGET * max(1.0, self.effort) * max(budget, stage.budget)
+        wanted = np.minimum(wanted, most / 4) * (stations.loads > 0)
+        return np.asarray(wanted * min(1.0, most / wanted.sum()))
+
+
+def settling_requests(stations: Stations, levels: Floats) -> Floats:
+    """A run of this length has batches long enough to be independent of each other.
+
+    It is a few hundred times the queue's relaxation time in heavy traffic.
+    """
+    layout, shares = stations.layout, stations.shares
+    each = shares / layout.count[layout.group]
+    arrival_scv = each * layout.arrival_scv + 1 - each
+    variance = shares * layout.load * layout.mean_work * (arrival_scv + layout.work_scv)
+    spare = layout.count * np.maximum(layout.cores * levels - stations.loads, 1e-9 * levels)
+    return 200 * layout.by_group(variance) * layout.by_group(shares * layout.rate) / spare**2
+
+
+def relative_error(stations: Stations, dispersion: Floats, requests: Floats) -> Floats:
+    """By slot, for a late share near its limit."""
+    objectives = stations.objectives
+    by_edge = requests[stations.layout.group] * stations.simulated_part
+    seen = objectives.effective_requests(stations.weights, by_edge[:, None])
+    return np.asarray(np.sqrt(dispersion / (seen * objectives.allowed)))
+
+
+def aims(stations: Stations, proof_error: Floats, tuning_error: Floats, level: float) -> Floats:
+    """The late shares to tune for, so that nine clusters in ten pass a bound at that level."""
+    objectives = stations.objectives
+    clusters = objectives.clusters(stations.shares)
+    binding = np.bincount(clusters[objectives.binding(stations.shares)], minlength=len(clusters))
+    luck = ndtri(1 - 0.1 / np.maximum(binding[clusters], 1))
+    margin = ndtri(level) * proof_error + luck * np.hypot(proof_error, tuning_error)
+    return np.where(objectives.stated, objectives.allowed / (1 + margin), 1.0)

@@ -1,0 +1,107 @@
+"""The speeds and ladders that are worth giving a server."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lowgear.fleet.model import Floats, PowerTable, Server
+
+# Past this utilisation a queue takes so long to settle that no simulation can vouch for it.
+MOST_UTILISATION = 0.98
+RUNGS_PAST_CORES = 48
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A ladder that runs 1 + rise·m^bend times its first speed, with m waiting for each core."""
+
+    rise: float = 0.0
+    bend: float = 0.5
+
+    def neighbours(self) -> list[Shape]:
+        bends = [bend for bend in (self.bend - 0.15, self.bend + 0.15) if 0.15 < bend < 1]
+        # Bending turns about five waiting requests, so that it leaves the usual speeds alone.
+        bent = [Shape(self.rise * 5 ** (self.bend - bend), bend) for bend in bends]
+        nearby = [replace(self, rise=self.rise * 1.5), replace(self, rise=self.rise / 1.5), *bent]
+        # Any steeper, and a request would gain from having company: less traffic could be later.
+        return [shape for shape in nearby if shape.rise <= 1]
+
+
+FLAT = Shape()
+FIRST_LADDER = Shape(rise=0.3, bend=0.5)
+
+
+def energy_per_work(server: Server, speeds: Floats) -> Floats:
+    """Above idle."""
+    return (server.loaded_power(speeds) - server.idle_power) / (server.cores * speeds)
+
+
+def work_by_rung(server: Server, load: float, rungs: Floats) -> Floats:
+    """The part of the work that is done on each rung of a ladder.
+
+    It is exact for Poisson arrivals of any sizes, since the queue is then a birth-death chain.
+    """
+    busy = np.minimum(np.arange(1, len(rungs) + 1), server.cores)
+    log_odds = np.cumsum(np.log(load / (rungs * busy)))
+    work = np.exp(log_odds - log_odds.max()) * rungs * busy
+    work[-1] /= max(1 - load / (rungs[-1] * busy[-1]), 1e-12)
+    return np.asarray(work / work.sum())
+
+
+def worthwhile_speeds(server: Server, spacing: float) -> Floats:
+    """The server's speeds, less those that a faster one matches in energy per unit of work.
+
+    A continuous range is cut at that relative spacing.
+    """
+    low, high = server.speed.min, server.speed.max
+    if server.speed.steps:
+        speeds = np.array(server.speed.steps, float)
+    else:
+        inner = np.exp(np.arange(math.log(low) + spacing, math.log(high) - 1e-9, spacing))
+        corners = (
+            [x for x, _ in server.power.loaded] if isinstance(server.power, PowerTable) else []
+        )
+        speeds = np.unique(np.clip(np.concatenate([[low, high], corners, inner]), low, high))
+    energy = energy_per_work(server, speeds)
+    best_above = np.append(np.minimum.accumulate(energy[::-1])[-2::-1], np.inf)
+    return speeds[energy < best_above - 1e-12 * np.abs(energy)]
+
+
+class Settings:
+    """What a server with a given load and shape can be set to, from slowest to fastest.
+
+    A setting's *level* is the speed at which the average unit of work gets done, so a level costs
+    about the same in every shape.
+    """
+
+    def __init__(self, server: Server, load: float, shape: Shape, spacing: float) -> None:
+        self.server, self.load, self.shape = server, load, shape
+        self._speeds = levels = worthwhile_speeds(server, spacing)
+        if server.speed.steps and shape.rise:  # a ladder mixes steps, so it has levels between
+            levels = np.union1d(levels, np.exp(np.arange(*np.log(levels[[0, -1]]), 0.01)))
+        stable = np.searchsorted(levels, load / server.cores / MOST_UTILISATION)
+        self.levels: Floats = levels[min(int(stable), len(levels) - 1) :]
+
+    def index_of(self, level: float) -> int:
+        """The slowest setting that reaches a level, or else the fastest."""
+        return min(int(np.searchsorted(self.levels, level * (1 - 1e-6))), len(self.levels) - 1)
+
+    def ladder(self, level: float) -> tuple[float, ...]:
+        speeds, cores = self._speeds, self.server.cores
+        if not self.shape.rise or level >= speeds[-1]:
+            return (float(level),)
+        waiting = np.maximum(np.arange(1, cores + max(RUNGS_PAST_CORES, cores) + 1) / cores - 1, 0)
+        profile = 1 + self.shape.rise * waiting**self.shape.bend
+        low, high = level / profile[-1], level
+        for _ in range(16):
+            first = math.sqrt(low * high)
+            rungs = np.clip(first * profile, speeds[0], speeds[-1])
+            too_slow = work_by_rung(self.server, self.load, rungs) @ rungs < level
+            low, high = (first, high) if too_slow else (low, first)
+        rungs = speeds[np.searchsorted((speeds[1:] + speeds[:-1]) / 2, high * profile)]
+        if rungs[-1] < level:
+            return (float(speeds[np.searchsorted(speeds, level)]),)
+        return tuple(rungs[: int(np.searchsorted(rungs, rungs[-1])) + 1].tolist())

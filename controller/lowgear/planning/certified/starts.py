@@ -1,0 +1,47 @@
+"""Where the search sets out from. The problem is not convex, so there are several places."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from lowgear.errors import PlanningError
+from lowgear.fleet.model import Fleet, Floats
+from lowgear.planning.certified.search import SMALL_FLEET, STARTING
+from lowgear.planning.layout import Group, Layout, Routing
+from lowgear.planning.m2.planner import PUBLISHED, plan_m2, violations_in, why_not_m2
+from lowgear.planning.progress import quietly
+from lowgear.simulation.traffic import generator
+
+RANDOM_STARTS = 4
+PARTS = 4
+
+
+def m2_routing(fleet: Fleet) -> list[Routing]:
+    """(M2)'s shares, where they can be had without a calibration."""
+    if not why_not_m2(fleet) and violations_in(fleet) == [PUBLISHED.violation]:
+        with suppress(PlanningError):
+            routing = plan_m2(fleet, "scipy", 0.0, quietly).routing
+            return [{application: dict(row) for application, row in routing.items()}]
+    return []
+
+
+def starting_shares(layout: Layout, known: list[Floats], seed: int) -> list[Floats]:
+    """The known starts, and in a small fleet some lopsided ones that set servers apart."""
+    if len(layout.groups) > SMALL_FLEET or layout.by_application(np.ones(len(known[0]))).max() < 2:
+        return known
+    rng, equal = generator((seed, STARTING)), layout.equal_shares()
+    tilts = rng.standard_exponential((RANDOM_STARTS, len(equal))) ** 2
+    return known + [layout.normalised(equal * tilt) for tilt in tilts]
+
+
+def split_pools(groups: list[Group]) -> list[Group] | None:
+    """Pools cut into parts that may differ in speed and in what they host, if few result."""
+    parts = [
+        group[len(group) * part // count : len(group) * (part + 1) // count]
+        for group in groups
+        for count in [min(len(group), PARTS)]
+        for part in range(count)
+    ]
+    return parts if len(groups) < len(parts) <= SMALL_FLEET // 2 else None

@@ -1,0 +1,138 @@
+"""Fixed shares, and the simulation of one member of each group under them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from lowgear.fleet.model import Floats, Trace
+from lowgear.planning.certified import sequences
+from lowgear.planning.certified.objectives import Objectives
+from lowgear.planning.runners import Runner
+from lowgear.simulation.thinning import Feed
+from lowgear.simulation.traffic import Seed
+from lowgear.simulation.trial import Trial, TrialResult
+
+Ladder = tuple[float, ...]
+BATCHES = 32
+LONG_RUN = 2_000_000  # requests; a longer one is run as two halves, side by side
+RARE = 0.02  # of a server's requests
+
+
+@dataclass(frozen=True)
+class Run:
+    """How to simulate. Runs with the same seed meet the same requests."""
+
+    runner: Runner
+    requests: Floats  # by group
+    seed: Seed
+    tick: Callable[[float], None]
+    traffic: float = 1.0  # a factor on every rate
+    fewest_laps: int = 2  # of a trace
+
+
+class Stations:
+    def __init__(self, objectives: Objectives, shares: Floats, smooth: bool) -> None:
+        self.objectives, self.layout = objectives, objectives.layout
+        self.sequences = sequences.spread(self.layout, shares) if smooth else None
+        self.shares = self.sequences.shares if self.sequences else shares
+        self.weights = objectives.weights(self.shares)
+        self.loads = self.layout.server_loads(self.shares)
+        self.used: list[int] = np.flatnonzero(self.loads > 0).tolist()
+        self._feeds = {group: self._feeds_of(group) for group in self.used}
+        rates = np.zeros_like(shares)
+        for feeds in self._feeds.values():
+            rates[list(feeds)] = [feed.rate for feed in feeds.values()]
+        totals = np.maximum(self.layout.by_group(rates), np.finfo(float).tiny)
+        self.simulated_part: Floats = rates / totals[self.layout.group]  # of its group's requests
+
+    def simulate(self, ladders: Mapping[int, Sequence[Ladder]], run: Run) -> dict[int, TrialResult]:
+        """Try some groups at some ladders each. The results have a feed for every edge."""
+        trials = {group: self._trials(group, tuple(ladders[group]), run) for group in ladders}
+        return self._results(trials, run)
+
+    def simulate_windows(
+        self, ladders: Mapping[int, Ladder], run: Run, window: float
+    ) -> dict[int, TrialResult]:
+        """Try the groups that replay a trace, with a batch for each window of that trace."""
+        trials = {}
+        for group, ladder in ladders.items():
+            trial = self._trials(group, (ladder,), run)[0]
+            if period := _longest_period(trial.feeds):
+                windows = max(1, round(period / window))
+                laps = round(trial.batches * trial.batch_length / period)
+                trials[group] = [
+                    replace(trial, batches=windows, batch_length=period / windows, laps=laps)
+                ]
+        return self._results(trials, run)
+
+    def _results(self, trials: dict[int, list[Trial]], run: Run) -> dict[int, TrialResult]:
+        results = iter(run.runner.run([t for lanes in trials.values() for t in lanes], run.tick))
+        return {
+            group: self._by_edge(group, reduce(TrialResult.joined, [next(results) for _ in lanes]))
+            for group, lanes in trials.items()
+        }
+
+    def _trials(self, group: int, ladders: tuple[Ladder, ...], run: Run) -> list[Trial]:
+        feeds = tuple(self._feeds[group].values())
+        if run.traffic != 1:
+            feeds = tuple(
+                replace(feed, application=feed.application.with_traffic(run.traffic))
+                for feed in feeds
+            )
+        duration = run.requests[group] / sum(feed.rate for feed in feeds)
+        lanes = 2 if run.requests[group] > LONG_RUN else 1
+        batches, length = BATCHES, duration / BATCHES
+        if period := _longest_period(feeds):
+            # Batches of whole laps differ by chance alone, and not by their hour of the day.
+            laps = max(run.fewest_laps, math.ceil(duration / period))
+            batches = min(batches, laps)
+            length = period * math.ceil(laps / batches)
+        server, thresholds = self.layout.servers[group], self.objectives.thresholds
+        own = thresholds[list(self._feeds[group])]
+        return [
+            Trial(server, feeds, own, ladders, batches // lanes, length, (*run.seed, group, lane))
+            for lane in range(lanes)
+        ]
+
+    def _feeds_of(self, group: int) -> dict[int, Feed]:
+        layout, feeds = self.layout, {}
+        for edge in range(layout.first_edge[group], layout.first_edge[group + 1]):
+            if self.shares[edge] > 0:
+                application = layout.fleet.applications[layout.application[edge]]
+                if application.slo and not isinstance(application.traffic, Trace):
+                    application = application.with_traffic(self._boost(edge))
+                spacing = self.sequences.spacing.get(edge) if self.sequences else None
+                balancers = 1 if spacing is None else layout.fleet.balancer_count(application.name)
+                share = float(self.shares[edge] / layout.count[group])
+                feeds[edge] = Feed(application, share, spacing, balancers)
+        return feeds
+
+    def _boost(self, edge: int) -> float:
+        """How much more often a rare application is simulated, so that enough of it is seen.
+
+        The extra requests add under 1% to the server's load, and that errs on the safe side.
+        """
+        layout, group = self.layout, self.layout.group[edge]
+        load = self.loads[group] * layout.count[group]
+        extra_load = 0.01 * load * (1 - load / layout.capacity[group])
+        most = 1 + extra_load / (self.shares[edge] * layout.load[edge])
+        return max(1.0, float(min(RARE / self.weights[edge, 0], most)))
+
+    def _by_edge(self, group: int, result: TrialResult) -> TrialResult:
+        used = self.shares[self.layout.edges_of(group)] > 0
+        if used.all():
+            return result
+        done = np.zeros((len(used), result.done.shape[1]))
+        late = np.zeros((len(result.late), *done.shape, 2))
+        done[used], late[:, used] = result.done, result.late
+        return replace(result, done=done, late=late)
+
+
+def _longest_period(feeds: Sequence[Feed]) -> float:
+    traffic = [feed.application.traffic for feed in feeds]
+    return max((trace.period for trace in traffic if isinstance(trace, Trace)), default=0.0)

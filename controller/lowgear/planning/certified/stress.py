@@ -1,0 +1,66 @@
+"""Where a certified plan is weakest: under more traffic, and in a trace's worst window."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from lowgear.fleet.model import Fleet, Floats, Trace
+from lowgear.planning.certified.proof import Proof
+from lowgear.planning.certified.stations import Run
+
+WINDOWS = 12
+
+
+def traffic_limit(proof: Proof, run: Run) -> float:
+    """The factor on the planned traffic at which the first objective is expected to break."""
+    stations, objectives = proof.stations, proof.stations.objectives
+    ladders = {group: [ladder] for group, ladder in proof.ladders.items()}
+    saturated = min(
+        ladder[-1] * stations.layout.cores[group] / stations.loads[group]
+        for group, ladder in proof.ladders.items()
+    )
+
+    def simulated(traffic: float) -> Floats:
+        results = stations.simulate(ladders, replace(run, traffic=traffic))
+        return objectives.estimate(stations.shares, results).value
+
+    # Short runs on the same requests give the rise; the certificate's long run gives the start.
+    offset = proof.late - simulated(1.0)
+    low, below = 1.0, proof.late
+    high, above = float(saturated), None
+    while high - low > 0.021 * low:
+        traffic = min((low + high) / 2, 3 * low - 2 + 0.02)
+        late = simulated(traffic) + offset
+        if (late > objectives.allowed).any():
+            high, above = traffic, late
+        else:
+            low, below = traffic, late
+    if above is None:
+        return low
+    broken = above > objectives.allowed
+    along = (objectives.allowed - below)[broken] / (above - below)[broken]
+    return low + (high - low) * max(float(along.min()), 0.0)
+
+
+def window_length(fleet: Fleet) -> float | None:
+    periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
+    return max(periods) / WINDOWS if periods else None
+
+
+def worst_windows(proof: Proof, run: Run, window: float) -> dict[int, float]:
+    """For each slot that sees a trace, the highest late share among the trace's windows."""
+    stations, objectives = proof.stations, proof.stations.objectives
+    layout = stations.layout
+    # A group with shorter traces has fewer windows, which then come round again.
+    late, done = np.zeros((2, len(objectives.slos), WINDOWS))
+    for group, result in stations.simulate_windows(proof.ladders, run, window).items():
+        edges, order = layout.edges_of(group), np.arange(WINDOWS) % result.done.shape[1]
+        scale = stations.weights[edges] / np.maximum(result.done.sum(axis=1), 1)[:, None]
+        for column in range(2):
+            slots, weight = objectives.slot[edges, column], scale[:, column, None]
+            np.add.at(late, slots, weight * result.late[0, :, :, column][:, order])
+            np.add.at(done, slots, weight * result.done[:, order])
+    shares = late / np.maximum(done, np.finfo(float).tiny)
+    return {slot: float(shares[slot].max()) for slot in np.flatnonzero(done.any(axis=1)).tolist()}

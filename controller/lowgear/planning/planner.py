@@ -1,0 +1,114 @@
+"""`plan`: the one way in to both methods."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+from threadpoolctl import threadpool_limits
+
+from lowgear.errors import InputError, PlanningError
+from lowgear.fleet.model import Fleet
+from lowgear.fleet.policy import Options, Policy
+from lowgear.planning.m2.planner import plan_m2
+from lowgear.planning.progress import Progress, between, quietly
+
+Method = Literal["certified", "m2"]
+Solver = Literal["auto", "scipy", "ipopt"]
+
+
+def plan(
+    fleet: Fleet,
+    *,
+    method: Method = "certified",
+    solver: Solver = "auto",
+    ladder: bool = False,
+    smooth: bool = False,
+    headroom: float = 0.0,
+    seed: int = 0,
+    effort: float = 1.0,
+    previous: tuple[Fleet, Policy] | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Policy:
+    """The policy of least power that was found to keep the fleet's objectives.
+
+    The arguments are those of `lowgear plan`. `previous` is an earlier fleet with its policy,
+    from which a large fleet that has lost servers is re-planned in seconds. `progress` is called
+    with a stage's name and the share of the job that is done.
+
+    Raises InfeasibleError if no plan can exist, and PlanningError if none was found.
+    """
+    options = Options(ladder, smooth, headroom)
+    _check_arguments(fleet, method, solver, options, seed, effort)
+    # BLAS threads gain nothing on these short vectors, and their number would change the sums.
+    with threadpool_limits(1):
+        if method == "m2":
+            return plan_m2(fleet, solver, headroom, progress or quietly)
+        return _certified(fleet, options, seed, effort, previous, scheduler, progress or quietly)
+
+
+def _certified(
+    fleet: Fleet,
+    options: Options,
+    seed: int,
+    effort: float,
+    previous: tuple[Fleet, Policy] | None,
+    scheduler: str | None,
+    progress: Progress,
+) -> Policy:
+    # Imported only now, so that (M2) does not wait for Numba.
+    from lowgear.planning.certified.planner import plan_certified, working_groups
+    from lowgear.planning.certified.repair import repair
+    from lowgear.planning.certified.search import Job
+    from lowgear.planning.certified.sizing import Sizing
+    from lowgear.planning.runners import open_runner
+
+    with open_runner(scheduler) as runner:
+        job = Job(options, seed, Sizing(effort, len(working_groups(fleet))), runner)
+        if previous and (repaired := repair(fleet, *previous, job, progress)):
+            return repaired
+        starts = [previous[1].routing] if previous else []
+        # An option must never cost power, so the plan without it is always a candidate.
+        variants = list(dict.fromkeys([Options(headroom=options.headroom), options]))
+        policies, failure = [], None
+        for index, variant in enumerate(variants):
+            part = between(progress, index / len(variants), (index + 1) / len(variants))
+            try:
+                policies.append(plan_certified(fleet, replace(job, options=variant), starts, part))
+            except PlanningError as error:
+                failure = error
+        if failure and not policies:
+            raise failure
+        return replace(min(policies, key=lambda policy: policy.power or 0.0), options=options)
+
+
+def _check_arguments(
+    fleet: Fleet, method: str, solver: str, options: Options, seed: int, effort: float
+) -> None:
+    has_objective = any(fleet.objective_of(server) for server in fleet.servers) or any(
+        application.slo for application in fleet.applications
+    )
+    faults = {
+        f"There is no method {method!r}. Use certified or m2.": method not in ("certified", "m2"),
+        f"There is no solver {solver!r}. Use auto, scipy or ipopt.": (
+            solver not in ("auto", "scipy", "ipopt")
+        ),
+        "Ipopt solves only (M2). Add --method m2, or leave out --solver.": (
+            solver == "ipopt" and method != "m2"
+        ),
+        "(M2) has no ladders and no smooth routing. Use the default, --method certified.": (
+            method == "m2" and (options.ladder or options.smooth)
+        ),
+        "The headroom must be 0 or more, such as 0.2 for 20% more traffic.": (
+            not 0 <= options.headroom < math.inf
+        ),
+        "The seed must be 0 or more.": seed < 0,
+        "The effort must be above 0; 1 is the default.": not 0 < effort < math.inf,
+        "The fleet has no objective to plan for. Add `slo: {threshold: ..., violation: ...}` to "
+        "it, or give --threshold and --violation.": bool(fleet.servers) and not has_objective,
+    }
+    for message, present in faults.items():
+        if present:
+            raise InputError(message)

@@ -1,0 +1,90 @@
+"""Where trials run. A trial carries its own seed, so every runner gives the same results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Protocol
+
+from lowgear.errors import PlanningError
+from lowgear.simulation.schedule import cpu_count
+from lowgear.simulation.trial import Trial, TrialResult, run_trial
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+MOST_DASK_TASKS = 256
+
+
+class Runner(Protocol):
+    def run(self, trials: Sequence[Trial], tick: Callable[[float], None]) -> list[TrialResult]:
+        """The results in order. `tick` is told the share that is done."""
+
+
+class Threads:
+    def run(self, trials: Sequence[Trial], tick: Callable[[float], None]) -> list[TrialResult]:
+        pool = ThreadPoolExecutor(cpu_count())
+        try:
+            # The longest go first, so that no thread is left working alone at the end.
+            order = sorted(range(len(trials)), key=lambda index: -trials[index].cost)
+            futures = {index: pool.submit(run_trial, trials[index]) for index in order}
+            for finished, future in enumerate(futures.values(), 1):
+                future.result()
+                tick(finished / len(trials))
+            return [futures[index].result() for index in range(len(trials))]
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Dask:
+    """Dask runs a task again when the worker that held it dies."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+
+    def run(self, trials: Sequence[Trial], tick: Callable[[float], None]) -> list[TrialResult]:
+        size = len(trials) // MOST_DASK_TASKS + 1
+        chunks = [list(trials[start : start + size]) for start in range(0, len(trials), size)]
+        results: list[TrialResult] = []
+        for future in self._client.map(run_trials, chunks, pure=False):
+            try:
+                results += future.result()
+            except Exception as error:  # whatever a worker raised is raised again here
+                raise PlanningError(
+                    f"The Dask cluster failed a simulation: {error!r}. Check that it is still "
+                    "running, and that every worker has this version of Lowgear."
+                ) from error
+            tick(len(results) / len(trials))
+        return results
+
+
+def run_trials(trials: list[Trial]) -> list[TrialResult]:
+    return [run_trial(trial) for trial in trials]
+
+
+@contextmanager
+def open_runner(scheduler: str | None) -> Iterator[Runner]:
+    """This machine's threads, or the Dask cluster with that scheduler."""
+    if scheduler is None:
+        yield Threads()
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise PlanningError("--scheduler needs Dask. Run: pip install distributed") from error
+    try:
+        client = Client(scheduler, timeout=5, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise PlanningError(
+            f"Cannot reach a Dask scheduler at {scheduler}: {error}. Check the address, or leave "
+            "out --scheduler to plan on this machine."
+        ) from error
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError as error:
+            raise PlanningError(
+                f"The Dask cluster at {scheduler} has no workers. Start some with `dask worker`."
+            ) from error
+        yield Dask(client)

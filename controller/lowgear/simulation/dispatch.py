@@ -1,0 +1,69 @@
+"""A policy's routing, applied to blocks of simulated requests."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowgear.fleet.model import Floats, Ints
+from lowgear.simulation.jit import compiled
+
+
+class Dispatcher:
+    """Splits one application's requests among its servers, by a random draw or a sequence."""
+
+    def __init__(
+        self,
+        shares: Sequence[float],
+        sequence: Sequence[int],
+        balancers: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._rng = rng
+        self._ceilings = np.cumsum(shares) / sum(shares)
+        self._ceilings[-1] = np.inf
+        cells = max(256, 8 * len(shares))
+        self._guide = np.searchsorted(self._ceilings, np.arange(cells) / cells, side="right")
+        self._sequence = np.array(sequence, np.int64)
+        self._positions = rng.integers(max(len(sequence), 1), size=balancers)
+
+    def split(self, times: Floats, works: Floats, into_times: Floats, into_works: Floats) -> Ints:
+        """Copy the requests, grouped by server, and return where each group starts and ends."""
+        draws = self._rng.random(len(times))
+        picks = np.empty(len(times), np.int64)
+        if len(self._sequence):
+            _walk(draws, self._sequence, self._positions, picks)
+        else:
+            _draw(draws, self._ceilings, self._guide, picks)
+        ends = np.cumsum(np.bincount(picks, minlength=len(self._ceilings)))
+        bounds = np.concatenate([[0], ends])
+        _scatter(times, works, picks, bounds.copy(), into_times, into_works)
+        return bounds
+
+
+@compiled
+def _draw(draws: Floats, ceilings: Floats, guide: Ints, picks: Ints) -> None:
+    for index in range(len(draws)):
+        pick = guide[int(draws[index] * len(guide))]
+        while draws[index] >= ceilings[pick]:
+            pick += 1
+        picks[index] = pick
+
+
+@compiled
+def _walk(draws: Floats, sequence: Ints, positions: Ints, picks: Ints) -> None:
+    for index in range(len(draws)):
+        balancer = int(draws[index] * len(positions))
+        picks[index] = sequence[positions[balancer]]
+        positions[balancer] = (positions[balancer] + 1) % len(sequence)
+
+
+@compiled
+def _scatter(
+    times: Floats, works: Floats, picks: Ints, cursors: Ints, into_times: Floats, into_works: Floats
+) -> None:
+    for index in range(len(picks)):
+        place = cursors[picks[index]]
+        into_times[place], into_works[place] = times[index], works[index]
+        cursors[picks[index]] = place + 1

@@ -1,0 +1,104 @@
+"""A whole fleet under a static policy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowgear.fleet.model import Fleet, Floats
+from lowgear.fleet.policy import Policy
+from lowgear.fleet.policy_file import check_fits
+from lowgear.simulation import schedule, traffic
+from lowgear.simulation.dispatch import Dispatcher
+from lowgear.simulation.ledger import Pairs, summarise
+from lowgear.simulation.outcome import Outcome
+from lowgear.simulation.queues import Queues
+
+
+def simulate(
+    fleet: Fleet, policy: Policy, *, requests: int | None = None, seed: int = 0
+) -> Outcome:
+    """Run requests through an empty fleet under a policy. The same seed gives the same outcome.
+
+    By default there are enough requests to judge the strictest objective, up to 100 million.
+    """
+    return tail_curves(fleet, policy, [1.0], requests=requests, seed=seed)[0]
+
+
+def tail_curves(
+    fleet: Fleet,
+    policy: Policy,
+    multiples: Sequence[float],
+    *,
+    requests: int | None = None,
+    seed: int = 0,
+) -> list[Outcome]:
+    """One outcome for each multiple of the fleet's thresholds, from a single run."""
+    check_fits(fleet, policy)
+    pairs = _pairs_in_use(fleet, policy)
+    thresholds = pairs.thresholds(fleet, multiples)
+    ledger = schedule.run(
+        fleet, lambda lane: StaticFleet(fleet, policy, pairs, thresholds, lane), requests, seed
+    )
+    return [summarise(fleet, pairs, ledger, index) for index in range(len(multiples))]
+
+
+class StaticFleet:
+    def __init__(
+        self, fleet: Fleet, policy: Policy, pairs: Pairs, thresholds: Floats, lane: schedule.Lane
+    ) -> None:
+        self._queues = Queues(
+            fleet.servers,
+            [policy.ladder_of(server.name) for server in fleet.servers],
+            np.bincount(pairs.servers, minlength=len(fleet.servers)),
+            thresholds,
+            lane.batches,
+            lane.batch_length,
+        )
+        self.tallies, self.energy = self._queues.tallies, self._queues.energy
+        self.busy_time, self.drain = self._queues.busy_time, self._queues.drain
+        self._feeds = [
+            np.flatnonzero(pairs.applications == index) for index in range(len(fleet.applications))
+        ]
+        self._dispatchers = []
+        for index, application in enumerate(fleet.applications):
+            names = [fleet.servers[server].name for server in pairs.servers[self._feeds[index]]]
+            place = {name: place for place, name in enumerate(names)}
+            self._dispatchers.append(
+                Dispatcher(
+                    [policy.routing[application.name][name] for name in names],
+                    [place[name] for name in policy.sequences.get(application.name, ())],
+                    fleet.balancer_count(application.name),
+                    traffic.generator((*lane.seed, index), traffic.ROUTES),
+                )
+            )
+
+    @property
+    def failed(self) -> int:
+        return self._queues.failed
+
+    def serve(self, block: schedule.Block, until: float) -> None:
+        total = sum(len(times) for times, _ in block)
+        all_times, all_works = np.empty(total), np.empty(total)
+        runs = np.empty((len(self.tallies), 2), np.int64)
+        start = 0
+        for (times, works), dispatcher, feeds in zip(
+            block, self._dispatchers, self._feeds, strict=True
+        ):
+            bounds = start + dispatcher.split(times, works, all_times[start:], all_works[start:])
+            runs[feeds, 0], runs[feeds, 1] = bounds[:-1], bounds[1:]
+            start += len(times)
+        self._queues.serve(all_times, all_works, runs, until)
+
+
+def _pairs_in_use(fleet: Fleet, policy: Policy) -> Pairs:
+    place = {server.name: index for index, server in enumerate(fleet.servers)}
+    pairs = sorted(
+        (place[server], index)
+        for index, application in enumerate(fleet.applications)
+        for server, share in policy.routing[application.name].items()
+        if share > 0
+    )
+    servers, applications = np.array(pairs, np.int64).T
+    return Pairs(servers, applications)

@@ -1,0 +1,125 @@
+"""Seeded streams of requests.
+
+Each purpose draws from its own generator, so a stream is the same however it is cut into blocks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Protocol
+
+import numpy as np
+
+from lowgear.fleet.model import Application, Distribution, Fleet, Floats, Ints, Trace
+
+Seed = tuple[int, ...]
+BLOCK = 1 << 16  # requests: enough to hide Python's overhead, few enough to stay in the cache
+GAPS, WORKS, ROUTES, OFFSETS = range(4)
+
+
+def generator(seed: Seed, *purpose: int) -> np.random.Generator:
+    sequence = np.random.SeedSequence(seed[0], spawn_key=(*seed[1:], *purpose))
+    return np.random.Generator(np.random.SFC64(sequence))
+
+
+def sample(distribution: Distribution, rng: np.random.Generator, size: int) -> Floats:
+    mean, scv = distribution.mean, distribution.scv
+    if scv == 0:
+        return np.full(size, float(mean))
+    if distribution.kind == "exponential":
+        return rng.standard_exponential(size) * mean
+    if distribution.kind == "gamma":
+        return rng.standard_gamma(1 / scv, size) * (mean * scv)
+    variance = math.log1p(scv)
+    values = rng.standard_normal(size)
+    values *= math.sqrt(variance)
+    values += math.log(mean) - variance / 2
+    return np.exp(values, out=values)
+
+
+class Source(Protocol):
+    def until(self, time: float) -> tuple[Floats, Floats]:
+        """The arrival times and the works of the requests not yet given that precede `time`."""
+
+
+class RenewalSource:
+    def __init__(
+        self, gaps: Callable[[int], Floats], rate: float, work: Distribution, seed: Seed
+    ) -> None:
+        self._gaps, self._rate, self._work = gaps, rate, work
+        self._rng = generator(seed, WORKS)
+        self._ahead = np.empty(0)
+        self._last = 0.0
+
+    def until(self, time: float) -> tuple[Floats, Floats]:
+        parts = [self._ahead]
+        while self._last < time:
+            expected = (time - self._last) * self._rate
+            gaps = self._gaps(int(expected + 2 * math.sqrt(expected)) + 16)
+            gaps[0] += self._last
+            parts.append(np.cumsum(gaps, out=gaps))
+            self._last = float(gaps[-1])
+        times = np.concatenate(parts)
+        cut = int(np.searchsorted(times, time))
+        self._ahead = times[cut:]
+        return times[:cut], sample(self._work, self._rng, cut)
+
+
+class TraceSource:
+    """A trace replayed round and round, of which `skips` says how far apart the kept ones lie."""
+
+    def __init__(self, trace: Trace, skips: Callable[[int], Ints], share: float) -> None:
+        self._trace, self._skips, self._share = trace, skips, share
+        self._ahead = np.empty(0, np.int64)
+        self._last = -1
+
+    def until(self, time: float) -> tuple[Floats, Floats]:
+        trace, length = self._trace, len(self._trace.times)
+        laps, rest = divmod(time, trace.period)
+        end = int(laps) * length + int(np.searchsorted(trace.times, rest))
+        parts = [self._ahead]
+        while self._last < end:
+            skips = self._skips(int((end - self._last) * self._share) + 16)
+            parts.append(self._last + np.cumsum(skips))
+            self._last = int(parts[-1][-1])
+        positions = np.concatenate(parts)
+        cut = int(np.searchsorted(positions, end))
+        self._ahead = positions[cut:]
+        lap, index = np.divmod(positions[:cut], length)
+        # Rounding must not carry a request past the block that it belongs to.
+        times = np.minimum(trace.times[index] + lap * trace.period, np.nextafter(time, 0))
+        return times, trace.works[index]
+
+
+def whole_source(application: Application, seed: Seed) -> Source:
+    """All of an application's requests."""
+    traffic = application.traffic
+    if isinstance(traffic, Trace):
+        return TraceSource(traffic, lambda size: np.ones(size, np.int64), 1.0)
+    rng = generator(seed, GAPS)
+    return RenewalSource(
+        lambda size: sample(traffic.interarrival, rng, size), application.rate, traffic.work, seed
+    )
+
+
+def fleet_sources(fleet: Fleet, seed: Seed) -> list[Source]:
+    return [whole_source(app, (*seed, index)) for index, app in enumerate(fleet.applications)]
+
+
+def in_time_order(blocks: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats, Ints]:
+    """Merge one block from each application into times, works and application indexes."""
+    times = np.concatenate([times for times, _ in blocks])
+    works = np.concatenate([works for _, works in blocks])
+    applications = np.repeat(np.arange(len(blocks)), [len(times) for times, _ in blocks])
+    order = np.argsort(times, kind="stable")
+    return times[order], works[order], applications[order]
+
+
+def request_stream(fleet: Fleet, seed: int) -> Iterator[tuple[Floats, Floats, Ints]]:
+    """Endless blocks of the requests with which `simulate` starts for that seed."""
+    sources = fleet_sources(fleet, (seed, 0))
+    length = BLOCK / sum(application.rate for application in fleet.applications)
+    for block in count(1):
+        yield in_time_order([source.until(block * length) for source in sources])
