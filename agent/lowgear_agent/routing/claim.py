@@ -1,0 +1,64 @@
+"""Only one agent may route in a network namespace, and `restore` must know that one did."""
+
+from __future__ import annotations
+
+import socket
+from collections.abc import Mapping
+from pathlib import Path
+
+from lowgear_agent.errors import AgentError
+from lowgear_agent.state import StateFile
+
+_KERNEL_ROUTERS = ("nftables", "ipvs")
+# An abstract socket belongs to the network namespace, as the rules do, and dies with its process.
+_LOCK_NAME = "lowgear-balancer"
+
+
+class Claim:
+    def __init__(self, state_dir: Path) -> None:
+        self._file = StateFile(
+            state_dir / "router.json",
+            if_damaged="Move it aside; starting the balancer writes it again.",
+        )
+        self._lock: socket.socket | None = None
+
+    def recorded_router(self) -> str | None:
+        """The router that may have left rules in the kernel."""
+        return self._file.read(_parse)
+
+    def lock(self) -> None:
+        self._lock = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        try:
+            self._lock.bind(f"\0{_LOCK_NAME}")
+        except OSError as error:
+            self.unlock()
+            raise AgentError(
+                "Another balancer agent is routing on this host. Stop it first; "
+                f"`ss -xap | grep {_LOCK_NAME}` shows its process."
+            ) from error
+
+    def unlock(self) -> None:
+        if self._lock:
+            self._lock.close()
+            self._lock = None
+
+    def record(self, router: str) -> None:
+        """Call before the first change to the kernel."""
+        earlier = self.recorded_router()
+        if earlier is None:
+            self._file.write({"router": router})
+        elif earlier != router:
+            raise AgentError(
+                f"The rules of --router {earlier} are still in force. Run `lowgear-agent restore "
+                f"--state-dir {self._file.path.parent}` before you change to {router}."
+            )
+
+    def forget(self) -> None:
+        self._file.remove()
+
+
+def _parse(document: Mapping[str, object]) -> str:
+    router = document["router"]
+    if router not in _KERNEL_ROUTERS:
+        raise ValueError(f"{router!r} is not a router")
+    return str(router)
