@@ -41,6 +41,7 @@ class Amount(click.ParamType[float]):
 SHARE = Amount("share", units.SHARE.parse, zero=True)
 DURATION = Amount("seconds", units.DURATION.parse, zero=True)
 SPEED = Amount("ghz", units.SPEED.parse, zero=False)
+FACTOR = Amount("factor", units.NUMBER.parse, zero=False)
 THRESHOLD = Amount("seconds", units.DURATION.parse, zero=False)
 VIOLATION = Amount("share", units.parse_violation, zero=False)
 

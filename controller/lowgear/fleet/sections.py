@@ -79,11 +79,17 @@ class WorkSection(DistributionSection):
 class TraceSection(Section):
     """Recorded requests, one to a row of a CSV file."""
 
-    file: str = Field(description="The path, relative to the fleet file. It may be gzipped.")
+    file: str = Field(
+        pattern=r"^[^\x00]*$",
+        description="The path, relative to the fleet file. It may be gzipped.",
+    )
     time: Name = Field(description="The column of arrival times.")
     work: Name = Field(description="The column of each request's work.")
     scale: Positive = Field(1.0, description="A factor on work.")
-    time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
+    period: Duration | None = Field(
+        None, description="How long the recording ran, if longer than its requests span."
+    )
+    time_unit: Literal["days", "s", "ms", "us", "ns"] | None = Field(
         None, description="The unit of times that are plain numbers."
     )
     date_order: Literal["dmy", "mdy"] | None = Field(

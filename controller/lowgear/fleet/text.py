@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TextIO
 
 from lowgear.errors import InputError
+from lowgear.fleet import limits
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -63,3 +64,16 @@ def _encoding_of(start: bytes, path: Path) -> str:
     if abs(even - odd) > len(start) // 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8-sig"
+
+
+def whole_lines(stream: TextIO, path: Path) -> Iterator[str]:
+    """Yield the text in large pieces, each of which ends with a newline."""
+    while piece := stream.read(limits.LINE_LENGTH):
+        rest = stream.readline(limits.LINE_LENGTH)
+        if len(rest) == limits.LINE_LENGTH:
+            raise InputError(
+                f"{path} has a line longer than the limit of {limits.LINE_LENGTH:,} characters. "
+                "Give a text file with one request to a line."
+            )
+        piece += rest
+        yield piece if piece.endswith("\n") else piece + "\n"

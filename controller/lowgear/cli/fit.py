@@ -1,0 +1,161 @@
+"""`lowgear fit`: the applications of a fleet file, from request logs."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lowgear.cli.options import FACTOR, SPEED
+from lowgear.cli.output import json_option, print_json, printable, warn
+
+if TYPE_CHECKING:
+    from lowgear.fitting.fit import Fit, FittedApplication
+    from lowgear.fitting.settings import Settings
+
+
+def _name(_context: click.Context, _option: click.Parameter, name: str | None) -> str | None:
+    from lowgear.fleet.fields import parse_name
+
+    try:
+        return None if name is None else parse_name(name)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from error
+
+
+def _prefixes(
+    context: click.Context, option: click.Parameter, values: tuple[str, ...]
+) -> tuple[tuple[str, str], ...]:
+    names: dict[str, str] = {}
+    for value in values:
+        match = re.fullmatch(r"(?:([^/=]+)=)?(/\S*)", value)
+        if not match:
+            raise click.BadParameter(f"write NAME=/PATH or /PATH, not {value!r}.")
+        prefix = match[2].rstrip("/")
+        if prefix in names:
+            raise click.BadParameter(f"{match[2]!r} is given twice. Keep one.")
+        names[prefix] = _name(context, option, match[1] or prefix.lstrip("/") or "root") or ""
+    return tuple((name, prefix) for prefix, name in names.items())
+
+
+@click.command()
+@click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write the applications to this file, and any traces beside it.",
+)
+@click.option("--speed", type=SPEED, help="The clock speed behind the durations, such as 2.4GHz.")
+@click.option("--by", metavar="COLUMN", help="Make one application for each value of a column.")
+@click.option(
+    "--prefix",
+    "prefixes",
+    metavar="[NAME=]/PATH",
+    multiple=True,
+    callback=_prefixes,
+    help="Make an application of the paths under a prefix. May be repeated.",
+)
+@click.option("--name", callback=_name, help="The application of all other requests.")
+@click.option(
+    "--traffic",
+    type=click.Choice(["auto", "distribution", "trace"]),
+    default="auto",
+    help="What to write. By default, a trace only where no distribution suits.",
+)
+@click.option("--time", metavar="COLUMN", help="The column of timestamps.")
+@click.option("--duration", metavar="COLUMN", help="The column of durations.")
+@click.option("--work", metavar="COLUMN", help="A column of work, in place of durations.")
+@click.option("--scale", type=FACTOR, default=1.0, help="A factor on work.")
+@click.option(
+    "--stamp", type=click.Choice(["start", "end"]), help="Which end of a request is stamped."
+)
+@click.option("--log-format", metavar="FORMAT", help="nginx's log_format, for an unusual log.")
+@click.option(
+    "--time-unit",
+    type=click.Choice(["days", "s", "ms", "us", "ns"]),
+    help="The unit of timestamps that are plain numbers.",
+)
+@click.option(
+    "--duration-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="The unit of durations."
+)
+@click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2024.")
+@click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark.")
+@json_option
+def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **options: Any) -> None:
+    """Describe the traffic in request logs, for a fleet file.
+
+    Reads CSV, JSON Lines, nginx logs with $request_time and HAProxy's HTTP log, gzipped too.
+
+    \b
+    Example:
+      lowgear fit access.log --speed 2.4GHz --prefix api=/api -o applications.yaml
+    """
+    from lowgear import atomic
+    from lowgear.fitting import writing
+    from lowgear.fitting.fit import fit_logs
+    from lowgear.fitting.settings import Settings
+
+    settings = Settings(**options)
+    if settings.work and settings.duration:
+        raise click.UsageError("Give either --duration or --work.")
+    if output:
+        writing.check_replaceable(output)
+    result = fit_logs(logs, settings)
+    entries = writing.write_traces(result, output.parent if output else Path())
+    if output:
+        atomic.write_text(output, writing.as_yaml(entries))
+    _tell(result, settings)
+    if as_json:
+        print_json({"applications": entries} | _findings(result))
+    elif output:
+        _note(f"Wrote {output}. Add servers to it to make a fleet file.")
+    else:
+        click.echo(writing.as_yaml(entries).encode(), nl=False)  # UTF-8 in any locale
+
+
+def _note(text: str) -> None:
+    click.echo(printable(text), err=True)
+
+
+def _tell(result: Fit, settings: Settings) -> None:
+    for source in result.sources:
+        speed = "" if source.size_unit == "gigacycles" else f" at {settings.speed:g} GHz"
+        _note(
+            f"{source.file} ({source.format}): {source.requests:,} requests, "
+            f"{sum(skip.lines for skip in source.skipped):,} lines skipped. '{source.time}' stamps "
+            f"the {source.stamp} of each, and '{source.size}' is in {source.size_unit}{speed}."
+        )
+    for application in result.applications:
+        figures = _figures(application)
+        _note(
+            f"  {application.name}: {figures['rate']:.4g} requests a second, "
+            f"of {figures['mean_work']:.4g} gigacycles on average"
+        )
+    for warning in result.warnings:
+        warn(warning)
+
+
+def _figures(application: FittedApplication) -> dict[str, float]:
+    gaps, work = application.renewal.interarrival, application.renewal.work
+    return {
+        "requests": len(application.times),
+        "rate": 1 / gaps.mean,
+        "arrival_scv": gaps.scv,
+        "mean_work": work.mean,
+        "work_scv": work.scv,
+    }
+
+
+def _findings(result: Fit) -> dict[str, object]:
+    return {
+        "traffic": {a.name: _figures(a) | {"doubt": a.doubt} for a in result.applications},
+        "seconds": result.period,
+        "requests": sum(source.requests for source in result.sources),
+        "skipped": sum(skip.lines for source in result.sources for skip in source.skipped),
+        "logs": [asdict(source) for source in result.sources],
+        "warnings": result.warnings,
+    }

@@ -1,0 +1,1 @@
+"""Turn request logs into the applications of a fleet file."""

@@ -1,0 +1,174 @@
+"""From logs to applications, with the warnings that the operator should hear."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lowgear.errors import InputError
+from lowgear.fitting import arrivals
+from lowgear.fitting.distributions import fit_renewal
+from lowgear.fitting.reading import Requests, Source, read_logs
+from lowgear.fitting.settings import Settings
+from lowgear.fleet import limits
+from lowgear.fleet.model import Floats, Renewal
+from lowgear.fleet.wording import listed, quoted
+
+_SECOND = 1e6
+_FEW_REQUESTS = 500
+_LONG_SILENCE = 0.2  # of the whole log
+_MANY_ZEROS = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class FittedApplication:
+    name: str
+    times: Floats  # sorted, in whole microseconds on the log's own clock
+    works: Floats
+    renewal: Renewal
+    doubt: str | None  # why the distributions do it no justice
+    as_trace: bool
+
+
+@dataclass(frozen=True)
+class Fit:
+    applications: list[FittedApplication]
+    period: float  # in seconds
+    sources: list[Source]
+    warnings: list[str]
+
+
+def fit_logs(paths: Sequence[Path], settings: Settings) -> Fit:
+    requests = read_logs(paths, settings)
+    sources, count = requests.sources, len(requests.stamps)
+    if count < 2 or np.ptp(requests.stamps) == 0:
+        raise InputError(
+            f"{listed([str(path) for path in paths])}: found {count:,} requests, and a rate needs "
+            "at least two at different times. Give a longer log."
+        )
+    warnings = [*_to_arrivals(requests, settings), *_source_warnings(sources)]
+    period = float(np.ptp(requests.stamps)) / _SECOND * count / (count - 1)
+    warnings += _waiting_warning(requests, settings, period)
+    streams = _split(requests)
+    del requests  # ten million requests should not be held twice
+    warnings += _silence_warning([times for times, _ in streams.values()], period)
+    warnings += [text for name, s in streams.items() for text in _size_warnings(name, s[1])]
+    applications = [
+        _fitted(name, times, works, period, settings)
+        for name, (times, works) in streams.items()
+        if works.any()
+    ]
+    _check_usable(applications)
+    warnings += [_doubt_warning(a) for a in applications if a.doubt]
+    return Fit(applications, period, sources, warnings)
+
+
+def _to_arrivals(requests: Requests, settings: Settings) -> list[str]:
+    """Make each file's stamps the times at which its requests arrived. Return warnings."""
+    stamps, works = np.frombuffer(requests.stamps), np.frombuffer(requests.works)
+    applications = np.frombuffer(requests.applications, np.int16)
+    start, coarsest = 0, 0.0
+    for seed, source in enumerate(requests.sources):
+        rows = slice(start, start + source.requests)
+        start = rows.stop
+        if tick := arrivals.coarse_tick(stamps[rows]):
+            arrivals.spread(stamps[rows], works[rows], applications[rows], tick, seed)
+        if source.stamp == "end":
+            stamps[rows] -= works[rows] * (_SECOND / settings.scale / (settings.speed or 1))
+        coarsest = max(coarsest, tick / _SECOND)
+    np.rint(stamps, out=stamps)
+    if coarsest < 0.01:
+        return []
+    return [
+        f"The log's clock ticks every {coarsest:g} s, so requests were spread at random within "
+        "each tick, and shorter bursts are lost. Log finer times if you can ($msec in nginx)."
+    ]
+
+
+def _split(requests: Requests) -> dict[str, tuple[Floats, Floats]]:
+    stamps, works = np.frombuffer(requests.stamps), np.frombuffer(requests.works)
+    applications = np.frombuffer(requests.applications, np.int16)
+    streams = {}
+    for name, number in sorted(requests.grouping.numbers.items()):
+        rows = applications == number
+        if rows.any():
+            streams[name] = stamps[rows], works[rows]
+            arrivals.in_order(*streams[name])
+    return streams
+
+
+def _fitted(
+    name: str, times: Floats, works: Floats, period: float, settings: Settings
+) -> FittedApplication:
+    renewal, doubt = fit_renewal((times - times[0]) / _SECOND, works, period)
+    as_trace = settings.traffic == "trace" or (settings.traffic == "auto" and doubt is not None)
+    return FittedApplication(name, times, works, renewal, doubt, as_trace)
+
+
+def _check_usable(applications: Sequence[FittedApplication]) -> None:
+    if not applications:
+        raise InputError("Every request has a size of 0. Log finer durations, or check the column.")
+    traced = sum(len(a.times) for a in applications if a.as_trace)
+    if traced > limits.TRACE_REQUESTS:
+        raise InputError(
+            f"The traffic needs traces of {traced:,} requests, and a fleet takes at most "
+            f"{limits.TRACE_REQUESTS:,}. Give only the logs of the busiest hours."
+        )
+
+
+def _source_warnings(sources: Sequence[Source]) -> Iterator[str]:
+    yield from dict.fromkeys(source.doubt for source in sources if source.doubt)
+    for source in sources:
+        lines = source.requests + sum(skip.lines for skip in source.skipped)
+        for skip in source.skipped:
+            yield (
+                f"{source.file}: skipped {skip.lines:,} of {lines:,} lines, the first at line "
+                f"{skip.first_line:,}: {skip.cause}."
+            )
+
+
+def _waiting_warning(requests: Requests, settings: Settings, period: float) -> Iterator[str]:
+    timed = [source.size for source in requests.sources if source.size_unit != "gigacycles"]
+    if settings.speed and any("cpu" not in column.casefold() for column in timed):
+        seconds = np.frombuffer(requests.works).sum() / settings.speed / settings.scale
+        yield (
+            "Durations logged under load include waiting for a core, a disk or another service, "
+            f"so the work may be overstated. On average {seconds / period:.3g} requests were in "
+            "progress; trust the work only if that is well below the number of cores."
+        )
+
+
+def _silence_warning(streams: Sequence[Floats], period: float) -> Iterator[str]:
+    occupied = np.zeros(101, np.bool_)
+    origin = min(times[0] for times in streams)
+    edges = origin + np.arange(102) * period * _SECOND / 100
+    for times in streams:
+        occupied |= np.diff(np.searchsorted(times, edges)) > 0
+    silent = 1 - occupied[:100].mean()
+    if silent > _LONG_SILENCE and sum(map(len, streams)) >= _FEW_REQUESTS:
+        yield (
+            f"No request arrived in {silent:.0%} of the {period:,.0f} s that the logs span. If a "
+            "log is missing or a stamp is wrong, the rates are too low."
+        )
+
+
+def _size_warnings(name: str, works: Floats) -> Iterator[str]:
+    zeros = 1 - np.count_nonzero(works) / len(works)
+    if zeros == 1:
+        yield f"{quoted(name)} is left out: all {len(works):,} of its requests have a size of 0."
+    elif zeros > _MANY_ZEROS:
+        yield f"{quoted(name)}: {zeros:.0%} of the sizes are 0. The log is too coarse for them."
+    elif len(works) < _FEW_REQUESTS:
+        yield f"{quoted(name)} has only {len(works):,} requests, so its figures are rough."
+
+
+def _doubt_warning(application: FittedApplication) -> str:
+    outcome = (
+        "It is written as a trace."
+        if application.as_trace
+        else "A plan made on its distributions may miss the objective."
+    )
+    return f"No distribution suits {quoted(application.name)}: {application.doubt}. {outcome}"

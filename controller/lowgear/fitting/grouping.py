@@ -1,0 +1,60 @@
+"""Decide which application each request belongs to."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowgear.fitting.settings import Settings
+from lowgear.fleet import limits
+from lowgear.fleet.cells import factorize
+from lowgear.fleet.model import Ints
+from lowgear.fleet.table import ColumnError
+from lowgear.fleet.text import UNDECODED
+from lowgear.fleet.wording import quoted
+
+MOST_APPLICATIONS = 1000
+_BLANKS = ("", "-")
+
+
+class Grouping:
+    """Numbers applications in the order in which they appear."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.numbers: dict[str, int] = {}
+        splits = settings.by or settings.prefixes
+        self._rest = settings.name or ("other" if splits else "app")
+        self._owners = {prefix.rstrip("/"): name for name, prefix in settings.prefixes}
+        longest_first = "|".join(map(re.escape, sorted(self._owners, key=len, reverse=True)))
+        # A cell may be a path, a URL or a whole request line. /api does not take /apiary.
+        self._prefix = re.compile(rf"(?:[A-Z]+ )?+(?:\w+://[^/ ]*)?+({longest_first})(?![^/?# ])")
+
+    def number_of_rest(self) -> int:
+        return self._number(self._rest)
+
+    def numbers_of(self, cells: Sequence[str]) -> Ints:
+        if self._owners:
+            matches = map(self._prefix.match, cells)
+            cells = [self._owners[match[1]] if match else self._rest for match in matches]
+        distinct, codes = factorize(cells)
+        return np.array([self._number(self._name(cell)) for cell in distinct], np.int64)[codes]
+
+    def _name(self, cell: str) -> str:
+        """The cell as a name that a fleet file accepts."""
+        if UNDECODED in cell:
+            raise ColumnError(f"{quoted(cell)} is in a legacy code page. Save the log as UTF-8.")
+        text = unicodedata.normalize("NFC", cell.strip())
+        name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+        return self._rest if name in _BLANKS else name[: limits.NAME_LENGTH].rstrip()
+
+    def _number(self, name: str) -> int:
+        number = self.numbers.setdefault(name, len(self.numbers))
+        if number >= MOST_APPLICATIONS:
+            raise ColumnError(
+                f"--by gives more than {MOST_APPLICATIONS:,} applications. Choose a column with "
+                "fewer values, or group paths with --prefix."
+            )
+        return number

@@ -1,0 +1,111 @@
+"""A CSV file as people save it: any usual separator, title rows, and empty rows."""
+
+from __future__ import annotations
+
+import csv
+import io
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
+
+from lowgear.fleet.text import UNDECODED
+from lowgear.fleet.wording import quoted, suggestion
+
+_SEPARATORS = ",;\t|"
+_TITLE_LINES = 50
+_BLOCK_ROWS = 20_000
+
+
+class ColumnError(Exception):
+    """A column cannot be found, or cannot be told from another."""
+
+
+@dataclass
+class Block:
+    """Some rows of a file: their line numbers, and the cells of each column that was asked for."""
+
+    lines: Sequence[int]
+    columns: list[list[str]]
+    rejected: list[tuple[int, str]] = field(default_factory=list)  # a line, and what is wrong
+
+
+def columns_called(name: str, columns: Sequence[str]) -> list[int]:
+    """Exact matches, or else those that differ only in case, spacing or punctuation."""
+    exact = [index for index, column in enumerate(columns) if column == name]
+    return exact or [i for i, column in enumerate(columns) if _plain(column) == _plain(name)]
+
+
+def _plain(name: str) -> str:
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return "".join(letter for letter in folded if letter.isalnum()) or name
+
+
+def find_column(name: str, columns: Sequence[str]) -> int:
+    found = columns_called(name, columns)
+    if len(found) > 1:
+        raise ColumnError(f"{len(found)} columns are called {quoted(name)}. Rename all but one.")
+    if found:
+        return found[0]
+    legacy = any(UNDECODED in column for column in columns)
+    fix = "Save the file as UTF-8." if legacy else suggestion(name, columns)
+    raise ColumnError(f"there is no column {quoted(name)}. {fix}")
+
+
+class Table:
+    def __init__(self, pieces: Iterator[str], is_header: Callable[[list[str]], bool]) -> None:
+        """Find the header: the first row that `is_header` accepts, or else the widest."""
+        lines = chain.from_iterable(map(io.StringIO, pieces))
+        top = list(islice(lines, _TITLE_LINES))
+        rows = [
+            (number, separator, _header_cells(line, separator))
+            for number, line in enumerate(top, start=1)
+            for separator in _SEPARATORS
+        ]
+        widest = max(rows, key=lambda row: len(row[2]), default=(0, ",", []))
+        header = next((row for row in rows if is_header(row[2])), widest)
+        self._header_line, self._separator, self.columns = header
+        if not self.columns:
+            raise ColumnError("the file is empty.")
+        self._lines = chain(top[self._header_line :], lines)
+        # Where commas separate cells, nobody groups thousands with points.
+        self.point_is_usual = self._separator == ","
+
+    def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
+        reader = csv.reader(
+            self._lines, delimiter=self._separator, skipinitialspace=True, strict=True
+        )
+        width, header_line, line, ended = len(self.columns), self._header_line, 0, False
+        while not ended:
+            rows, lines, rejected = [], [], []
+            line = start = reader.line_num
+            try:
+                for row in islice(reader, _BLOCK_ROWS):
+                    if (len(row) == width and row[0].strip()) or self._is_request(row):
+                        rows.append(row)
+                        lines.append(header_line + line + 1)
+                    elif "".join(row).strip():
+                        cause = f"the row does not have the header's {width} cells"
+                        rejected.append((header_line + line + 1, cause))
+                    line = reader.line_num
+            except csv.Error:
+                broken = range(header_line + line + 1, header_line + reader.line_num + 1)
+                rejected += [(number, "a quote is not closed properly") for number in broken]
+            ended = reader.line_num == start
+            yield Block(lines, [[row[index] for row in rows] for index in wanted], rejected)
+
+    def _is_request(self, row: list[str]) -> bool:
+        """Whether the row fills the header's columns, with nothing beyond them."""
+        width = len(self.columns)
+        return len(row) >= width and bool("".join(row).strip()) and not "".join(row[width:]).strip()
+
+
+def _header_cells(line: str, separator: str) -> list[str]:
+    try:
+        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return []
+    cells = [cell.strip() for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
