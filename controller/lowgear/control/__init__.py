@@ -1,1 +1,1 @@
-"""The controller: its gRPC services, its store and its rollouts."""
+"""The controller: its store, its rollouts, its re-planning, and its gRPC services."""

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1flowgear_proto/v1/operator.proto\x12\nlowgear.v1\"S\n\x08PushPart\x12(\n\x07options\x18\x01 \x01(\x0b\x32\x17.lowgear.v1.PushOptions\x12\r\n\x05\x66leet\x18\x02 \x01(\x0c\x12\x0e\n\x06policy\x18\x03 \x01(\x0c\"\xbc\x01\n\x0bPushOptions\x12\x0f\n\x07\x64ry_run\x18\x01 \x01(\x08\x12\r\n\x05\x66orce\x18\x02 \x01(\x08\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x0e\n\x06ladder\x18\x04 \x01(\x08\x12\x0e\n\x06smooth\x18\x05 \x01(\x08\x12\x10\n\x08headroom\x18\x06 \x01(\x01\x12\x16\n\tthreshold\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\tviolation\x18\x08 \x01(\x01H\x01\x88\x01\x01\x42\x0c\n\n_thresholdB\x0c\n\n_violation\"E\n\x0fRollbackRequest\x12\x10\n\x08revision\x18\x01 \x01(\r\x12\x0f\n\x07\x64ry_run\x18\x02 \x01(\x08\x12\x0f\n\x07message\x18\x03 \x01(\t\" \n\x0cWatchRequest\x12\x10\n\x08revision\x18\x01 \x01(\r\"3\n\x10SetPausedRequest\x12\x0e\n\x06paused\x18\x01 \x01(\x08\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x12\n\x10GetStatusRequest\"\"\n\x11GetHistoryRequest\x12\r\n\x05limit\x18\x01 \x01(\r\"\x82\x01\n\x08Progress\x12\"\n\x05stage\x18\x01 \x01(\x0b\x32\x11.lowgear.v1.StageH\x00\x12$\n\x06\x63hange\x18\x02 \x01(\x0b\x32\x12.lowgear.v1.ChangeH\x00\x12$\n\x06result\x18\x03 \x01(\x0b\x32\x12.lowgear.v1.ResultH\x00\x42\x06\n\x04kind\")\n\x05Stage\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x12\n\nshare_done\x18\x02 \x01(\x01\"\xd7\x01\n\x06\x43hange\x12\x10\n\x08revision\x18\x01 \x01(\r\x12\x11\n\tassurance\x18\x02 \x01(\t\x12\x19\n\x0cpower_before\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0bpower_after\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12)\n\x07servers\x18\x05 \x03(\x0b\x32\x18.lowgear.v1.ServerChange\x12\'\n\x06routes\x18\x06 \x03(\x0b\x32\x17.lowgear.v1.RouteChangeB\x0f\n\r_power_beforeB\x0e\n\x0c_power_after\"\xb7\x01\n\x0cServerChange\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x15\n\rspeeds_before\x18\x02 \x03(\x01\x12\x14\n\x0cspeeds_after\x18\x03 \x03(\x01\x12\x1f\n\x12utilisation_before\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x1e\n\x11utilisation_after\x18\x05 \x01(\x01H\x01\x88\x01\x01\x42\x15\n\x13_utilisation_beforeB\x14\n\x12_utilisation_after\"@\n\x0bRouteChange\x12\x13\n\x0b\x61pplication\x18\x01 \x01(\t\x12\r\n\x05moved\x18\x02 \x01(\x01\x12\r\n\x05notes\x18\x03 \x03(\t\"M\n\x06Result\x12 \n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x11.lowgear.v1.Entry\x12\x11\n\tunreached\x18\x02 \x03(\t\x12\x0e\n\x06paused\x18\x03 \x01(\x08\"-\n\x07History\x12\"\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x11.lowgear.v1.Entry\"\xc8\x01\n\x05\x45ntry\x12\x10\n\x08revision\x18\x01 \x01(\r\x12\x0c\n\x04time\x18\x02 \x01(\t\x12\x0b\n\x03who\x18\x03 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x04 \x01(\t\x12\x0f\n\x07message\x18\x05 \x01(\t\x12\x0f\n\x07outcome\x18\x06 \x01(\t\x12\x0e\n\x06reason\x18\x07 \x01(\t\x12\x0e\n\x06method\x18\x08 \x01(\t\x12\x11\n\tassurance\x18\t \x01(\t\x12\x12\n\x05power\x18\n \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07without\x18\x0b \x03(\tB\x08\n\x06_power\"\x8a\x02\n\x06Status\x12\x10\n\x08revision\x18\x01 \x01(\r\x12 \n\x05\x65ntry\x18\x02 \x01(\x0b\x32\x11.lowgear.v1.Entry\x12*\n\x07rollout\x18\x03 \x01(\x0b\x32\x19.lowgear.v1.RolloutStatus\x12\x0e\n\x06paused\x18\x04 \x01(\x08\x12\'\n\x06\x61gents\x18\x05 \x03(\x0b\x32\x17.lowgear.v1.AgentStatus\x12\x33\n\x0c\x61pplications\x18\x06 \x03(\x0b\x32\x1d.lowgear.v1.ApplicationStatus\x12 \n\x05\x64rift\x18\x07 \x03(\x0b\x32\x11.lowgear.v1.Drift\x12\x10\n\x08warnings\x18\x08 \x03(\t\"W\n\rRolloutStatus\x12\x0c\n\x04step\x18\x01 \x01(\t\x12\x13\n\x0bwaiting_for\x18\x02 \x03(\t\x12\x13\n\x0brolled_back\x18\x03 \x01(\r\x12\x0e\n\x06reason\x18\x04 \x01(\t\"\xc9\x03\n\x0b\x41gentStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04role\x18\x02 \x01(\t\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12\r\n\x05state\x18\x04 \x01(\t\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12\x10\n\x08revision\x18\x06 \x01(\r\x12\x18\n\x10software_version\x18\x07 \x01(\t\x12\x10\n\x08warnings\x18\x08 \x03(\t\x12\x0c\n\x04lost\x18\t \x01(\t\x12\x10\n\x08guarding\x18\n \x01(\x08\x12\x1a\n\rplanned_speed\x18\x0b \x01(\x01H\x00\x88\x01\x01\x12\x12\n\x05speed\x18\x0c \x01(\x01H\x01\x88\x01\x01\x12 \n\x13planned_utilisation\x18\r \x01(\x01H\x02\x88\x01\x01\x12\x18\n\x0butilisation\x18\x0e \x01(\x01H\x03\x88\x01\x01\x12\x1b\n\x0emodelled_power\x18\x0f \x01(\x01H\x04\x88\x01\x01\x12\x1b\n\x0emeasured_power\x18\x10 \x01(\x01H\x05\x88\x01\x01\x42\x10\n\x0e_planned_speedB\x08\n\x06_speedB\x16\n\x14_planned_utilisationB\x0e\n\x0c_utilisationB\x11\n\x0f_modelled_powerB\x11\n\x0f_measured_power\"S\n\x11\x41pplicationStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0cplanned_rate\x18\x02 \x01(\x01\x12\x11\n\x04rate\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x07\n\x05_rate\"]\n\x05\x44rift\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x13\n\x0b\x61pplication\x18\x02 \x01(\t\x12\x0e\n\x06server\x18\x03 \x01(\t\x12\x0f\n\x07planned\x18\x04 \x01(\x01\x12\x10\n\x08observed\x18\x05 \x01(\x01\x32\x85\x03\n\x0fOperatorService\x12\x36\n\x04Push\x12\x14.lowgear.v1.PushPart\x1a\x14.lowgear.v1.Progress(\x01\x30\x01\x12?\n\x08Rollback\x12\x1b.lowgear.v1.RollbackRequest\x1a\x14.lowgear.v1.Progress0\x01\x12\x39\n\x05Watch\x12\x18.lowgear.v1.WatchRequest\x1a\x14.lowgear.v1.Progress0\x01\x12=\n\tSetPaused\x12\x1c.lowgear.v1.SetPausedRequest\x1a\x12.lowgear.v1.Result\x12=\n\tGetStatus\x12\x1c.lowgear.v1.GetStatusRequest\x1a\x12.lowgear.v1.Status\x12@\n\nGetHistory\x12\x1d.lowgear.v1.GetHistoryRequest\x1a\x13.lowgear.v1.Historyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1flowgear_proto/v1/operator.proto\x12\nlowgear.v1\"S\n\x08PushPart\x12(\n\x07options\x18\x01 \x01(\x0b\x32\x17.lowgear.v1.PushOptions\x12\r\n\x05\x66leet\x18\x02 \x01(\x0c\x12\x0e\n\x06policy\x18\x03 \x01(\x0c\"p\n\x0bPushOptions\x12\x0f\n\x07\x64ry_run\x18\x01 \x01(\x08\x12\r\n\x05\x66orce\x18\x02 \x01(\x08\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x0e\n\x06ladder\x18\x04 \x01(\x08\x12\x0e\n\x06smooth\x18\x05 \x01(\x08\x12\x10\n\x08headroom\x18\x06 \x01(\x01\"E\n\x0fRollbackRequest\x12\x10\n\x08revision\x18\x01 \x01(\r\x12\x0f\n\x07\x64ry_run\x18\x02 \x01(\x08\x12\x0f\n\x07message\x18\x03 \x01(\t\" \n\x0cWatchRequest\x12\x10\n\x08revision\x18\x01 \x01(\r\"3\n\x10SetPausedRequest\x12\x0e\n\x06paused\x18\x01 \x01(\x08\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x12\n\x10GetStatusRequest\"\"\n\x11GetHistoryRequest\x12\r\n\x05limit\x18\x01 \x01(\r\"\x82\x01\n\x08Progress\x12\"\n\x05stage\x18\x01 \x01(\x0b\x32\x11.lowgear.v1.StageH\x00\x12$\n\x06\x63hange\x18\x02 \x01(\x0b\x32\x12.lowgear.v1.ChangeH\x00\x12$\n\x06result\x18\x03 \x01(\x0b\x32\x12.lowgear.v1.ResultH\x00\x42\x06\n\x04kind\")\n\x05Stage\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x12\n\nshare_done\x18\x02 \x01(\x01\"\xd7\x01\n\x06\x43hange\x12\x10\n\x08revision\x18\x01 \x01(\r\x12\x11\n\tassurance\x18\x02 \x01(\t\x12\x19\n\x0cpower_before\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0bpower_after\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12)\n\x07servers\x18\x05 \x03(\x0b\x32\x18.lowgear.v1.ServerChange\x12\'\n\x06routes\x18\x06 \x03(\x0b\x32\x17.lowgear.v1.RouteChangeB\x0f\n\r_power_beforeB\x0e\n\x0c_power_after\"\xb7\x01\n\x0cServerChange\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x15\n\rspeeds_before\x18\x02 \x03(\x01\x12\x14\n\x0cspeeds_after\x18\x03 \x03(\x01\x12\x1f\n\x12utilisation_before\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x1e\n\x11utilisation_after\x18\x05 \x01(\x01H\x01\x88\x01\x01\x42\x15\n\x13_utilisation_beforeB\x14\n\x12_utilisation_after\"@\n\x0bRouteChange\x12\x13\n\x0b\x61pplication\x18\x01 \x01(\t\x12\r\n\x05moved\x18\x02 \x01(\x01\x12\r\n\x05notes\x18\x03 \x03(\t\"M\n\x06Result\x12 \n\x05\x65ntry\x18\x01 \x01(\x0b\x32\x11.lowgear.v1.Entry\x12\x11\n\tunreached\x18\x02 \x03(\t\x12\x0e\n\x06paused\x18\x03 \x01(\x08\"-\n\x07History\x12\"\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x11.lowgear.v1.Entry\"\xc8\x01\n\x05\x45ntry\x12\x10\n\x08revision\x18\x01 \x01(\r\x12\x0c\n\x04time\x18\x02 \x01(\t\x12\x0b\n\x03who\x18\x03 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x04 \x01(\t\x12\x0f\n\x07message\x18\x05 \x01(\t\x12\x0f\n\x07outcome\x18\x06 \x01(\t\x12\x0e\n\x06reason\x18\x07 \x01(\t\x12\x0e\n\x06method\x18\x08 \x01(\t\x12\x11\n\tassurance\x18\t \x01(\t\x12\x12\n\x05power\x18\n \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07without\x18\x0b \x03(\tB\x08\n\x06_power\"\x8a\x02\n\x06Status\x12\x10\n\x08revision\x18\x01 \x01(\r\x12 \n\x05\x65ntry\x18\x02 \x01(\x0b\x32\x11.lowgear.v1.Entry\x12*\n\x07rollout\x18\x03 \x01(\x0b\x32\x19.lowgear.v1.RolloutStatus\x12\x0e\n\x06paused\x18\x04 \x01(\x08\x12\'\n\x06\x61gents\x18\x05 \x03(\x0b\x32\x17.lowgear.v1.AgentStatus\x12\x33\n\x0c\x61pplications\x18\x06 \x03(\x0b\x32\x1d.lowgear.v1.ApplicationStatus\x12 \n\x05\x64rift\x18\x07 \x03(\x0b\x32\x11.lowgear.v1.Drift\x12\x10\n\x08warnings\x18\x08 \x03(\t\"W\n\rRolloutStatus\x12\x0c\n\x04step\x18\x01 \x01(\t\x12\x13\n\x0bwaiting_for\x18\x02 \x03(\t\x12\x13\n\x0brolled_back\x18\x03 \x01(\r\x12\x0e\n\x06reason\x18\x04 \x01(\t\"\xc9\x03\n\x0b\x41gentStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04role\x18\x02 \x01(\t\x12\x11\n\tconnected\x18\x03 \x01(\x08\x12\r\n\x05state\x18\x04 \x01(\t\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12\x10\n\x08revision\x18\x06 \x01(\r\x12\x18\n\x10software_version\x18\x07 \x01(\t\x12\x10\n\x08warnings\x18\x08 \x03(\t\x12\x0c\n\x04lost\x18\t \x01(\t\x12\x10\n\x08guarding\x18\n \x01(\x08\x12\x1a\n\rplanned_speed\x18\x0b \x01(\x01H\x00\x88\x01\x01\x12\x12\n\x05speed\x18\x0c \x01(\x01H\x01\x88\x01\x01\x12 \n\x13planned_utilisation\x18\r \x01(\x01H\x02\x88\x01\x01\x12\x18\n\x0butilisation\x18\x0e \x01(\x01H\x03\x88\x01\x01\x12\x1b\n\x0emodelled_power\x18\x0f \x01(\x01H\x04\x88\x01\x01\x12\x1b\n\x0emeasured_power\x18\x10 \x01(\x01H\x05\x88\x01\x01\x42\x10\n\x0e_planned_speedB\x08\n\x06_speedB\x16\n\x14_planned_utilisationB\x0e\n\x0c_utilisationB\x11\n\x0f_modelled_powerB\x11\n\x0f_measured_power\"S\n\x11\x41pplicationStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0cplanned_rate\x18\x02 \x01(\x01\x12\x11\n\x04rate\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x07\n\x05_rate\"]\n\x05\x44rift\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x13\n\x0b\x61pplication\x18\x02 \x01(\t\x12\x0e\n\x06server\x18\x03 \x01(\t\x12\x0f\n\x07planned\x18\x04 \x01(\x01\x12\x10\n\x08observed\x18\x05 \x01(\x01\x32\x85\x03\n\x0fOperatorService\x12\x36\n\x04Push\x12\x14.lowgear.v1.PushPart\x1a\x14.lowgear.v1.Progress(\x01\x30\x01\x12?\n\x08Rollback\x12\x1b.lowgear.v1.RollbackRequest\x1a\x14.lowgear.v1.Progress0\x01\x12\x39\n\x05Watch\x12\x18.lowgear.v1.WatchRequest\x1a\x14.lowgear.v1.Progress0\x01\x12=\n\tSetPaused\x12\x1c.lowgear.v1.SetPausedRequest\x1a\x12.lowgear.v1.Result\x12=\n\tGetStatus\x12\x1c.lowgear.v1.GetStatusRequest\x1a\x12.lowgear.v1.Status\x12@\n\nGetHistory\x12\x1d.lowgear.v1.GetHistoryRequest\x1a\x13.lowgear.v1.Historyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,44 +33,44 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_PUSHPART']._serialized_start=47
   _globals['_PUSHPART']._serialized_end=130
-  _globals['_PUSHOPTIONS']._serialized_start=133
-  _globals['_PUSHOPTIONS']._serialized_end=321
-  _globals['_ROLLBACKREQUEST']._serialized_start=323
-  _globals['_ROLLBACKREQUEST']._serialized_end=392
-  _globals['_WATCHREQUEST']._serialized_start=394
-  _globals['_WATCHREQUEST']._serialized_end=426
-  _globals['_SETPAUSEDREQUEST']._serialized_start=428
-  _globals['_SETPAUSEDREQUEST']._serialized_end=479
-  _globals['_GETSTATUSREQUEST']._serialized_start=481
-  _globals['_GETSTATUSREQUEST']._serialized_end=499
-  _globals['_GETHISTORYREQUEST']._serialized_start=501
-  _globals['_GETHISTORYREQUEST']._serialized_end=535
-  _globals['_PROGRESS']._serialized_start=538
-  _globals['_PROGRESS']._serialized_end=668
-  _globals['_STAGE']._serialized_start=670
-  _globals['_STAGE']._serialized_end=711
-  _globals['_CHANGE']._serialized_start=714
-  _globals['_CHANGE']._serialized_end=929
-  _globals['_SERVERCHANGE']._serialized_start=932
-  _globals['_SERVERCHANGE']._serialized_end=1115
-  _globals['_ROUTECHANGE']._serialized_start=1117
-  _globals['_ROUTECHANGE']._serialized_end=1181
-  _globals['_RESULT']._serialized_start=1183
-  _globals['_RESULT']._serialized_end=1260
-  _globals['_HISTORY']._serialized_start=1262
-  _globals['_HISTORY']._serialized_end=1307
-  _globals['_ENTRY']._serialized_start=1310
-  _globals['_ENTRY']._serialized_end=1510
-  _globals['_STATUS']._serialized_start=1513
-  _globals['_STATUS']._serialized_end=1779
-  _globals['_ROLLOUTSTATUS']._serialized_start=1781
-  _globals['_ROLLOUTSTATUS']._serialized_end=1868
-  _globals['_AGENTSTATUS']._serialized_start=1871
-  _globals['_AGENTSTATUS']._serialized_end=2328
-  _globals['_APPLICATIONSTATUS']._serialized_start=2330
-  _globals['_APPLICATIONSTATUS']._serialized_end=2413
-  _globals['_DRIFT']._serialized_start=2415
-  _globals['_DRIFT']._serialized_end=2508
-  _globals['_OPERATORSERVICE']._serialized_start=2511
-  _globals['_OPERATORSERVICE']._serialized_end=2900
+  _globals['_PUSHOPTIONS']._serialized_start=132
+  _globals['_PUSHOPTIONS']._serialized_end=244
+  _globals['_ROLLBACKREQUEST']._serialized_start=246
+  _globals['_ROLLBACKREQUEST']._serialized_end=315
+  _globals['_WATCHREQUEST']._serialized_start=317
+  _globals['_WATCHREQUEST']._serialized_end=349
+  _globals['_SETPAUSEDREQUEST']._serialized_start=351
+  _globals['_SETPAUSEDREQUEST']._serialized_end=402
+  _globals['_GETSTATUSREQUEST']._serialized_start=404
+  _globals['_GETSTATUSREQUEST']._serialized_end=422
+  _globals['_GETHISTORYREQUEST']._serialized_start=424
+  _globals['_GETHISTORYREQUEST']._serialized_end=458
+  _globals['_PROGRESS']._serialized_start=461
+  _globals['_PROGRESS']._serialized_end=591
+  _globals['_STAGE']._serialized_start=593
+  _globals['_STAGE']._serialized_end=634
+  _globals['_CHANGE']._serialized_start=637
+  _globals['_CHANGE']._serialized_end=852
+  _globals['_SERVERCHANGE']._serialized_start=855
+  _globals['_SERVERCHANGE']._serialized_end=1038
+  _globals['_ROUTECHANGE']._serialized_start=1040
+  _globals['_ROUTECHANGE']._serialized_end=1104
+  _globals['_RESULT']._serialized_start=1106
+  _globals['_RESULT']._serialized_end=1183
+  _globals['_HISTORY']._serialized_start=1185
+  _globals['_HISTORY']._serialized_end=1230
+  _globals['_ENTRY']._serialized_start=1233
+  _globals['_ENTRY']._serialized_end=1433
+  _globals['_STATUS']._serialized_start=1436
+  _globals['_STATUS']._serialized_end=1702
+  _globals['_ROLLOUTSTATUS']._serialized_start=1704
+  _globals['_ROLLOUTSTATUS']._serialized_end=1791
+  _globals['_AGENTSTATUS']._serialized_start=1794
+  _globals['_AGENTSTATUS']._serialized_end=2251
+  _globals['_APPLICATIONSTATUS']._serialized_start=2253
+  _globals['_APPLICATIONSTATUS']._serialized_end=2336
+  _globals['_DRIFT']._serialized_start=2338
+  _globals['_DRIFT']._serialized_end=2431
+  _globals['_OPERATORSERVICE']._serialized_start=2434
+  _globals['_OPERATORSERVICE']._serialized_end=2823
 # @@protoc_insertion_point(module_scope)

@@ -60,8 +60,6 @@ class PushOptions(_message.Message):
     LADDER_FIELD_NUMBER: _builtins.int
     SMOOTH_FIELD_NUMBER: _builtins.int
     HEADROOM_FIELD_NUMBER: _builtins.int
-    THRESHOLD_FIELD_NUMBER: _builtins.int
-    VIOLATION_FIELD_NUMBER: _builtins.int
     dry_run: _builtins.bool
     force: _builtins.bool
     """Do not simulate a policy that has no certificate."""
@@ -71,9 +69,6 @@ class PushOptions(_message.Message):
     """How the controller plans."""
     smooth: _builtins.bool
     headroom: _builtins.float
-    threshold: _builtins.float
-    """These replace the top-level objective of the fleet in force."""
-    violation: _builtins.float
     def __init__(
         self,
         *,
@@ -83,21 +78,12 @@ class PushOptions(_message.Message):
         ladder: _builtins.bool = ...,
         smooth: _builtins.bool = ...,
         headroom: _builtins.float = ...,
-        threshold: _builtins.float | None = ...,
-        violation: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "dry_run", b"dry_run", "force", b"force", "headroom", b"headroom", "ladder", b"ladder", "message", b"message", "smooth", b"smooth", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dry_run", b"dry_run", "force", b"force", "headroom", b"headroom", "ladder", b"ladder", "message", b"message", "smooth", b"smooth"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__threshold: _TypeAlias = _typing.Literal["threshold"]  # noqa: Y015
-    _WhichOneofArgType__threshold: _TypeAlias = _typing.Literal["_threshold", b"_threshold"]  # noqa: Y015
-    _WhichOneofReturnType__violation: _TypeAlias = _typing.Literal["violation"]  # noqa: Y015
-    _WhichOneofArgType__violation: _TypeAlias = _typing.Literal["_violation", b"_violation"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__threshold) -> _WhichOneofReturnType__threshold | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__violation) -> _WhichOneofReturnType__violation | None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PushOptions: _TypeAlias = PushOptions  # noqa: Y015
 

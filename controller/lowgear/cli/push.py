@@ -1,0 +1,94 @@
+"""lowgear push"""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+import click
+
+from lowgear.cli.changes import dry_run_option, make_change
+from lowgear.cli.options import SHARE, objective_options, read_fleet
+from lowgear.cli.output import json_option
+from lowgear.cli.remote import Remote, message_option, remote_options
+
+
+@click.command()
+@click.argument("first", metavar="FLEET|POLICY", type=click.Path(path_type=Path))
+@click.argument("second", metavar="[POLICY]", type=click.Path(path_type=Path), required=False)
+@dry_run_option
+@click.option("--force", is_flag=True, help="Take a policy with no certificate unchecked.")
+@message_option
+@objective_options
+@click.option("--ladder", is_flag=True, help="Without a policy: plan speed ladders.")
+@click.option("--smooth", is_flag=True, help="Without a policy: plan smooth routing.")
+@click.option(
+    "--headroom", type=SHARE, default=0.0, help="Without a policy: plan for this much more traffic."
+)
+@remote_options
+@json_option
+def push(
+    first: Path,
+    second: Path | None,
+    dry_run: bool,
+    force: bool,
+    message: str,
+    threshold: float | None,
+    violation: float | None,
+    ladder: bool,
+    smooth: bool,
+    headroom: float,
+    remote: Remote,
+    as_json: bool,
+) -> None:
+    """Roll out a fleet, a policy, or both, and wait until it is in force.
+
+    With only a fleet, the controller plans. With only a policy, the fleet in force is meant. A
+    policy with no certificate for the fleet is simulated, and refused if it misses an objective.
+
+    Exits with 0 if it is in force, 1 if it was refused or rolled back, and 3 if that is unknown.
+    """
+    from lowgear.control.client import PushOptions
+
+    fleet_path, policy_path = (None, first) if not second and _is_policy(first) else (first, second)
+    if policy_path and (ladder or smooth or headroom):
+        raise click.UsageError("--ladder, --smooth and --headroom apply only without a policy.")
+    if not fleet_path and (threshold or violation):
+        raise click.UsageError("--threshold and --violation change a fleet, so name its file too.")
+    fleet, policy = _documents(fleet_path, policy_path, threshold, violation)
+    options = PushOptions(
+        dry_run=dry_run,
+        force=force,
+        message=message,
+        ladder=ladder,
+        smooth=smooth,
+        headroom=headroom,
+    )
+    make_change(
+        remote, lambda client, progress: client.push(fleet, policy, options, progress), as_json
+    )
+
+
+def _is_policy(path: Path) -> bool:
+    from lowgear.fleet.document import read_document
+
+    content = read_document(path).data
+    return isinstance(content, dict) and not content.keys().isdisjoint({"routing", "speeds"})
+
+
+def _documents(
+    fleet_path: Path | None,
+    policy_path: Path | None,
+    threshold: float | None,
+    violation: float | None,
+) -> tuple[bytes, bytes]:
+    """Checked here, where a message can name the line. The fleet takes its traces along."""
+    from lowgear.fleet.policy_file import load_policy, policy_to_json
+    from lowgear.fleet.snapshot import dump_fleet
+
+    fleet = read_fleet(fleet_path, threshold, violation) if fleet_path else None
+    policy = load_policy(policy_path, fleet) if policy_path else None
+    return (
+        dump_fleet(fleet) if fleet else b"",
+        json.dumps(policy_to_json(policy)).encode() if policy else b"",
+    )

@@ -1,0 +1,119 @@
+"""The stream that each agent holds."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator
+
+import grpc
+
+from lowgear.control.conductor import Conductor
+from lowgear.control.identity import authorise, peer_certificate, refuse
+from lowgear.control.roster import Agent, Link, clipped
+from lowgear_proto.v1 import agent_pb2
+from lowgear_proto.v1.agent_pb2 import AgentMessage, ControllerMessage, Hello, Report
+from lowgear_proto.v1.agent_pb2_grpc import AgentServiceServicer
+
+log = logging.getLogger(__name__)
+
+_ROLES = {agent_pb2.ROLE_SERVER: "server", agent_pb2.ROLE_BALANCER: "balancer"}
+_HELLO_SECONDS = 30.0
+_SILENT_SECONDS = 3.0  # three missed reports: the stream is a dead one that keepalive will find
+_LONGEST_NAME = 300
+_MOST_WARNINGS = 20
+
+
+class AgentService(AgentServiceServicer):
+    def __init__(self, conductor: Conductor) -> None:
+        self._conductor = conductor
+
+    async def Attach(
+        self,
+        request_iterator: AsyncIterator[AgentMessage],
+        context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
+    ) -> AsyncIterator[ControllerMessage]:
+        hello = await _greeting(request_iterator, context)
+        role = _ROLES[hello.role]
+        agent, link = await self._admit(hello, role, context)
+        listener = asyncio.create_task(self._listen(role, agent, link, request_iterator))
+        try:
+            while not link.closed:
+                link.wake.clear()
+                if assignment := agent.take_message():
+                    yield ControllerMessage(assignment=assignment)
+                await link.wake.wait()
+        finally:
+            listener.cancel()
+            self._release(role, agent, link)
+
+    async def _admit(
+        self,
+        hello: Hello,
+        role: str,
+        context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
+    ) -> tuple[Agent, Link]:
+        link = Link(context.peer())
+        if certificate := peer_certificate(context):
+            await authorise(context, certificate, role, hello.name)
+            link.expires = certificate.not_valid_after_utc.timestamp()
+        roster = self._conductor.servers if role == "server" else self._conductor.balancers
+        agent = roster[hello.name]
+        if agent.link and time.monotonic() - agent.link.heard < _SILENT_SECONDS:
+            why = f"Another agent is attached as {role} {hello.name}, from {agent.link.peer}."
+            await refuse(context, grpc.StatusCode.ALREADY_EXISTS, f"{why} Check --name.")
+        agent.attach(hello, link)
+        log.info("%s %s attached from %s", role, agent.name, link.peer)
+        self._conductor.notify()
+        return agent, link
+
+    def _release(self, role: str, agent: Agent, link: Link) -> None:
+        link.close()
+        if agent.link is link:
+            agent.detach()
+            log.info("%s %s detached", role, agent.name)
+            self._conductor.notify()
+
+    async def _listen(
+        self, role: str, agent: Agent, link: Link, messages: AsyncIterator[AgentMessage]
+    ) -> None:
+        try:
+            async for message in messages:
+                if link.closed:
+                    return
+                link.heard = time.monotonic()
+                if message.HasField("report"):
+                    _take_report(agent, message.report)
+                elif message.HasField("answer"):
+                    agent.hear(message.answer)
+                    self._conductor.notify()
+                    if agent.rejection:
+                        log.warning("%s %s rejected: %s", role, agent.name, agent.rejection)
+        finally:
+            self._release(role, agent, link)
+
+
+async def _greeting(
+    messages: AsyncIterator[AgentMessage],
+    context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
+) -> Hello:
+    try:
+        async with asyncio.timeout(_HELLO_SECONDS):
+            hello = (await anext(messages)).hello
+    except (TimeoutError, StopAsyncIteration):
+        hello = Hello()
+    named = 0 < len(hello.name) <= _LONGEST_NAME
+    if not (named and hello.role in _ROLES and hello.applied.serial < 2**63):
+        why = f"An agent must first send its role, and a name of 1 to {_LONGEST_NAME} characters."
+        await refuse(context, grpc.StatusCode.INVALID_ARGUMENT, why)
+    return hello
+
+
+def _take_report(agent: Agent, report: Report) -> None:
+    if report.warnings:
+        report.warnings[:] = [clipped(warning) for warning in report.warnings[:_MOST_WARNINGS]]
+    if report.host.guarding != agent.readings.latest.host.guarding:
+        change = "went to full speed: its load is above plan" if report.host.guarding else "is calm"
+        log.warning("the guard of server %s %s", agent.name, change)
+    agent.readings.add(report)

@@ -1,0 +1,150 @@
+"""An operator's side of the controller. It imports nothing heavy, so that `status` is quick."""
+
+from __future__ import annotations
+
+import asyncio
+import getpass
+import socket
+import time
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from urllib.parse import quote
+
+import grpc
+
+from lowgear.control.errors import OutcomeUnknownError, UnreachableError
+from lowgear.errors import InputError, LowgearError
+from lowgear_proto.channel import ChannelError, open_channel
+from lowgear_proto.diagnosis import explain
+from lowgear_proto.tls import TlsFiles
+from lowgear_proto.v1 import operator_pb2 as pb
+from lowgear_proto.v1.operator_pb2 import PushOptions
+from lowgear_proto.v1.operator_pb2_grpc import OperatorServiceStub
+
+__all__ = ["MAX_PUSH_BYTES", "USER_HEADER", "Client", "PushOptions", "connect"]
+
+MAX_PUSH_BYTES = 512 * 2**20
+USER_HEADER = "lowgear-user"  # who is calling, where no certificate says so
+
+_PART_BYTES = 2**20
+_QUERY_SECONDS = 20.0
+_RESTART_SECONDS = 20.0  # how long `watch` waits for a controller to come back
+
+Progress = Callable[[str, float], None]
+
+
+@asynccontextmanager
+async def connect(
+    address: str, tls: TlsFiles | None = None, *, allow_plaintext: bool = False
+) -> AsyncIterator[Client]:
+    try:
+        channel = open_channel(address, tls, allow_plaintext=allow_plaintext)
+    except ChannelError as error:
+        raise InputError(str(error)) from error
+    async with channel:
+        yield Client(channel, address, tls)
+
+
+class Client:
+    """Every failure is a LowgearError."""
+
+    def __init__(self, channel: grpc.aio.Channel, address: str, tls: TlsFiles | None) -> None:
+        self._stub = OperatorServiceStub(channel)
+        self._address, self._tls = address, tls
+        self._user = ((USER_HEADER, quote(_user(), safe="@")),)
+
+    async def status(self) -> pb.Status:
+        with self._explained():
+            return await self._stub.GetStatus(pb.GetStatusRequest(), timeout=_QUERY_SECONDS)
+
+    async def history(self, limit: int = 0) -> pb.History:
+        with self._explained():
+            request = pb.GetHistoryRequest(limit=limit)
+            return await self._stub.GetHistory(request, timeout=_QUERY_SECONDS)
+
+    async def set_paused(self, paused: bool, message: str = "") -> pb.Result:
+        with self._explained():
+            request = pb.SetPausedRequest(paused=paused, message=message)
+            return await self._stub.SetPaused(request, metadata=self._user)
+
+    async def push(
+        self, fleet: bytes, policy: bytes, options: PushOptions, progress: Progress | None = None
+    ) -> pb.Change:
+        """Send a fleet's snapshot, a policy file, or both. Returns once the change is on disk."""
+        if len(fleet) + len(policy) > MAX_PUSH_BYTES:
+            raise InputError(f"A push may hold {MAX_PUSH_BYTES >> 20} MiB. Use shorter traces.")
+        await self.history(limit=1)  # a refusal is clearer here than halfway through an upload
+        call = self._stub.Push(_parts(fleet, policy, options), metadata=self._user)
+        return await self._change(call, progress)
+
+    async def rollback(
+        self, request: pb.RollbackRequest, progress: Progress | None = None
+    ) -> pb.Change:
+        await self.history(limit=1)
+        return await self._change(self._stub.Rollback(request, metadata=self._user), progress)
+
+    async def watch(self, revision: int, progress: Progress | None = None) -> pb.Result:
+        """Wait until a revision is applied or rolled back, even if the controller restarts."""
+        cut_off_at: float | None = None
+        while True:
+            try:
+                with self._explained():
+                    async for update in self._stub.Watch(pb.WatchRequest(revision=revision)):
+                        if update.HasField("result"):
+                            return update.result
+                        cut_off_at = None
+                        _report(update, progress)
+                raise UnreachableError("The controller stopped.")
+            except LowgearError as error:
+                cut_off_at = cut_off_at or time.monotonic()
+                patient = time.monotonic() - cut_off_at < _RESTART_SECONDS
+                if not (patient and isinstance(error, UnreachableError)):
+                    raise OutcomeUnknownError(
+                        f"Revision {revision} is stored, but its rollout has not ended. {error} "
+                        "It goes on by itself once it can; follow it with `lowgear status`."
+                    ) from error
+            await asyncio.sleep(0.2)
+
+    async def _change(
+        self, updates: AsyncIterable[pb.Progress], progress: Progress | None
+    ) -> pb.Change:
+        try:
+            with self._explained():
+                async for update in updates:
+                    if update.HasField("change"):
+                        return update.change
+                    _report(update, progress)
+            raise UnreachableError("The controller stopped.")
+        except UnreachableError as error:
+            raise OutcomeUnknownError(
+                f"The change was not acknowledged. {error} See `lowgear history` for whether it "
+                "was stored."
+            ) from error
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except grpc.aio.AioRpcError as error:
+            cut_off = error.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
+            kind = UnreachableError if cut_off else LowgearError
+            raise kind(explain(error, self._address, self._tls)) from error
+
+
+def _parts(fleet: bytes, policy: bytes, options: PushOptions) -> Iterator[pb.PushPart]:
+    yield pb.PushPart(options=options)
+    for start in range(0, max(len(fleet), len(policy)), _PART_BYTES):
+        part = slice(start, start + _PART_BYTES)
+        yield pb.PushPart(fleet=fleet[part], policy=policy[part])
+
+
+def _report(update: pb.Progress, progress: Progress | None) -> None:
+    if progress:
+        progress(update.stage.name, update.stage.share_done)
+
+
+def _user() -> str:
+    try:
+        return f"{getpass.getuser()}@{socket.gethostname()}"
+    except (KeyError, OSError):  # a container's user may have no name
+        return socket.gethostname()

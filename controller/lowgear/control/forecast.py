@@ -1,0 +1,85 @@
+"""What a plan expects to see, in real seconds."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from lowgear.control.bursts import Swing, swing
+from lowgear.fleet.model import Application, Fleet, Server
+from lowgear.fleet.policy import Policy
+
+
+@dataclass(frozen=True)
+class Flow:
+    """An amount a second: of requests, or of work."""
+
+    mean: float
+    variance: float  # of the amount in one second; it grows in step with the time observed
+    swing: Swing
+
+
+@dataclass(frozen=True)
+class ServerForecast:
+    work: Flow
+    capacity: float  # work a second, with every core at the planned speed
+    power: tuple[float, float] | None  # idle and loaded; a ladder has no single loaded power
+
+
+@dataclass(frozen=True)
+class Forecast:
+    requests: Mapping[str, Flow] = field(default_factory=dict)  # by application
+    servers: Mapping[str, ServerForecast] = field(default_factory=dict)
+    hosts: Mapping[str, frozenset[str]] = field(default_factory=dict)  # by application
+    loads: Mapping[str, float] = field(default_factory=dict)  # by application
+    headroom: float = 0.0
+
+
+def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> Forecast:
+    applications = {app.name: app for app in fleet.applications}
+    swings = {app.name: swing(app, window / time_scale) for app in fleet.applications}
+    hosts = defaultdict(set)
+    servers = {}
+    for server in fleet.servers:
+        for name in server.applications:
+            hosts[name].add(server.name)
+        shares = {name: policy.routing[name].get(server.name, 0.0) for name in server.applications}
+        mix = [(applications[name], share) for name, share in shares.items() if share > 0]
+        servers[server.name] = _server(server, policy, _work(mix, swings, time_scale))
+    requests = {
+        name: Flow(app.rate / time_scale, app.rate / time_scale * _burstiness(app), swings[name])
+        for name, app in applications.items()
+    }
+    return Forecast(
+        requests,
+        servers,
+        {name: frozenset(names) for name, names in hosts.items()},
+        {name: app.load for name, app in applications.items()},
+        policy.certificate.headroom if policy.certificate else 0.0,
+    )
+
+
+def _burstiness(application: Application) -> float:
+    return max(1.0, application.arrival_scv)
+
+
+def _work(
+    mix: list[tuple[Application, float]], swings: Mapping[str, Swing], time_scale: float
+) -> Flow:
+    # An emulation shrinks work along with time, and leaves speeds, and so loads, as they are.
+    variance = time_scale * sum(
+        share * app.load * app.mean_work * (_burstiness(app) + app.work_scv) for app, share in mix
+    )
+    widest = Swing(
+        min((swings[app.name].low for app, _ in mix), default=1.0),
+        max((swings[app.name].high for app, _ in mix), default=1.0),
+    )
+    return Flow(sum(share * app.load for app, share in mix), variance, widest)
+
+
+def _server(server: Server, policy: Policy, work: Flow) -> ServerForecast:
+    speed = policy.speeds.get(server.name, server.speed.min)
+    power = server.idle_power, float(server.loaded_power(speed))
+    has_ladder = server.name in policy.ladders
+    return ServerForecast(work, server.cores * speed, None if has_ladder else power)

@@ -1,0 +1,82 @@
+"""Planning and simulation, run in a child process so that they never hold up the gRPC loop."""
+
+from __future__ import annotations
+
+import asyncio
+import pickle
+import struct
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from lowgear.control.history import Conditions, Proposal
+from lowgear.errors import LowgearError
+from lowgear.fleet.policy import Options
+
+ProgressCallback = Callable[[str, float], None]
+LENGTH = struct.Struct("!Q")
+
+
+@dataclass(frozen=True)
+class Admit:
+    """Check an operator's policy against a fleet, or plan one if there is none."""
+
+    fleet: bytes
+    policy: bytes = b""
+    options: Options = field(default_factory=Options)
+    force: bool = False
+
+
+@dataclass(frozen=True)
+class Replan:
+    pushed: Proposal  # the operator's choice, whose fleet and options hold
+    previous: Proposal  # a plan for that fleet to start from
+    conditions: Conditions
+    dead: frozenset[str]  # those of the lost that are known to serve nothing
+
+
+@dataclass(frozen=True)
+class Verdict:
+    proposal: Proposal
+    shortfall: str = ""  # why there is no certified plan, if this is a stopgap
+
+
+def frame(message: object) -> bytes:
+    """Only we and our own child read these, so pickle is safe."""
+    data = pickle.dumps(message)
+    return LENGTH.pack(len(data)) + data
+
+
+async def run_job(job: Admit | Replan, progress: ProgressCallback | None = None) -> Verdict:
+    """Cancelling this ends the child."""
+    child = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-P", "-m", "lowgear.control.worker"),
+        stdin=asyncio.subprocess.PIPE,
+        stdout=asyncio.subprocess.PIPE,
+    )
+    assert child.stdin and child.stdout
+    try:
+        child.stdin.write(frame(job))  # stdin stays open: its end tells the child that we are gone
+        return await _follow(child.stdout, progress)
+    except asyncio.IncompleteReadError as error:
+        raise LowgearError(
+            f"The planning process ended with status {await child.wait()} before it was done. "
+            "Nothing was changed. See the controller's log, and check that it has enough memory."
+        ) from error
+    finally:
+        with suppress(ProcessLookupError):
+            child.kill()
+        await child.wait()
+
+
+async def _follow(replies: asyncio.StreamReader, progress: ProgressCallback | None) -> Verdict:
+    while True:
+        (size,) = LENGTH.unpack(await replies.readexactly(LENGTH.size))
+        reply = pickle.loads(await replies.readexactly(size))
+        if isinstance(reply, Verdict):
+            return reply
+        if isinstance(reply, LowgearError):
+            raise reply
+        if progress:
+            progress(*reply)

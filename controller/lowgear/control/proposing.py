@@ -1,0 +1,98 @@
+"""From a job to a proposal. Only the child process imports this, and with it the planner."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, replace
+
+from lowgear.control.history import Assurance, Proposal, Summary
+from lowgear.control.jobs import Admit, ProgressCallback, Replan, Verdict
+from lowgear.errors import InputError, PlanningError
+from lowgear.fleet.model import Fleet
+from lowgear.fleet.policy import Check, Options, Policy
+from lowgear.fleet.policy_file import check_fits, policy_from_json, policy_to_json
+from lowgear.fleet.snapshot import restore_fleet
+from lowgear.planning.baselines import full_speed
+from lowgear.planning.certificate import is_certified, verify
+from lowgear.planning.planner import plan
+from lowgear.planning.power import modelled_power
+
+_MOST_MISSES = 5
+
+
+def admit(job: Admit, progress: ProgressCallback) -> Verdict:
+    fleet = restore_fleet(job.fleet)
+    assurance: Assurance = "certified"
+    if job.policy:
+        policy = _parse(job.policy)
+        check_fits(fleet, policy)
+        if not is_certified(fleet, policy):
+            policy = replace(policy, certificate=None, headroom=None)  # claims about another fleet
+            assurance = "unchecked" if job.force else _simulated(fleet, policy, progress)
+    else:
+        policy = plan(fleet, **asdict(job.options), progress=progress)
+    summary = Summary(policy.method, assurance, modelled_power(fleet, policy))
+    return Verdict(Proposal(job.fleet, _encode(policy), summary))
+
+
+def replan(job: Replan) -> Verdict:
+    """A certified plan for the new conditions or, failing that, full speed."""
+    pushed, options = restore_fleet(job.pushed.fleet), _options_of(_parse(job.pushed.policy))
+    fleet, shortfall = job.conditions.applied_to(pushed), ""
+    previous = job.previous.summary.conditions.applied_to(pushed), _parse(job.previous.policy)
+    try:
+        policy = plan(fleet, **asdict(options), previous=previous)
+    except PlanningError as error:
+        # A server whose agent is away most likely still serves, and now every one is needed.
+        fleet = replace(job.conditions, without=job.dead).applied_to(pushed)
+        policy, shortfall = full_speed(fleet), str(error)
+    assurance: Assurance = "unchecked" if shortfall else "certified"
+    summary = Summary(policy.method, assurance, modelled_power(fleet, policy), job.conditions)
+    return Verdict(Proposal(job.pushed.fleet, _encode(policy), summary), shortfall)
+
+
+def _options_of(policy: Policy) -> Options:
+    """A policy that was written by hand states no options, but shows them."""
+    stated = policy.options
+    ladder, smooth = stated.ladder or bool(policy.ladders), stated.smooth or bool(policy.sequences)
+    return replace(stated, ladder=ladder, smooth=smooth)
+
+
+def _simulated(fleet: Fleet, policy: Policy, progress: ProgressCallback) -> Assurance:
+    progress("Simulating: the policy has no certificate for this fleet", 0.0)
+    misses = [check for check in verify(fleet, policy) if check.estimate > check.violation]
+    if not misses:
+        return "simulated"
+    misses.sort(key=lambda check: check.violation / check.estimate)
+    lines = [f"  {_describe(check)}" for check in misses[:_MOST_MISSES]]
+    if len(misses) > _MOST_MISSES:
+        lines.append(f"  and {len(misses) - _MOST_MISSES} more")
+    if policy.slo and policy.slo != fleet.slo:
+        lines.append(
+            "It was planned for another objective. To adopt that, push it with its fleet and "
+            f"--threshold {policy.slo.threshold:g} --violation {policy.slo.violation:g}."
+        )
+    raise InputError(
+        "Refused: in simulation this policy misses the fleet's objectives.\n"
+        + "\n".join(lines)
+        + "\nNothing was changed. Plan again for this fleet, or push with --force."
+    )
+
+
+def _describe(check: Check) -> str:
+    others = f" and {len(check.names) - 1} like it" if len(check.names) > 1 else ""
+    return (
+        f"{check.kind} {check.names[0]}{others}: {100 * check.estimate:.3g}% of requests take "
+        f"{check.threshold:g} or longer, where {100 * check.violation:.3g}% may"
+    )
+
+
+def _parse(document: bytes) -> Policy:
+    try:
+        return policy_from_json(json.loads(document))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"The policy is not JSON: {error}.") from error
+
+
+def _encode(policy: Policy) -> bytes:
+    return json.dumps(policy_to_json(policy), separators=(",", ":")).encode()

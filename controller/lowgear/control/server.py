@@ -1,0 +1,107 @@
+"""Puts the controller together, and runs it until it is told to stop."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import resource
+import signal
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from lowgear.control.agent_service import AgentService
+from lowgear.control.changes import Changes
+from lowgear.control.conductor import Conductor
+from lowgear.control.journal import log_step
+from lowgear.control.metrics import serve_metrics
+from lowgear.control.monitor import Monitor
+from lowgear.control.operator_service import OperatorService
+from lowgear.control.pki import expiry_of
+from lowgear.control.replanner import Replanner
+from lowgear.control.rollout import UNKNOWN
+from lowgear.control.settings import Settings
+from lowgear.control.site import Site
+from lowgear.control.status import Reporter
+from lowgear.control.store import Store
+from lowgear_proto.address import Address
+from lowgear_proto.channel import open_server
+from lowgear_proto.tls import TlsFiles
+from lowgear_proto.v1 import agent_pb2, agent_pb2_grpc, operator_pb2, operator_pb2_grpc
+
+log = logging.getLogger(__name__)
+
+
+async def serve(
+    listen: str,
+    store_path: Path,
+    site: Site,
+    settings: Settings,
+    *,
+    tls: TlsFiles | None,
+    allow_plaintext: bool,
+    metrics: Address | None,
+) -> None:
+    _allow_many_connections()
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    server, address = open_server(listen, tls, allow_plaintext=allow_plaintext)
+    expires = expiry_of(tls.cert) if tls else None
+    with ExitStack() as stack:
+        conductor = Conductor(stack.enter_context(closing(Store(store_path))), site, settings)
+        changes, monitor = Changes(conductor), Monitor(conductor)
+        replanner = Replanner(conductor, changes, monitor)
+        reporter = Reporter(conductor, monitor, replanner, expires)
+        if metrics:
+            log.info("metrics on %s", stack.enter_context(serve_metrics(metrics, reporter)))
+        await _add_services(server, conductor, changes, reporter)
+        await server.start()
+        _log_start(conductor, address, tls)
+        try:
+            async with asyncio.TaskGroup() as group:
+                loops = [group.create_task(part.run()) for part in (conductor, monitor, replanner)]
+                await stop.wait()
+                log.info("stopping on a signal; agents keep their assignments")
+                for loop in loops:
+                    loop.cancel()
+        finally:
+            await server.stop(grace=None)
+
+
+async def _add_services(
+    server: grpc.aio.Server, conductor: Conductor, changes: Changes, reporter: Reporter
+) -> None:
+    agent_pb2_grpc.add_AgentServiceServicer_to_server(AgentService(conductor), server)
+    operators = OperatorService(conductor, changes, reporter)
+    operator_pb2_grpc.add_OperatorServiceServicer_to_server(operators, server)
+    ours = [
+        service.full_name
+        for module in (agent_pb2, operator_pb2)
+        for service in module.DESCRIPTOR.services_by_name.values()
+    ]
+    checks = health.aio.HealthServicer()
+    for name in ours:
+        await checks.set(name, health_pb2.HealthCheckResponse.SERVING)
+    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+    reflection.enable_server_reflection(
+        [*ours, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+    )
+
+
+def _log_start(conductor: Conductor, address: Address, tls: TlsFiles | None) -> None:
+    log.info("listening on %s %s", address, "with mutual TLS" if tls else "in plain text")
+    if conductor.state.target == UNKNOWN and not conductor.state.failed:
+        log.info("%s holds no policy yet; waiting for a push", conductor.store.path)
+    else:
+        log_step(conductor.state)
+
+
+def _allow_many_connections() -> None:
+    """Each agent takes a descriptor, and the usual soft limit is 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):  # macOS has a lower limit than the one that it states
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 2**16)), hard))

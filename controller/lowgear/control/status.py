@@ -1,0 +1,149 @@
+"""The state of the whole fleet as one message, for `status` and for the metrics."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import time
+from collections.abc import Container, Iterator
+
+from lowgear.control.conductor import Conductor
+from lowgear.control.drift import Observation
+from lowgear.control.monitor import Monitor
+from lowgear.control.replanner import Replanner
+from lowgear.control.rollout import Step
+from lowgear.control.roster import Agent, Roster
+from lowgear.control.wording import listed
+from lowgear_proto.v1.operator_pb2 import (
+    AgentStatus,
+    ApplicationStatus,
+    Drift,
+    RolloutStatus,
+    Status,
+)
+
+_EXPIRY_NOTICE_DAYS = 14
+
+
+class Reporter:
+    def __init__(
+        self, conductor: Conductor, monitor: Monitor, replanner: Replanner, expires: float | None
+    ) -> None:
+        self._conductor, self._monitor, self._replanner = conductor, monitor, replanner
+        self._expires = expires
+
+    async def status(self) -> Status:
+        conductor, state = self._conductor, None
+        while state is None or state.target != conductor.state.target:
+            state = conductor.state
+            entry = await asyncio.to_thread(conductor.store.entry, state.target)
+        state, seen = conductor.state, self._monitor.observe(whole_window=False)
+        return Status(
+            revision=state.target,
+            entry=entry.to_message() if entry else None,
+            rollout=RolloutStatus(
+                step=state.step,
+                waiting_for=sorted(conductor.waiting_for),
+                rolled_back=state.failed,
+                reason=state.reason,
+            ),
+            paused=state.paused,
+            agents=self._agents(seen),
+            applications=self._applications(seen),
+            drift=map(self._in_fleet_time, self._monitor.drift),
+            warnings=self._warnings(replanned=entry is not None and entry.action == "replan"),
+        )
+
+    def expiries(self) -> dict[str, float]:
+        """When the certificates in use run out."""
+        agents = (*self._conductor.servers.values(), *self._conductor.balancers.values())
+        found = {a.name: a.link.expires for a in agents if a.link and a.link.expires}
+        return {**found, "the controller": self._expires} if self._expires else found
+
+    def _agents(self, seen: Observation) -> Iterator[AgentStatus]:
+        conductor, layout = self._conductor, self._conductor.target.layout
+        for name in [*layout.balancers, *_attached(conductor.balancers, layout.balancers)]:
+            yield _agent_status(name, "balancer", conductor.balancers.get(name))
+        for name in layout.servers:
+            yield self._server(name, seen.work.get(name))
+        for name in _attached(conductor.servers, layout.servers):
+            yield _agent_status(name, "server", conductor.servers[name])
+
+    def _server(self, name: str, work: float | None) -> AgentStatus:
+        target, agent = self._conductor.target, self._conductor.servers.get(name)
+        expected = target.forecast.servers[name]
+        status = _agent_status(name, "server", agent)
+        status.lost = self._monitor.lost.get(name, "")
+        status.planned_speed = target.layout.servers[name].busy_speed
+        status.planned_utilisation = expected.work.mean / expected.capacity
+        if work is not None:
+            status.utilisation = work / expected.capacity
+            if expected.power and not (status.guarding or self._conductor.state.paused):
+                idle, loaded = expected.power
+                status.modelled_power = idle + min(1.0, status.utilisation) * (loaded - idle)
+        return status
+
+    def _applications(self, seen: Observation) -> Iterator[ApplicationStatus]:
+        scale = self._conductor.site.time_scale
+        for name, flow in self._conductor.target.forecast.requests.items():
+            rates = seen.connections.get(name)
+            rate = scale * sum(rates.values()) if rates else None
+            yield ApplicationStatus(name=name, planned_rate=scale * flow.mean, rate=rate)
+
+    def _in_fleet_time(self, drift: Drift) -> Drift:
+        if drift.kind != "rate":
+            return drift
+        scale = self._conductor.site.time_scale
+        planned, observed = scale * drift.planned, scale * drift.observed
+        return Drift(kind="rate", application=drift.application, planned=planned, observed=observed)
+
+    def _warnings(self, *, replanned: bool) -> Iterator[str]:
+        conductor, state, target = self._conductor, self._conductor.state, self._conductor.target
+        if conductor.stalled:
+            yield f"The rollout cannot go on. {conductor.stalled}"
+        if self._replanner.problem:
+            yield self._replanner.problem
+        if (
+            replanned
+            and target.without
+            and target.summary
+            and target.summary.assurance == "unchecked"
+        ):
+            yield "No plan was found that keeps the objectives, so servers run at full speed."
+        lost = self._monitor.lost.keys()
+        if stranded := [app for app, hosts in target.forecast.hosts.items() if hosts <= lost]:
+            yield f"Every server of {listed(stranded)} is lost, so its traffic cannot be moved."
+        stale = [name for name, routed in state.routed.items() if routed != {state.target}]
+        if stale and state.step is Step.DONE:
+            yield (
+                f"Balancer {listed(stale)} may still route by an older revision, so servers keep "
+                "that revision's speeds too. Bring it back, or stop it and drop it from the fleet."
+            )
+        soon = time.time() + _EXPIRY_NOTICE_DAYS * 86400
+        if expiring := [name for name, expires in self.expiries().items() if expires < soon]:
+            yield f"The certificate of {listed(expiring)} has under {_EXPIRY_NOTICE_DAYS} days left."
+
+
+def _attached(roster: Roster, apart_from: Container[str]) -> list[str]:
+    return sorted(name for name, agent in roster.items() if agent.link and name not in apart_from)
+
+
+def _agent_status(name: str, role: str, agent: Agent | None) -> AgentStatus:
+    if agent is None or agent.link is None:
+        return AgentStatus(
+            name=name, role=role, state="down", revision=agent.revision if agent else 0
+        )
+    host = agent.readings.latest.host
+    return AgentStatus(
+        name=name,
+        role=role,
+        connected=True,
+        state=agent.state,
+        reason=agent.rejection,
+        revision=agent.revision,
+        software_version=agent.software_version,
+        warnings=agent.readings.latest.warnings,
+        guarding=host.guarding,
+        speed=host.speed if 0 < host.speed < math.inf else None,
+        measured_power=agent.readings.host_rate("energy_joules"),
+    )
