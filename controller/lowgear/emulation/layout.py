@@ -11,12 +11,15 @@ from pathlib import Path
 
 from lowgear.emulation.cpufreq import build_tree
 from lowgear.emulation.sandbox import EmulationError, Program
+from lowgear.emulation.sizing import longest_threshold
 from lowgear.emulation.wire import LOOPBACK
 from lowgear.fleet.model import Balancer, Fleet, Server
 
 # Below the ports that Linux and macOS give to outgoing connections, one of which could
 # otherwise take a port between our choosing it and its owner binding it.
 _PORTS = range(10_000, 32_768)
+# Real seconds. No traffic starts until the first rollout has drained.
+_LONGEST_DRAIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Router:
 class Layout:
     folder: Path
     time_scale: float
+    drain: float  # real seconds that a rollout leaves for the old routes' requests
     address: str  # the controller's
     hosts: tuple[Host, ...]
     routers: tuple[Router, ...]
@@ -60,7 +64,7 @@ class Layout:
     def controller(self) -> Program:
         store, addresses = str(self.folder / "store.db"), str(self.folder / "emulation.json")
         arguments = ["controller", "--listen", self.address, "--store", store]
-        arguments += ["--emulation", addresses]
+        arguments += ["--emulation", addresses, "--drain", str(self.drain)]
         return Program("the controller", "lowgear.cli", arguments, self.folder / "controller.log")
 
     def agents(self) -> dict[str, Program]:
@@ -102,7 +106,8 @@ def lay_out(fleet: Fleet, folder: Path, time_scale: float) -> Layout:
         "backends": {h.server.name: dict.fromkeys(h.server.applications, h.port) for h in hosts},
     }
     (folder / "emulation.json").write_text(json.dumps(addresses))
-    return Layout(folder, time_scale, f"{LOOPBACK}:{next(ports)}", hosts, routers)
+    drain = min(2 * longest_threshold(fleet) * time_scale, _LONGEST_DRAIN)
+    return Layout(folder, time_scale, drain, f"{LOOPBACK}:{next(ports)}", hosts, routers)
 
 
 def _balancers(fleet: Fleet) -> tuple[Balancer, ...]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from lowgear.emulation.processor import Usage
+from lowgear.emulation.sizing import total_rate
 from lowgear.emulation.tally import Count, Tally
 from lowgear.fleet.model import Fleet, Objective, Server, Trace
 from lowgear.fleet.policy import Policy
@@ -61,7 +62,7 @@ class Observations:
     waiting: float
 
 
-def summarise(fleet: Fleet, policy: Policy, seen: Observations) -> Result:
+def summarise(fleet: Fleet, policy: Policy, seen: Observations, notes: Sequence[str]) -> Result:
     total = seen.tally.total
     servers = {s.name: _server_result(fleet, policy, seen, s) for s in fleet.servers}
     return Result(
@@ -76,7 +77,7 @@ def summarise(fleet: Fleet, policy: Policy, seen: Observations) -> Result:
         },
         time_scale=seen.time_scale,
         waiting=seen.waiting,
-        warnings=_warnings(fleet, seen),
+        warnings=(*_warnings(fleet, seen), *notes),
     )
 
 
@@ -103,7 +104,7 @@ def _server_result(
     )
 
 
-def _warnings(fleet: Fleet, seen: Observations) -> tuple[str, ...]:
+def _warnings(fleet: Fleet, seen: Observations) -> list[str]:
     warnings = [f"{n:,} requests failed: {cause}." for cause, n in seen.tally.failures.items()]
     if seen.waiting > TOLERATED_WAITING:
         warnings.append(
@@ -113,9 +114,9 @@ def _warnings(fleet: Fleet, seen: Observations) -> tuple[str, ...]:
         )
     periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
     if periods and seen.duration < 0.95 * max(periods):
-        whole = round(max(periods) * sum(application.rate for application in fleet.applications))
+        whole = round(max(periods) * total_rate(fleet))
         warnings.append(
             f"This run replayed only the first {seen.duration / max(periods):.0%} of the trace, "
             f"and the plan is for all of it. --requests {whole} replays it all."
         )
-    return tuple(warnings)
+    return warnings

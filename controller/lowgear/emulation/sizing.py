@@ -47,10 +47,14 @@ def check_size(fleet: Fleet, source: str) -> None:
         )
 
 
-def thresholds(fleet: Fleet) -> list[float]:
+def _thresholds(fleet: Fleet) -> list[float]:
     objectives = [fleet.objective_of(server) for server in fleet.servers]
     objectives += [application.slo for application in fleet.applications]
     return [objective.threshold for objective in objectives if objective]
+
+
+def longest_threshold(fleet: Fleet) -> float:
+    return max(_thresholds(fleet), default=0.0)
 
 
 def total_rate(fleet: Fleet) -> float:
@@ -60,7 +64,7 @@ def total_rate(fleet: Fleet) -> float:
 def choose_time_scale(fleet: Fleet) -> float:
     """The fewest real seconds per unit of fleet time at which the results stay faithful."""
     scales = [total_rate(fleet) / REQUEST_RATE]
-    scales += [SHORTEST_THRESHOLD / threshold for threshold in thresholds(fleet)]
+    scales += [SHORTEST_THRESHOLD / threshold for threshold in _thresholds(fleet)]
     for application in fleet.applications:
         cores = sum(s.cores for s in fleet.servers if application.name in s.applications)
         scales.append(application.rate / cores / REQUEST_RATE_PER_CORE)

@@ -15,7 +15,7 @@ from lowgear.emulation.layout import Layout
 from lowgear.emulation.load import LoadGenerator, requests_of
 from lowgear.emulation.processor import Usage
 from lowgear.emulation.result import Observations
-from lowgear.emulation.sizing import thresholds
+from lowgear.emulation.sizing import longest_threshold
 from lowgear.emulation.tally import Count, Tally
 from lowgear.emulation.worker import Worker, serving
 from lowgear.fleet.model import Fleet
@@ -59,7 +59,7 @@ class Testbed:
         self, requests: int | None, seed: int, carry_on: Callable[[Progress], bool]
     ) -> Observations:
         """Send `requests`, or with None no end of them, for as long as `carry_on` says so."""
-        longest = max(thresholds(self._fleet), default=0.0)
+        longest = longest_threshold(self._fleet)
         self._load = load = LoadGenerator(
             itertools.islice(requests_of(self._fleet, seed, self._clock.now()), requests),
             self._layout.entrances(),
