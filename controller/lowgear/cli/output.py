@@ -12,6 +12,8 @@ import click
 if TYPE_CHECKING:
     from rich.console import Console
 
+MOST_ROWS = 40
+
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Write only JSON to standard output."
 )
@@ -32,8 +34,17 @@ def console(*, stderr: bool = False) -> Console:
     return plain
 
 
-def say(text: str = "") -> None:
-    click.echo(printable(text))
+def figure(value: float) -> str:
+    """About four digits, and never an exponent for a large value."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def say(text: str = "", *, stderr: bool = False) -> None:
+    click.echo(printable(text), err=stderr)
 
 
 def warn(text: str) -> None:
@@ -56,6 +67,13 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*map(printable, row))
     console().print(table)
+
+
+def print_long_table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Print as much of a table as anyone would read."""
+    print_table(headers, rows[:MOST_ROWS])
+    if len(rows) > MOST_ROWS:
+        say(f"... and {len(rows) - MOST_ROWS:,} more rows, which --json gives.")
 
 
 @contextmanager

@@ -41,7 +41,8 @@ def plan(
     Raises InfeasibleError if no plan can exist, and PlanningError if none was found.
     """
     options = Options(ladder, smooth, headroom)
-    _check_arguments(fleet, method, solver, options, seed, effort)
+    _check_arguments(method, solver, options, seed, effort)
+    require_an_objective(fleet)
     # BLAS threads gain nothing on these short vectors, and their number would change the sums.
     with threadpool_limits(1):
         if method == "m2":
@@ -84,12 +85,16 @@ def _certified(
         return replace(min(policies, key=lambda policy: policy.power or 0.0), options=options)
 
 
-def _check_arguments(
-    fleet: Fleet, method: str, solver: str, options: Options, seed: int, effort: float
-) -> None:
-    has_objective = any(fleet.objective_of(server) for server in fleet.servers) or any(
-        application.slo for application in fleet.applications
-    )
+def require_an_objective(fleet: Fleet) -> None:
+    owners = (*fleet.servers, *fleet.applications)
+    if not (fleet.slo or any(owner.slo for owner in owners)):
+        raise InputError(
+            "The fleet has no objective to plan for. Add `slo: {threshold: ..., violation: ...}` "
+            "to it, or give --threshold and --violation."
+        )
+
+
+def _check_arguments(method: str, solver: str, options: Options, seed: int, effort: float) -> None:
     faults = {
         f"There is no method {method!r}. Use certified or m2.": method not in ("certified", "m2"),
         f"There is no solver {solver!r}. Use auto, scipy or ipopt.": (
@@ -106,8 +111,6 @@ def _check_arguments(
         ),
         "The seed must be 0 or more.": seed < 0,
         "The effort must be above 0; 1 is the default.": not 0 < effort < math.inf,
-        "The fleet has no objective to plan for. Add `slo: {threshold: ..., violation: ...}` to "
-        "it, or give --threshold and --violation.": bool(fleet.servers) and not has_objective,
     }
     for message, present in faults.items():
         if present:

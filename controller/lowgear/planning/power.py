@@ -2,8 +2,44 @@
 
 from __future__ import annotations
 
-from lowgear.fleet.model import Fleet
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowgear.fleet.model import Fleet, Floats, Server
 from lowgear.fleet.policy import Policy
+
+
+def energy_per_work(server: Server, speeds: Floats) -> Floats:
+    """Above idle."""
+    return (server.loaded_power(speeds) - server.idle_power) / (server.cores * speeds)
+
+
+def work_by_rung(server: Server, load: float, rungs: Floats) -> Floats:
+    """The part of the work that is done on each rung of a ladder.
+
+    It is exact for Poisson arrivals of any sizes, since the queue is then a birth-death chain.
+    """
+    present = np.arange(1, max(len(rungs), server.cores) + 1)
+    rung = np.minimum(present, len(rungs)) - 1
+    rates = rungs[rung] * np.minimum(present, server.cores)
+    log_odds = np.cumsum(np.log(load / rates))
+    work = np.exp(log_odds - log_odds.max()) * rates
+    work[-1] /= max(1 - load / rates[-1], 1e-12)
+    return np.asarray(np.bincount(rung, work) / work.sum())
+
+
+def server_load_figures(
+    server: Server, load: float, ladder: Sequence[float]
+) -> tuple[float, float]:
+    """A server's utilisation and mean power: exact for a plain speed, and close for a ladder."""
+    if len(ladder) == 1 or not 0 < load < ladder[-1] * server.cores:
+        utilisation = min(1.0, load / (server.cores * ladder[-1]))
+        return utilisation, server.mean_power(ladder[-1], utilisation)
+    rungs = np.array(ladder, float)
+    work = load * work_by_rung(server, load, rungs)
+    power = server.idle_power + float(work @ energy_per_work(server, rungs))
+    return float((work / rungs).sum()) / server.cores, power
 
 
 def utilisations(fleet: Fleet, policy: Policy) -> dict[str, float]:
@@ -13,8 +49,11 @@ def utilisations(fleet: Fleet, policy: Policy) -> dict[str, float]:
 
 
 def modelled_power(fleet: Fleet, policy: Policy) -> float:
-    """Mean power. No formula covers a ladder, so there it is the policy's own simulated figure."""
+    """Mean power. With ladders, the policy's own simulated figure is better than the formula's."""
     if policy.ladders and policy.power is not None:
         return policy.power
-    busy = utilisations(fleet, policy)
-    return sum(s.mean_power(policy.speeds[s.name], min(1.0, busy[s.name])) for s in fleet.servers)
+    loads = policy.loads(fleet)
+    return sum(
+        server_load_figures(server, loads[server.name], policy.ladder_of(server.name))[1]
+        for server in fleet.servers
+    )

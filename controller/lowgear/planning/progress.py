@@ -9,6 +9,6 @@ def quietly(stage: str, done: float) -> None:
     """Report nothing."""
 
 
-def between(progress: Progress, start: float, end: float) -> Progress:
-    """The progress of a part of a job, as the progress of the whole."""
-    return lambda stage, done: progress(stage, start + (end - start) * done)
+def between(progress: Progress, start: float, end: float, stage: str = "") -> Progress:
+    """The progress of a part of a job, as the progress of the whole, under one name if given."""
+    return lambda own, done: progress(stage or own, start + (end - start) * done)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lowgear.fleet.model import Floats, Ints
-from lowgear.simulation.jit import compiled
+from lowgear.simulation.jit import at, compiled
 
 
 class Dispatcher:
@@ -36,17 +36,14 @@ class Dispatcher:
             _walk(draws, self._sequence, self._positions, picks)
         else:
             _draw(draws, self._ceilings, self._guide, picks)
-        ends = np.cumsum(np.bincount(picks, minlength=len(self._ceilings)))
-        bounds = np.concatenate([[0], ends])
-        _scatter(times, works, picks, bounds.copy(), into_times, into_works)
-        return bounds
+        return _scatter(times, works, picks, len(self._ceilings), into_times, into_works)
 
 
 @compiled
 def _draw(draws: Floats, ceilings: Floats, guide: Ints, picks: Ints) -> None:
     for index in range(len(draws)):
-        pick = guide[int(draws[index] * len(guide))]
-        while draws[index] >= ceilings[pick]:
+        pick = guide[at(int(draws[index] * len(guide)))]
+        while draws[index] >= ceilings[at(pick)]:
             pick += 1
         picks[index] = pick
 
@@ -61,9 +58,15 @@ def _walk(draws: Floats, sequence: Ints, positions: Ints, picks: Ints) -> None:
 
 @compiled
 def _scatter(
-    times: Floats, works: Floats, picks: Ints, cursors: Ints, into_times: Floats, into_works: Floats
-) -> None:
+    times: Floats, works: Floats, picks: Ints, servers: int, into_times: Floats, into_works: Floats
+) -> Ints:
+    bounds = np.zeros(servers + 1, np.int64)
+    for pick in picks:
+        bounds[at(pick + 1)] += 1
+    bounds = np.cumsum(bounds)
+    cursors = bounds.copy()
     for index in range(len(picks)):
-        place = cursors[picks[index]]
-        into_times[place], into_works[place] = times[index], works[index]
-        cursors[picks[index]] = place + 1
+        place = cursors[at(picks[index])]
+        into_times[at(place)], into_works[at(place)] = times[index], works[index]
+        cursors[at(picks[index])] = place + 1
+    return bounds

@@ -4,9 +4,13 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar, cast
 
 import numba
+import numpy as np
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+# Marks an index as never negative, which spares Numba its check for counting from the end.
+at = np.uint64
 
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
@@ -16,3 +20,8 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     except RuntimeError:  # nowhere to write a cache, as for a service with no home folder
         result = numba.njit(nogil=True, error_model="numpy")(function)
     return cast(Callable[P, R], result)
+
+
+def inlined(function: Callable[P, R]) -> Callable[P, R]:
+    """For a helper of a compiled loop."""
+    return cast(Callable[P, R], numba.njit(forceinline=True, error_model="numpy")(function))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,15 @@ class Lateness:
     interval: tuple[float, float]
     allowed: float | None
     mean_response: float
+
+    @property
+    def verdict(self) -> Literal["kept", "missed", "unclear"] | None:
+        """What the interval says of the objective; None without one, or without requests."""
+        if self.allowed is None or not self.requests:
+            return None
+        if self.interval[1] <= self.allowed:
+            return "kept"
+        return "missed" if self.interval[0] > self.allowed else "unclear"
 
 
 @dataclass(frozen=True)

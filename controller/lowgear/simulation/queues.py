@@ -19,7 +19,7 @@ TIE = 1 - 1e-7
 class Queues:
     """Servers that each merge some feeds, which are streams of requests in time order.
 
-    `thresholds` has a row for each feed, server after server, and any number of columns.
+    `thresholds` has a row for each feed, server after server, and two or more columns.
     Requests are tallied by feed and by the batch in which they arrived; after the last batch
     comes the first again. A rise in speed takes the server's switching delay; a fall takes none.
     """
@@ -45,7 +45,7 @@ class Queues:
             speeds = (server.speed.min, *ladder)
             settings = server.cores, server.switch_delay, len(ladder), limit + server.cores
             self._state[index, : kernel.NOW] = settings
-            self._rungs[index, 0, : len(speeds)] = speeds
+            self._rungs[index, 0, : len(speeds)] = np.reciprocal(speeds, dtype=float)
             self._rungs[index, 1, : len(speeds)] = server.loaded_power(speeds) - server.idle_power
 
     def serve(self, times: Floats, works: Floats, runs: Ints, until: float) -> None:

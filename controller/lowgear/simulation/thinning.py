@@ -16,7 +16,7 @@ from scipy.special import ndtr, ndtri
 
 from lowgear.fleet.model import Application, Distribution, Floats, Ints, Trace
 from lowgear.simulation import traffic
-from lowgear.simulation.jit import compiled
+from lowgear.simulation.jit import at, compiled
 from lowgear.simulation.traffic import Seed, Source, generator
 
 # A sum of lognormals has no closed form. Short sums are drawn term by term; longer ones are
@@ -116,14 +116,14 @@ def _add_lognormals(
     """Overwrite `starts`, which holds uniform numbers, with the sums."""
     used = 0
     for index in range(len(counts)):
-        if counts[index] <= LONGEST_DRAWN_SUM:
-            total = 0.0
-            for _ in range(counts[index]):
-                total += terms[used]
-                used += 1
+        count, total = counts[index], 0.0
+        if count <= LONGEST_DRAWN_SUM:
+            for term in range(LONGEST_DRAWN_SUM):  # a loop of fixed length needs no branch
+                total += terms[at(min(used + term, len(terms) - 1))] * (term < count)
+            used += count
         else:
             start = int(starts[index] * TABLE_SIZE)
-            laps, end = divmod(start + counts[index], TABLE_SIZE)
-            total = (laps * table[TABLE_SIZE] + table[end] - table[start]) * mean
+            laps, end = divmod(start + count, TABLE_SIZE)
+            total = (laps * table[TABLE_SIZE] + table[at(end)] - table[at(start)]) * mean
         starts[index] = total
     return starts

@@ -13,6 +13,8 @@ from typing import Protocol
 import numpy as np
 
 from lowgear.fleet.model import Application, Distribution, Fleet, Floats, Ints, Trace
+from lowgear.simulation import lognormal
+from lowgear.simulation.jit import compiled
 
 Seed = tuple[int, ...]
 BLOCK = 1 << 16  # requests: enough to hide Python's overhead, few enough to stay in the cache
@@ -32,11 +34,7 @@ def sample(distribution: Distribution, rng: np.random.Generator, size: int) -> F
         return rng.standard_exponential(size) * mean
     if distribution.kind == "gamma":
         return rng.standard_gamma(1 / scv, size) * (mean * scv)
-    variance = math.log1p(scv)
-    values = rng.standard_normal(size)
-    values *= math.sqrt(variance)
-    values += math.log(mean) - variance / 2
-    return np.exp(values, out=values)
+    return lognormal.quantiles(rng.random(size), mean, scv)
 
 
 class Source(Protocol):
@@ -58,13 +56,21 @@ class RenewalSource:
         while self._last < time:
             expected = (time - self._last) * self._rate
             gaps = self._gaps(int(expected + 2 * math.sqrt(expected)) + 16)
-            gaps[0] += self._last
-            parts.append(np.cumsum(gaps, out=gaps))
-            self._last = float(gaps[-1])
+            self._last = _accumulate(gaps, self._last)
+            parts.append(gaps)
         times = np.concatenate(parts)
         cut = int(np.searchsorted(times, time))
         self._ahead = times[cut:]
         return times[:cut], sample(self._work, self._rng, cut)
+
+
+@compiled
+def _accumulate(gaps: Floats, time: float) -> float:
+    """Overwrite gaps with arrival times, and return the last. NumPy's cumsum is slower."""
+    for index in range(len(gaps)):
+        time += gaps[index]
+        gaps[index] = time
+    return time
 
 
 class TraceSource:

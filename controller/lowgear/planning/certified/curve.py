@@ -8,7 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from lowgear.fleet.model import Floats, Ints
-from lowgear.planning.certified.speeds import Settings, energy_per_work
+from lowgear.planning.certified.speeds import Settings
+from lowgear.planning.power import energy_per_work
 from lowgear.simulation.trial import TrialResult
 
 WINDOW = 0.03  # the first samples lie this far on each side of the expected level

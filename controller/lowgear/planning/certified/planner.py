@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Floats, Trace
 from lowgear.fleet.policy import Certificate, Check, Policy
 from lowgear.fleet.snapshot import fingerprint
@@ -59,6 +60,9 @@ def plan_equal_shares(fleet: Fleet, job: Job, progress: Progress) -> Policy:
     """The least certified speeds when each application is divided equally among its servers."""
     layout = Layout(fleet, working_groups(fleet))
     shares = layout.equal_shares()
+    utilisation = layout.by_group(shares * layout.load) / layout.capacity
+    if utilisation.max() >= 1:
+        raise PlanningError(f"Equal shares overload {layout.servers[utilisation.argmax()].name}.")
     search = Search(layout, shares, job)
     draft = search.draft(shares, search.optimiser().least_levels(shares), between(progress, 0, 0.1))
     proof = prove(draft, job, between(progress, 0.1, 0.95))

@@ -17,9 +17,9 @@ from lowgear.planning.certificate import is_certified
 from lowgear.planning.certified.planner import sealed, write_up
 from lowgear.planning.certified.proof import prove
 from lowgear.planning.certified.search import SMALL_FLEET, Job, Search
-from lowgear.planning.certified.speeds import energy_per_work, work_by_rung
 from lowgear.planning.feasibility import balanced_shares
 from lowgear.planning.layout import Layout
+from lowgear.planning.power import server_load_figures
 from lowgear.planning.progress import Progress, between
 
 NEIGHBOURS = 10  # for each lost server and each application that it had
@@ -48,8 +48,11 @@ def repair(
         return None
 
     changed = lost | {server.name for server in takers}
+    loads = old.loads(old_fleet)
     freed = sum(
-        _power(server, old_fleet, old) for server in old_fleet.servers if server.name in changed
+        server_load_figures(server, loads[server.name], old.ladder_of(server.name))[1]
+        for server in old_fleet.servers
+        if server.name in changed
     )
     if not takers:
         whole = all(abs(sum(row.values()) - 1) < 1e-9 for row in rest.routing.values())
@@ -82,14 +85,6 @@ def _plan_part(part: Fleet, old: Policy, changed: set[str], job: Job, progress: 
     draft = search.best_draft([start], between(progress, 0, 0.3))
     proof = prove(draft, job, between(progress, 0.3, 0.95))
     return write_up(part, proof, job, between(progress, 0.95, 1))
-
-
-def _power(server: Server, fleet: Fleet, policy: Policy) -> float:
-    """Exact for a plain speed; for a ladder, close enough for a few servers among many."""
-    rungs = np.array(policy.ladder_of(server.name))
-    load = sum(policy.routing[a.name].get(server.name, 0.0) * a.load for a in fleet.applications)
-    parts = work_by_rung(server, load, rungs) if load else np.zeros(len(rungs))
-    return server.idle_power + load * float(parts @ energy_per_work(server, rungs))
 
 
 def _without(policy: Policy, servers: set[str]) -> Policy:

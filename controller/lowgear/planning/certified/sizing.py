@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from lowgear.fleet.model import Floats
+from lowgear.fleet.model import Floats, Trace
 from lowgear.planning.certified.objectives import APPLICATION, SERVER
 from lowgear.planning.certified.stations import Stations
 
@@ -27,6 +27,8 @@ PROOF = Stage(finest=0.006, coarsest=0.06, budget=5e7)
 FEWEST_REQUESTS = 5_000
 MOST_TIMES_BUDGET = 60  # for all groups together; one group may have a quarter of that
 FIRST_DISPERSION = 15.0
+# A trace never recurs exactly, so the last percent of precision on it is not worth having.
+TRACE_COARSENING = 4.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,9 @@ class Sizing:
         budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.45
         budget *= len(layout.groups) / self.fleet_groups
         error = np.sqrt(need.sum() / budget)
-        error = min(max(error, stage.finest) / np.sqrt(self.effort), stage.coarsest)
+        traced = any(isinstance(a.traffic, Trace) for a in layout.fleet.applications)
+        finest = stage.finest * (TRACE_COARSENING if traced else 1.0)
+        error = min(max(error, finest) / np.sqrt(self.effort), stage.coarsest)
         settled = settling_requests(stations, levels) * stage.budget / PROOF.budget
         wanted = np.maximum(need / error**2, np.maximum(settled, FEWEST_REQUESTS))
         most = MOST_TIMES_BUDGET * max(1.0, self.effort) * max(budget, stage.budget)

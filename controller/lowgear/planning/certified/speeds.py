@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lowgear.fleet.model import Floats, PowerTable, Server
+from lowgear.planning.power import energy_per_work, work_by_rung
 
 # Past this utilisation a queue takes so long to settle that no simulation can vouch for it.
 MOST_UTILISATION = 0.98
@@ -32,23 +33,6 @@ class Shape:
 
 FLAT = Shape()
 FIRST_LADDER = Shape(rise=0.3, bend=0.5)
-
-
-def energy_per_work(server: Server, speeds: Floats) -> Floats:
-    """Above idle."""
-    return (server.loaded_power(speeds) - server.idle_power) / (server.cores * speeds)
-
-
-def work_by_rung(server: Server, load: float, rungs: Floats) -> Floats:
-    """The part of the work that is done on each rung of a ladder.
-
-    It is exact for Poisson arrivals of any sizes, since the queue is then a birth-death chain.
-    """
-    busy = np.minimum(np.arange(1, len(rungs) + 1), server.cores)
-    log_odds = np.cumsum(np.log(load / (rungs * busy)))
-    work = np.exp(log_odds - log_odds.max()) * rungs * busy
-    work[-1] /= max(1 - load / (rungs[-1] * busy[-1]), 1e-12)
-    return np.asarray(work / work.sum())
 
 
 def worthwhile_speeds(server: Server, spacing: float) -> Floats:

@@ -15,7 +15,8 @@ from scipy.special import ndtr, ndtri
 
 from lowgear.fleet.model import Floats
 from lowgear.planning.certified.objectives import Objectives
-from lowgear.planning.certified.speeds import energy_per_work, worthwhile_speeds
+from lowgear.planning.certified.speeds import worthwhile_speeds
+from lowgear.planning.power import energy_per_work
 from lowgear.planning.simplex import soft_positive
 from lowgear.simulation.trial import TrialResult
 

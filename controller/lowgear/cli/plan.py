@@ -1,0 +1,99 @@
+"""`lowgear plan`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from lowgear.cli.options import SHARE, objective_options, read_fleet
+from lowgear.cli.output import json_option, print_json, progress_bar, say
+
+if TYPE_CHECKING:
+    from lowgear.planning.planner import Method, Solver
+
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), default=0, help="The same seed gives the same result."
+)
+effort_option = click.option(
+    "--effort",
+    type=click.FloatRange(min=0, min_open=True, max=1e6),
+    default=1.0,
+    help="Simulate this many times as much. More saves a little power; less is quicker.",
+)
+
+
+@click.command()
+@click.argument("fleet_file", metavar="FLEET", type=click.Path(path_type=Path))
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="Save the policy here.")
+@click.option(
+    "--method",
+    type=click.Choice(["certified", "m2"]),
+    default="certified",
+    show_default=True,
+    help="Plan by simulation, or solve the paper's model.",
+)
+@click.option(
+    "--solver",
+    type=click.Choice(["auto", "scipy", "ipopt"]),
+    default="auto",
+    help="For --method m2. Auto is SciPy.",
+)
+@objective_options
+@click.option("--headroom", type=SHARE, default=0.0, help="Hold at this much more traffic: 20%.")
+@click.option("--ladder", is_flag=True, help="Let speed depend on the requests present.")
+@click.option("--smooth", is_flag=True, help="Route by an even sequence, not a random draw.")
+@seed_option
+@effort_option
+@click.option("--scheduler", metavar="ADDRESS", help="Simulate on this Dask cluster.")
+@json_option
+def plan(
+    fleet_file: Path,
+    output: Path | None,
+    method: Method,
+    solver: Solver,
+    threshold: float | None,
+    violation: float | None,
+    headroom: float,
+    ladder: bool,
+    smooth: bool,
+    seed: int,
+    effort: float,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    """Find the shares and speeds of least power."""
+    from lowgear.cli.plan_summary import print_plan
+    from lowgear.errors import InputError, PlanningError
+    from lowgear.fleet.policy_file import policy_to_json, save_policy
+    from lowgear.planning import planner
+
+    fleet = read_fleet(fleet_file, threshold, violation)
+    if output and not output.parent.is_dir():
+        raise InputError(f"Cannot write {output}: there is no folder {output.parent}. Create it.")
+    if output and output.exists() and output.samefile(fleet_file):
+        raise InputError(f"{output} is the fleet file itself. Give -o another name.")
+    with progress_bar() as progress:
+        try:
+            policy = planner.plan(
+                fleet,
+                method=method,
+                solver=solver,
+                ladder=ladder,
+                smooth=smooth,
+                headroom=headroom,
+                seed=seed,
+                effort=effort,
+                scheduler=scheduler,
+                progress=progress,
+            )
+        except PlanningError as error:
+            raise PlanningError(f"{fleet_file}: {error}") from error
+    if output:
+        save_policy(policy, output)
+    if as_json:
+        print_json(policy_to_json(policy))
+        return
+    print_plan(fleet, policy)
+    say(f"Saved to {output}." if output else "Not saved: add -o FILE to keep this policy.")

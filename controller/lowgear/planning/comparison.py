@@ -1,0 +1,61 @@
+"""Every strategy on one fleet and on the same requests."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from lowgear.errors import InputError, PlanningError
+from lowgear.fleet.model import Fleet
+from lowgear.fleet.policy import Options, Policy
+from lowgear.planning.baselines import floor_power, full_speed
+from lowgear.planning.certified.planner import plan_equal_shares, working_groups
+from lowgear.planning.certified.search import Job
+from lowgear.planning.certified.sizing import Sizing
+from lowgear.planning.planner import plan, require_an_objective
+from lowgear.planning.progress import Progress, between
+from lowgear.planning.runners import Threads
+from lowgear.simulation.dynamic import simulate_dynamic
+from lowgear.simulation.outcome import Outcome
+from lowgear.simulation.schedule import default_requests
+from lowgear.simulation.simulator import simulate
+
+
+@dataclass(frozen=True)
+class Comparison:
+    outcomes: dict[str, Outcome]
+    left_out: dict[str, str]  # with the reasons
+    floor: float
+
+
+def compare_strategies(
+    fleet: Fleet, requests: int | None, seed: int, effort: float, progress: Progress
+) -> Comparison:
+    require_an_objective(fleet)
+    at_full_speed = full_speed(fleet)  # an overloaded fleet is refused here, once
+    count = requests or default_requests(fleet)
+    job = Job(Options(), seed, Sizing(effort, len(working_groups(fleet))), Threads())
+
+    def run(policy: Policy) -> Outcome:
+        return simulate(fleet, policy, requests=count, seed=seed)
+
+    strategies: dict[str, Callable[[Progress], Outcome]] = {
+        "full-speed": lambda part: run(at_full_speed),
+        "equal-shares": lambda part: run(plan_equal_shares(fleet, job, part)),
+        "dynamic": lambda part: simulate_dynamic(fleet, requests=count, seed=seed),
+        "m2": lambda part: run(plan(fleet, method="m2", progress=part)),
+        "certified": lambda part: run(plan(fleet, seed=seed, effort=effort, progress=part)),
+        "ladder-smooth": lambda part: run(
+            plan(fleet, ladder=True, smooth=True, seed=seed, effort=effort, progress=part)
+        ),
+    }
+    comparison = Comparison({}, {}, floor_power(fleet))
+    for index, (name, strategy) in enumerate(strategies.items()):
+        span = index / len(strategies), (index + 1) / len(strategies)
+        part = between(progress, *span, stage=f"Trying {name}")
+        part("", 0.0)
+        try:
+            comparison.outcomes[name] = strategy(part)
+        except (PlanningError, InputError) as error:
+            comparison.left_out[name] = str(error)
+    return comparison
