@@ -5,12 +5,20 @@ from __future__ import annotations
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
 from lowgear.errors import InputError
+
+
+def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before long work begins, an output that has no folder or that is also an input."""
+    if not os.access(path.parent, os.F_OK):
+        raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if os.path.realpath(path) in map(os.path.realpath, inputs):
+        raise InputError(f"Writing {path} would destroy an input. Choose another output.")
 
 
 def write_text(path: str | Path, text: str) -> None:

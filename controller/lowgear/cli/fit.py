@@ -103,6 +103,7 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **options: A
     if settings.work and settings.duration:
         raise click.UsageError("Give either --duration or --work.")
     if output:
+        atomic.check_writable(output, inputs=logs)
         writing.check_replaceable(output)
     result = fit_logs(logs, settings)
     entries = writing.write_traces(result, output.parent if output else Path())

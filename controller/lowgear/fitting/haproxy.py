@@ -7,7 +7,7 @@ from lowgear.fitting.line_logs import Part
 # The date is when the request began to arrive. Of the five timers, in milliseconds, Tr is the
 # server's own time, which leaves out slow clients and HAProxy's queue. It is -1 with no answer.
 PARTS = (
-    Part(r".*? \[(?=\d\d/)"),
+    Part(r"[^\[]*+(?:\[(?!\d\d/)[^\[]*+)*+\["),
     Part(r"[^\] ]++", "request_date"),
     Part(r"\] "),
     Part(r"[^ ~]++", "frontend"),

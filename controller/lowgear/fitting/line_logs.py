@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 from pydantic_core import from_json
 
@@ -41,7 +42,7 @@ class PatternLog:
         for first, lines in _numbered(self._pieces):
             matches = list(map(match, lines))
             found = list(filter(None, matches))
-            columns = [[one[group] for one in found] for group in groups]
+            columns = [list(map(itemgetter(group), found)) for group in groups]
             yield _block(first, lines, matches, columns, f"not in {self._kind}")
 
 
@@ -68,7 +69,7 @@ def is_json(line: str) -> bool:
 
 def _record(line: str) -> dict[str, object] | None:
     try:
-        record = from_json(line, cache_strings="keys")
+        record = from_json(line)
     except ValueError:
         return None
     return record if isinstance(record, dict) and record else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from array import array
 from collections.abc import Sequence
@@ -64,7 +65,7 @@ class Requests:
 
 
 def read_logs(paths: Sequence[Path], settings: Settings) -> Requests:
-    if len({path.resolve() for path in paths}) < len(paths):
+    if len(set(map(os.path.realpath, paths))) < len(paths):
         raise InputError("A log is named twice, which would double its traffic. Name it once.")
     requests = Requests(Grouping(settings))
     for path in paths:
@@ -123,7 +124,7 @@ class _FileReader:
     def _add(self, block: Block) -> None:
         for line, cause in block.rejected:
             self._skip(cause, line, 1)
-        self._numbers.learn(block.columns[:2])
+        self._numbers.learn([self._clock.numeric(block.columns[0]), block.columns[1]])
         stamps, works = self._clock.read(block.columns[0]), self._works(block.columns[1])
         timed = abs(stamps) <= limits.LARGEST
         good = timed & (works >= 0) & (works <= limits.LARGEST)

@@ -73,6 +73,8 @@ class Dates:
 
     def read(self, cells: Sequence[str]) -> Floats:
         """Microseconds since 1970 for each cell; NaN where it holds no date and time."""
+        if not cells:
+            return np.empty(0)
         shapes = "\0".join(cells).translate(_TO_SHAPE).split("\0")
         if len(shapes) != len(cells):  # a cell holds the separator
             shapes = [cell.translate(_TO_SHAPE) for cell in cells]

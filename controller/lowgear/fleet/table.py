@@ -8,13 +8,14 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
+from operator import itemgetter
 
 from lowgear.fleet.text import UNDECODED
 from lowgear.fleet.wording import quoted, suggestion
 
 _SEPARATORS = ",;\t|"
 _TITLE_LINES = 50
-_BLOCK_ROWS = 20_000
+_BLOCK_ROWS = 5000
 
 
 class ColumnError(Exception):
@@ -92,7 +93,7 @@ class Table:
                 broken = range(header_line + line + 1, header_line + reader.line_num + 1)
                 rejected += [(number, "a quote is not closed properly") for number in broken]
             ended = reader.line_num == start
-            yield Block(lines, [[row[index] for row in rows] for index in wanted], rejected)
+            yield Block(lines, [list(map(itemgetter(i), rows)) for i in wanted], rejected)
 
     def _is_request(self, row: list[str]) -> bool:
         """Whether the row fills the header's columns, with nothing beyond them."""

@@ -50,9 +50,13 @@ class Clock:
 
     def read(self, cells: Sequence[str]) -> Floats:
         """A value for each cell; NaN where it holds no time."""
+        return self._numbers.read(cells) if self.numeric(cells) else self._dates.read(cells)
+
+    def numeric(self, cells: Sequence[str]) -> Sequence[str]:
+        """The cells if the column holds plain numbers, and otherwise none."""
         if self._holds_dates is None and cells:
             self._holds_dates = any(is_date(cell) for cell in cells[:_SAMPLE])
-        return self._dates.read(cells) if self._holds_dates else self._numbers.read(cells)
+        return () if self._holds_dates else cells
 
     def microseconds(self, values: Floats) -> Floats:
         """Convert, in place, all the good values that `read` gave."""

@@ -67,7 +67,7 @@ def _read_file(path: Path, section: TraceSection, room: int) -> tuple[Floats, Fl
         numbers = Numbers(section.decimal, point_is_usual=table.point_is_usual)
         clock = Clock(table.columns[wanted[0]], numbers, section.time_unit, section.date_order)
         for block in table.blocks(wanted):
-            numbers.learn(block.columns)
+            numbers.learn([clock.numeric(block.columns[0]), block.columns[1]])
             times.append(clock.read(block.columns[0]))
             works.append(numbers.read(block.columns[1]))
             _check_rows(path, block, times[-1], works[-1])

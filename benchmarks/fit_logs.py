@@ -1,0 +1,103 @@
+"""`lowgear fit` on ten million lines of each log format: time, memory and growth.
+
+usage: fit_logs.py [LINES]
+
+It needs 2 GB of temporary disk space. The traffic swells and fades, so `fit` has to write a
+trace of every request, which is its slowest path.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from results import Row, report
+
+RATE = 2000
+AGENT = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"
+# Each line takes: the time of day, milliseconds, the path's two parts, the duration in ms.
+LINES = {
+    "CSV": lambda clock, ms, app, item, took: f"2026-03-14T{clock}.{ms:03}Z,{took},/{app}/{item}\n",
+    "JSON Lines": lambda clock, ms, app, item, took: (
+        f'{{"time":"2026-03-14T{clock}.{ms:03}Z","status":200,"method":"GET",'
+        f'"path":"/{app}/{item}","duration_ms":{took}}}\n'
+    ),
+    "nginx": lambda clock, ms, app, item, took: (
+        f'192.0.2.{item % 250} - - [14/Mar/2026:{clock} +0000] "GET /{app}/{item} HTTP/1.1" 200 '
+        f'612 "-" "{AGENT}" {took / 1000:.3f}\n'
+    ),
+    "HAProxy": lambda clock, ms, app, item, took: (
+        f"Mar 14 {clock} lb haproxy[811]: 192.0.2.{item % 250}:41022 [14/Mar/2026:{clock}.{ms:03}] "
+        f"web pool/s1 0/0/1/{took}/{took + 1} 200 612 - - ---- 9/9/4/2/0 0/0 "
+        f'"GET /{app}/{item} HTTP/1.1"\n'
+    ),
+}
+
+
+def write_log(path: Path, kind: str, lines: int) -> None:
+    rng, line = np.random.default_rng(1), LINES[kind]
+    now, batch = 0.0, lines // 100
+    with path.open("w") as log:
+        log.write("time,duration_ms,path\n" if kind == "CSV" else "")
+        for number in range(100):
+            times = now + rng.exponential(1 / RATE / (1 + np.sin(number / 8) / 2), batch).cumsum()
+            now = times[-1]
+            clocks = {
+                second: time.strftime("%H:%M:%S", time.gmtime(second))
+                for second in range(int(times[0]), int(now) + 1)
+            }
+            log.writelines(
+                map(
+                    line,
+                    map(clocks.get, times.astype(int).tolist()),
+                    (times % 1 * 1000).astype(int).tolist(),
+                    rng.choice(["api", "render"], batch, p=[0.9, 0.1]).tolist(),
+                    rng.integers(10**6, size=batch).tolist(),
+                    np.ceil(rng.lognormal(3, 0.8, batch)).astype(int).tolist(),
+                )
+            )
+
+
+def measure(kind: str, lines: int) -> tuple[float, float]:
+    """The whole command's seconds and peak megabytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_log(Path(folder, "log"), kind, lines)
+        command = [sys.executable, "-m", "lowgear.cli", "fit", "log", "--speed", "2.4", "--json"]
+        command += ["--prefix", "/api", "--prefix", "/render"]
+        start = time.perf_counter()
+        with subprocess.Popen(
+            command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        ) as process:
+            result = json.load(process.stdout)
+            usage = os.wait4(process.pid, 0)[2]
+        seconds = time.perf_counter() - start
+    assert result["requests"] == lines
+    assert all("trace" in application for application in result["applications"])
+    return seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def rows_for(kind: str, lines: int) -> list[Row]:
+    (short, _), (seconds, megabytes) = measure(kind, lines // 4), measure(kind, lines)
+    return [
+        Row(
+            f"fit, {lines:,} lines of {kind}",
+            f"{seconds:.1f} s, {megabytes:.0f} MB",
+            "under 60 s and 1 GB",
+            seconds < 60 and megabytes < 1000,
+        ),
+        Row(
+            f"fit, {kind}, time for 4 times the lines",
+            f"{seconds / short:.1f} times",
+            "linear: under 5 times",
+            seconds / short < 5,
+        ),
+    ]
+
+
+if __name__ == "__main__":
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000
+    report([row for kind in LINES for row in rows_for(kind, count)])

@@ -1,0 +1,84 @@
+"""Lay out line charts. Positions are percentages, so a chart fits any width and its text
+keeps its size.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from lowgear.report.figures import number, percent, seconds
+from lowgear.report.findings import Findings, Tail
+
+_DECADES_BELOW_LIMIT = 1
+_MOST_TICKS = 5
+
+
+@dataclass(frozen=True)
+class Mark:
+    x: float  # from the left
+    y: float  # from the top
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Chart:
+    description: str
+    x_ticks: list[Mark]
+    y_ticks: list[Mark]
+    line: list[Mark]
+    focus: Mark  # the one point that the reader should find
+    level: Mark | None = None  # a dashed line across the chart
+
+
+def tail_chart(tail: Tail) -> Chart:
+    """The share of requests that take at least each time, on a log scale."""
+    decades = math.ceil(-math.log10(tail.allowed) - 1e-9) + _DECADES_BELOW_LIMIT
+    longest = tail.curve[-1][0]
+
+    def mark(time: float, share: float, label: str = "") -> Mark:
+        depth = -math.log10(share) if share else decades + 1  # off the chart, where it is clipped
+        return Mark(100 * time / longest, 100 * depth / decades, label)
+
+    powers = range(0, decades + 1, math.ceil((decades + 1) / _MOST_TICKS))
+    return Chart(
+        description=f"{percent(tail.late)} of requests take {seconds(tail.threshold)} or longer",
+        x_ticks=[mark(0, 1, "0"), *(mark(t, 1, seconds(t)) for t in (tail.threshold, longest))],
+        y_ticks=[mark(0, 10.0**-power, percent(10.0**-power)) for power in powers],
+        line=[mark(0, 1), *(mark(time, share) for time, share in tail.curve)],
+        focus=mark(tail.threshold, tail.allowed, "objective"),
+    )
+
+
+def power_chart(findings: Findings) -> Chart:
+    """Power against the threshold. The axis starts at 0, so a small saving looks small."""
+    planned = [(a.multiple, a.power) for a in findings.alternatives if a.power is not None]
+    highest = max(findings.full_speed_power, findings.power, *(watts for _, watts in planned))
+    step = _round_step(highest / _MOST_TICKS or 1)
+    steps = math.floor(highest / step) + 1
+    first, last = findings.alternatives[0].multiple, findings.alternatives[-1].multiple
+
+    def mark(multiple: float, watts: float, label: str = "") -> Mark:
+        x = 100 * (multiple - first) / (last - first)
+        return Mark(x, 100 * (1 - watts / (steps * step)), label)
+
+    ticks = [a.multiple for a in findings.alternatives]
+    return Chart(
+        description="Power against the latency threshold; the table below has the figures",
+        x_ticks=[mark(multiple, 0, threshold_label(findings, multiple)) for multiple in ticks],
+        y_ticks=[mark(first, k * step, number(k * step)) for k in range(steps + 1)],
+        line=[mark(multiple, watts) for multiple, watts in planned],
+        focus=mark(1, findings.power, "this policy"),
+        level=mark(last, findings.full_speed_power, "full speed"),
+    )
+
+
+def threshold_label(findings: Findings, multiple: float) -> str:
+    """The time itself if every objective has the same threshold, and otherwise the multiple."""
+    thresholds = {tail.threshold for tail in findings.tails}
+    return seconds(thresholds.pop() * multiple) if len(thresholds) == 1 else f"{multiple:g}×"
+
+
+def _round_step(least: float) -> float:
+    scale = 10.0 ** math.floor(math.log10(least))
+    return next(scale * factor for factor in (1, 2, 5, 10) if scale * factor >= least)

@@ -1,0 +1,164 @@
+"""Simulate a policy and gather what the report says of it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from statistics import fmean
+from typing import Literal
+
+from lowgear.fleet.model import Application, Fleet, Objective, PowerFormula, Server, Trace
+from lowgear.fleet.policy import Policy
+from lowgear.planning.baselines import full_speed
+from lowgear.planning.certificate import is_certified
+from lowgear.planning.power import modelled_power, utilisations
+from lowgear.report.findings import Alternative, Findings, Flow, Pool, Status, Tail
+from lowgear.simulation.outcome import Lateness, Outcome
+from lowgear.simulation.simulator import tail_curves
+
+_MULTIPLES = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 1.75, 2.0)
+_AT_THRESHOLD = _MULTIPLES.index(1.0)
+# In half-widths of the 95% interval, so about three standard errors. With less, chance alone
+# would condemn some server of a large fleet.
+_CLEAR_MISS = 1.5
+
+
+def has_objective(fleet: Fleet) -> bool:
+    return any(map(fleet.objective_of, fleet.servers)) or any(a.slo for a in fleet.applications)
+
+
+def study(
+    fleet: Fleet,
+    policy: Policy,
+    alternatives: Sequence[Alternative] = (),
+    *,
+    requests: int | None = None,
+    seed: int = 0,
+) -> Findings:
+    outcomes = tail_curves(fleet, policy, _MULTIPLES, requests=requests, seed=seed)
+    outcome, certified = outcomes[_AT_THRESHOLD], is_certified(fleet, policy)
+    if not certified:  # what it says of headroom and windows is about some other fleet or policy
+        policy = replace(policy, certificate=None, headroom=None)
+    pools = {
+        members[0]: _pool(members, rate, policy, outcome) for members, rate in _alike(fleet, policy)
+    }
+    tails = _Tails(fleet, policy, outcomes)
+    return Findings(
+        method=policy.method,
+        certified=certified,
+        planned_for_another_objective=policy.slo is not None and policy.slo != fleet.slo,
+        headroom=policy.headroom,
+        requests=outcome.requests,
+        # The formula is exact and has no noise, but a ladder has none.
+        power=outcome.power if policy.ladders else modelled_power(fleet, policy),
+        full_speed_power=modelled_power(fleet, full_speed(fleet)),
+        idle_power=sum(server.idle_power for server in fleet.servers),
+        formula_servers=sum(isinstance(server.power, PowerFormula) for server in fleet.servers),
+        traces=tuple(a.name for a in fleet.applications if isinstance(a.traffic, Trace)),
+        window=policy.certificate.window if policy.certificate else None,
+        tails=tuple(sorted(tails.of(pools), key=_urgency)),
+        flows=tuple(_flows(fleet.applications, policy, list(pools.values()))),
+        pools=tuple(pools.values()),
+        alternatives=tuple(alternatives),
+    )
+
+
+def _alike(fleet: Fleet, policy: Policy) -> Iterator[tuple[list[Server], float]]:
+    """Yield the servers that differ only in name, with the request rate of each."""
+    rates: dict[str, dict[str, float]] = defaultdict(dict)
+    for application in fleet.applications:
+        for name, share in policy.routing[application.name].items():
+            if share > 0:
+                rates[name][application.name] = share * application.rate
+    groups: dict[object, list[Server]] = defaultdict(list)
+    for server in fleet.servers:
+        traffic = tuple((name, f"{rate:.6g}") for name, rate in rates[server.name].items())
+        kind = replace(server, name="", address=None)
+        groups[kind, policy.ladder_of(server.name), traffic].append(server)
+    for members in groups.values():
+        yield members, sum(rates[members[0].name].values())
+
+
+def _pool(members: Sequence[Server], rate: float, policy: Policy, outcome: Outcome) -> Pool:
+    first, results = members[0], [outcome.servers[server.name] for server in members]
+    return Pool(
+        names=tuple(server.name for server in members),
+        cores=first.cores,
+        min_speed=first.speed.min,
+        max_speed=first.speed.max,
+        ladder=policy.ladder_of(first.name) if rate else (),
+        rate=rate,
+        utilisation=fmean(result.utilisation for result in results),
+        power=fmean(result.power for result in results),
+    )
+
+
+def _flows(
+    applications: Sequence[Application], policy: Policy, pools: Sequence[Pool]
+) -> Iterator[Flow]:
+    labels = {name: label for pool in pools for label in [pool.label] for name in pool.names}
+    for application in applications:
+        shares: dict[str, float] = defaultdict(float)
+        for name, share in policy.routing[application.name].items():
+            if share > 0:
+                shares[labels[name]] += share
+        ranked = sorted(shares.items(), key=lambda item: -item[1])
+        yield Flow(application.name, application.rate, tuple(ranked))
+
+
+class _Tails:
+    def __init__(self, fleet: Fleet, policy: Policy, outcomes: Sequence[Outcome]) -> None:
+        self._fleet, self._policy, self._outcomes = fleet, policy, outcomes
+        self._overloaded = {name for name, u in utilisations(fleet, policy).items() if u >= 1}
+        checks = policy.certificate.checks if policy.certificate else ()
+        self._windows = {(c.kind, name): c.worst_window for c in checks for name in c.names}
+
+    def of(self, pools: dict[Server, Pool]) -> Iterator[Tail]:
+        for application in self._fleet.applications:
+            if slo := application.slo:
+                name = application.name
+                lost = sum(self._policy.routing[name].get(s, 0.0) for s in self._overloaded)
+                results = [[outcome.applications[name]] for outcome in self._outcomes]
+                yield self._tail("application", name, name, slo, results, lost)
+        for server, pool in pools.items():
+            if (slo := self._fleet.objective_of(server)) and pool.rate:
+                lost = float(server.name in self._overloaded)
+                results = [[o.servers[name] for name in pool.names] for o in self._outcomes]
+                yield self._tail("server", server.name, pool.label, slo, results, lost)
+
+    def _tail(
+        self,
+        kind: Literal["application", "server"],
+        name: str,
+        label: str,
+        slo: Objective,
+        results: Sequence[Sequence[Lateness]],
+        lost: float,
+    ) -> Tail:
+        """`lost` is the share sent to overloaded servers, where in the end all are late."""
+        shares = [max(lost, fmean(result.violation for result in row)) for row in results]
+        row, late = results[_AT_THRESHOLD], shares[_AT_THRESHOLD]
+        low, high = (max(lost, fmean(result.interval[end] for result in row)) for end in (0, 1))
+        return Tail(
+            kind=kind,
+            name=label,
+            threshold=slo.threshold,
+            allowed=slo.violation,
+            late=late,
+            interval=(low, high),
+            status=judge(late, (low, high), slo.violation, certified=bool(self._windows)),
+            worst_window=self._windows.get((kind, name)),
+            curve=tuple(zip((m * slo.threshold for m in _MULTIPLES), shares, strict=True)),
+        )
+
+
+def judge(late: float, interval: tuple[float, float], allowed: float, *, certified: bool) -> Status:
+    """A certificate rests on a longer run than ours, so it settles a close call."""
+    if late - allowed > _CLEAR_MISS * (late - interval[0]):
+        return "missed"
+    return "kept" if certified or interval[1] <= allowed else "borderline"
+
+
+def _urgency(tail: Tail) -> tuple[bool, float]:
+    return tail.status != "missed", -tail.late / tail.allowed

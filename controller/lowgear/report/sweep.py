@@ -1,0 +1,48 @@
+"""Plan again for tighter and looser thresholds, to show what latency costs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from lowgear.errors import PlanningError
+from lowgear.fleet.model import Fleet, Objective
+from lowgear.fleet.policy import Options
+from lowgear.planning.planner import plan
+from lowgear.planning.progress import Progress
+from lowgear.report.findings import Alternative
+
+_MULTIPLES = (0.5, 0.75, 1.0, 1.5, 2.0)
+_EFFORT = 0.25  # of a full plan's; these only sketch a curve
+
+
+def sweep(
+    fleet: Fleet, options: Options, *, seed: int, effort: float, progress: Progress
+) -> list[Alternative]:
+    alternatives = []
+    for index, multiple in enumerate(_MULTIPLES):
+        progress(f"Planning for {multiple:g} times each threshold", index / len(_MULTIPLES))
+        try:
+            policy = plan(
+                _with_thresholds(fleet, multiple),
+                ladder=options.ladder,
+                smooth=options.smooth,
+                headroom=options.headroom,
+                seed=seed,
+                effort=effort * _EFFORT,
+            )
+            alternatives.append(Alternative(multiple, policy.power))
+        except PlanningError as error:
+            alternatives.append(Alternative(multiple, None, str(error)))
+    return alternatives
+
+
+def _with_thresholds(fleet: Fleet, multiple: float) -> Fleet:
+    def scaled(slo: Objective | None) -> Objective | None:
+        return replace(slo, threshold=slo.threshold * multiple) if slo else None
+
+    return replace(
+        fleet,
+        slo=scaled(fleet.slo),
+        servers=tuple(replace(server, slo=scaled(server.slo)) for server in fleet.servers),
+        applications=tuple(replace(a, slo=scaled(a.slo)) for a in fleet.applications),
+    )

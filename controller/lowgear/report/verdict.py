@@ -1,0 +1,80 @@
+"""Answer "is this worth deploying?" in words, and say what the answer rests on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from lowgear.fleet.wording import listed
+from lowgear.report.figures import counted, number, percent
+from lowgear.report.findings import Findings
+
+_NO_SAVING = 0.001
+_SMALL_SAVING = 0.1
+
+
+@dataclass(frozen=True)
+class Verdict:
+    tone: Literal["good", "doubtful", "bad"]
+    headline: str
+    detail: str
+    caveats: tuple[str, ...]
+
+
+def verdict_on(findings: Findings) -> Verdict:
+    missed = sum(tail.status == "missed" for tail in findings.tails)
+    caveats = tuple(_caveats(findings))
+    if missed:
+        headline = f"Do not deploy: this policy misses {counted(missed, 'objective')}"
+        detail = "Any saving below comes at the cost of late requests. Plan again for this fleet."
+        return Verdict("bad", headline, detail, caveats)
+    if findings.saving_share < _NO_SAVING:
+        detail = f"It draws {number(findings.power)} W. {_assurance(findings)}"
+        return Verdict("doubtful", "This policy saves nothing against full speed", detail, caveats)
+    small = findings.saving_share < _SMALL_SAVING
+    headline = (
+        f"{'A small modelled saving' if small else 'Modelled saving'}: "
+        f"{number(findings.saving)} W, or {percent(findings.saving_share, 2)} of full speed"
+    )
+    detail = _assurance(findings)
+    if small:
+        detail += " Errors in the power figures could be as large, so meter a few servers first."
+    return Verdict(
+        "good" if findings.certified and not small else "doubtful", headline, detail, caveats
+    )
+
+
+def _assurance(findings: Findings) -> str:
+    if findings.certified:
+        return "The policy is certified: it keeps every objective in simulation."
+    if not findings.tails:
+        return "The fleet has no objective, so latency was not judged."
+    if any(tail.status == "borderline" for tail in findings.tails):
+        return "The policy is not certified, and some objectives are too close to call."
+    return "The policy is not certified, but it kept every objective in this simulation."
+
+
+def _caveats(findings: Findings) -> Iterator[str]:
+    if findings.planned_for_another_objective:
+        yield (
+            "The policy was planned for another objective than the fleet's, by which it is judged "
+            "here. Give --threshold and --violation to judge it by its own."
+        )
+    yield (
+        "Nothing here was measured. Power follows from the fleet file, read as watts, GHz and "
+        "seconds, and latency from a simulation of CPU-bound requests."
+    )
+    if findings.formula_servers:
+        yield (
+            f"For {counted(findings.formula_servers, 'server')}, power is a formula. Real servers' "
+            "curves are often much flatter, and then most of the saving goes. "
+            "'lowgear-agent measure' gives a real table."
+        )
+    yield (
+        "Full speed means top speed while busy, and idle power otherwise. Hosts whose governor "
+        "already lowers the speed will save less."
+    )
+    yield "The yearly figure takes this traffic as constant, day and night. It leaves out cooling."
+    if findings.traces:
+        yield f"For {listed(findings.traces)}, the results cover the recorded trace only."
