@@ -64,5 +64,5 @@ def rollback(
     """
     from lowgear_proto.v1.operator_pb2 import RollbackRequest
 
-    request = RollbackRequest(revision=revision, dry_run=dry_run, message=message)
+    request = RollbackRequest(revision=revision or 0, dry_run=dry_run, message=message)
     make_change(remote, lambda client, progress: client.rollback(request, progress), as_json)

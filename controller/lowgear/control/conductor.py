@@ -20,6 +20,7 @@ from lowgear.control.roster import Roster
 from lowgear.control.settings import Settings
 from lowgear.control.site import Site
 from lowgear.control.store import Store
+from lowgear.control.timers import Timers
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ class Conductor:
         self._writing = asyncio.Lock()
         self._news = asyncio.Event()
         self._changed = asyncio.Event()
-        self._step_began = self._drain_began = time.monotonic()
+        self._timers = Timers(time.monotonic())
         self.servers.expect_back(self.state.managed)
         self.balancers.expect_back(self.state.routed)
         self._publish()
@@ -146,10 +147,7 @@ class Conductor:
     def _adopt(self, new: Rollout) -> None:
         old, self.state, self.stalled = self.state, new, None
         log_transition(old, new)
-        if (old.step, old.target) != (new.step, new.target):
-            self._step_began = time.monotonic()
-        if (old.step, old.draining, old.routed) != (new.step, new.draining, new.routed):
-            self._drain_began = time.monotonic()
+        self._timers.note(old, new, time.monotonic())
         if old.step is not new.step:
             for agent in (*self.servers.values(), *self.balancers.values()):
                 agent.readings.restart()
@@ -175,8 +173,8 @@ class Conductor:
         return View(
             servers=self.servers.view(excused=self.dead | self.target.without),
             balancers=self.balancers.view(),
-            timed_out=now - self._step_began >= self.settings.step_timeout,
-            drained=now - self._drain_began >= self._drain_seconds(),
+            timed_out=now - self._timers.step_began >= self.settings.step_timeout,
+            drained=now - self._timers.drain_began >= self._drain_seconds(),
         )
 
     def _drain_seconds(self) -> float:

@@ -84,6 +84,7 @@ class Agents:
     excused: frozenset[str] = frozenset()  # out of service, whatever their agents say
     applied: frozenset[str] = frozenset()
     rejected: Mapping[str, str] = field(default_factory=dict)  # with the reason
+    holding: Mapping[str, int] = field(default_factory=dict)  # what those kept, where we know
 
 
 @dataclass(frozen=True)
@@ -195,6 +196,8 @@ def _note_balancers(state: Rollout, revisions: Revisions, view: View) -> Rollout
     for name in told:
         if name in agents.applied:
             routed[name] = frozenset({state.routing})
+        elif name in agents.holding:
+            routed[name] = frozenset({agents.holding[name], state.routing})
         elif name in agents.attached:
             routed[name] = routed.get(name, frozenset()) | {state.routing}
     # Its rules outlive its agent, so a balancer counts until the fleet drops it too.

@@ -43,8 +43,11 @@ class Agent:
         self.software_version = ""
         self.readings = Readings(window)
         self.desired: Assignment | None = None
-        self.revision = 0  # of the last assignment that it applied
-        self._version = Version(epoch=epoch)
+        self.revision = 0  # of the assignment in force; 0 if we cannot be sure
+        self._serial_in_force = 0
+        # Serials are not stored. The clock keeps a restart from using one twice, and if the
+        # clock is wrong, the agent's hello puts us right.
+        self._version = Version(epoch=epoch, serial=time.time_ns() // 1000)
         self._sent: Assignment | None = None  # what `_version` stands for
         self._current = False  # and that is the desired one
         self._due = False
@@ -74,13 +77,11 @@ class Agent:
         self.link, self.software_version = link, clipped(hello.software_version)
         self._due, self._answer = True, None
         self.readings.restart()
-        # Serials are not stored. Going on from the agent's own also covers a store that was
-        # put back from a backup.
-        if (
-            hello.applied.epoch == self._version.epoch
-            and hello.applied.serial > self._version.serial
-        ):
-            self._version.serial, self._sent, self._current = hello.applied.serial, None, False
+        held = hello.applied
+        if held != Version(epoch=self._version.epoch, serial=self._serial_in_force):
+            self.revision = 0
+        if held.epoch == self._version.epoch and held.serial > self._version.serial:
+            self._version.serial, self._sent, self._current = held.serial, None, False
 
     def detach(self) -> None:
         self.link, self.left = None, time.monotonic()
@@ -104,11 +105,13 @@ class Agent:
         return message
 
     def hear(self, answer: Answer) -> None:
-        if self._sent is None or answer.version != self._version:
-            return  # overtaken by a newer assignment
+        if self._sent is None or answer.version != self._version:  # overtaken by a newer one
+            if answer.applied:
+                self.revision = 0
+            return
         self._answer = Answer(applied=answer.applied, reason=clipped(answer.reason))
         if answer.applied:
-            self.revision = self._sent.revision
+            self.revision, self._serial_in_force = self._sent.revision, self._version.serial
 
 
 class Roster(dict[str, Agent]):
@@ -155,6 +158,11 @@ class Roster(dict[str, Agent]):
             excused=excused,
             applied=frozenset(name for name, agent in self.items() if agent.applied),
             rejected={name: why for name, agent in self.items() if (why := agent.rejection)},
+            holding={
+                name: agent.revision
+                for name, agent in self.items()
+                if agent.rejection and agent.revision
+            },
         )
 
 

@@ -44,7 +44,7 @@ class Reporter:
             rollout=RolloutStatus(
                 step=state.step,
                 waiting_for=sorted(conductor.waiting_for),
-                rolled_back=state.failed,
+                rolled_back=state.failed or 0,
                 reason=state.reason,
             ),
             paused=state.paused,
@@ -121,7 +121,7 @@ class Reporter:
             )
         soon = time.time() + _EXPIRY_NOTICE_DAYS * 86400
         if expiring := [name for name, expires in self.expiries().items() if expires < soon]:
-            yield f"The certificate of {listed(expiring)} has under {_EXPIRY_NOTICE_DAYS} days left."
+            yield f"The certificate of {listed(expiring)} is close to its expiry. Renew it."
 
 
 def _attached(roster: Roster, apart_from: Container[str]) -> list[str]:
@@ -139,7 +139,7 @@ def _agent_status(name: str, role: str, agent: Agent | None) -> AgentStatus:
         role=role,
         connected=True,
         state=agent.state,
-        reason=agent.rejection,
+        reason=agent.rejection or "",
         revision=agent.revision,
         software_version=agent.software_version,
         warnings=agent.readings.latest.warnings,

@@ -1,0 +1,16 @@
+"""The two clocks of a rollout. They are not stored: after a restart, each starts again."""
+
+from __future__ import annotations
+
+from lowgear.control.rollout import Rollout
+
+
+class Timers:
+    def __init__(self, now: float) -> None:
+        self.step_began = self.drain_began = now
+
+    def note(self, old: Rollout, new: Rollout, now: float) -> None:
+        if (old.step, old.target) != (new.step, new.target):
+            self.step_began = now
+        if (old.step, old.draining, old.routed) != (new.step, new.draining, new.routed):
+            self.drain_began = now
