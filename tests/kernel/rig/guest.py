@@ -15,6 +15,12 @@ from tests.kernel.rig.kernel import CHECKOUT, cached_kernel
 
 LIFETIME_SECONDS = 900
 OUTPUT = "/dev/ttyS1"  # what the command writes here comes out of Guest.output
+KERNEL_OPTIONS = [
+    "console=ttyS0 quiet panic=-1",
+    "no_timer_check",  # on a busy machine that check fails, and the kernel panics
+    "norandmaps",  # so that QEMU translates each library once, not once for each process
+    "mitigations=off init_on_alloc=0 cryptomgr.notests",
+]
 
 INIT = """#!/busybox sh
 set -e
@@ -116,9 +122,8 @@ def _qemu_command(kernel, initramfs, shares, console):
     command += ["-cpu", "Nehalem", "-smp", "2", "-m", "2G"]  # NumPy needs x86-64-v2
     command += ["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]
     command += ["-serial", f"file:{console}", "-serial", "stdio"]
-    command += ["-kernel", kernel.root / "vmlinuz", "-initrd", initramfs]
-    # no_timer_check: on a busy machine the boot-time test of the timer fails, and that is a panic.
-    command += ["-append", "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check"]
+    command += ["-kernel", kernel.root / "vmlinux", "-initrd", initramfs]
+    command += ["-append", " ".join(KERNEL_OPTIONS)]
     for index, share in enumerate(shares):
         path = str(share).replace(",", ",,")
         options = "security_model=none,readonly=on,multidevs=remap"

@@ -5,8 +5,10 @@ Nothing is installed on this machine. Delete `.cache/kernel` to move to a newer 
 
 import fcntl
 import hashlib
+import lzma
 import re
 import shutil
+import struct
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -34,7 +36,7 @@ MODULES = [
 
 @dataclass(frozen=True)
 class Kernel:
-    """A folder with vmlinuz, busybox and lib/modules/RELEASE."""
+    """A folder with vmlinux, busybox and lib/modules/RELEASE."""
 
     root: Path
 
@@ -95,7 +97,15 @@ def _unpack_image(scratch, release, target):
         moved = target / "lib/modules" / release / path.relative_to(source)
         moved.parent.mkdir(parents=True, exist_ok=True)
         shutil.move(path, moved)
-    shutil.copy(image / f"boot/vmlinuz-{release}", target / "vmlinuz")
+    (target / "vmlinux").write_bytes(_decompress((image / f"boot/vmlinuz-{release}").read_bytes()))
+
+
+def _decompress(vmlinuz):
+    """QEMU boots the plain kernel too, and an emulated CPU takes seconds to unpack it."""
+    (setup_sectors,) = struct.unpack_from("B", vmlinuz, 0x1F1)
+    (payload_offset,) = struct.unpack_from("<I", vmlinuz, 0x248)
+    payload = vmlinuz[(setup_sectors + 1) * 512 + payload_offset :]
+    return lzma.LZMADecompressor().decompress(payload) if payload[1:5] == b"7zXZ" else vmlinuz
 
 
 def _compile_driver(tree, release, folder):

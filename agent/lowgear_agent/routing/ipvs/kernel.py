@@ -70,7 +70,7 @@ class Ipvs:
 
     async def _signed_services(self) -> list[Service]:
         netlink = await self._netlink()
-        found = [message.get("service") async for message in await netlink.service("dump")]
+        found = [message.get("service") for message in await netlink.service("dump")]
         return [
             Service(service.get("fwmark"), 6 if service.get("af") == socket.AF_INET6 else 4)
             for service in found
