@@ -70,6 +70,8 @@ class Link:
         while True:
             began = time.monotonic()
             failure = await self._attend()
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError  # gRPC swallows one that comes as the stream ends
             if failure != self._last_failure:
                 log.warning("Carrying on without the controller. %s", failure)
                 self._last_failure = failure

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.agent.harness import AgentProcess, ScriptedController
+from tests.agent.harness import AgentProcess, ScriptedController, Server
 from tests.agent.trees import Host
 
 
@@ -37,3 +37,16 @@ def spawn(tmp_path):
     yield start
     for agent in started:
         agent.kill()
+
+
+@pytest.fixture
+def serve(bare_host):
+    servers = []
+
+    def start(**options):
+        servers.append(Server(bare_host, **options))
+        return servers[-1].start()
+
+    yield start
+    for server in servers:
+        server.close()

@@ -1,5 +1,6 @@
 """A scripted controller on real gRPC, and the agent as a process that dials it."""
 
+import asyncio
 import queue
 import socket
 import subprocess
@@ -11,6 +12,10 @@ from contextlib import suppress
 
 import grpc
 
+from lowgear_agent.activity import Activity
+from lowgear_agent.agent import Agent, Identity
+from lowgear_agent.errors import AgentError
+from lowgear_agent.server.role import ServerRole, ServerSettings
 from lowgear_proto.v1 import agent_pb2 as pb
 from lowgear_proto.v1 import agent_pb2_grpc as rpc
 
@@ -114,3 +119,52 @@ class AgentProcess:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+
+class Server:
+    """A server's agent in this process, without the link, driven one call at a time."""
+
+    def __init__(self, host, *, activity="datagram", cpus=None, name="s1", state_dir=None):
+        state_dir = state_dir or host.state_dir
+        state_dir.mkdir(exist_ok=True)
+        owned = cpus and frozenset(cpus)
+        self.socket = state_dir.with_suffix(".sock")
+        settings = ServerSettings(host.machine, owned, Activity(activity), self.socket, None)
+        role = ServerRole(settings, state_dir=state_dir, dry_run=False)
+        self.agent = Agent(Identity(name, "server"), role, state_dir, dry_run=False)
+        self._runner = asyncio.Runner()
+        self._closed = False
+
+    def start(self):
+        try:
+            self._runner.run(self.agent.start())
+        except AgentError:
+            self.close()
+            raise
+        return self
+
+    def offer(self, assignment):
+        return self._runner.run(self.agent.offer(assignment))
+
+    def apply(self, assignment):
+        answer = self.offer(assignment)
+        assert answer.applied, answer.reason
+
+    def report(self):
+        self._runner.run(self.agent.tick())
+        return self._runner.run(self.agent.report())
+
+    def warnings(self):
+        return "\n".join(self.report().warnings)
+
+    def tell(self, count):
+        """Send a count, and wait until the speed loop has acted on it."""
+        send(self.socket, b"%d" % count)
+        until(lambda: self.report().host.HasField("requests_present"))
+        until(lambda: self.report().host.requests_present == count)
+
+    def close(self):
+        if not self._closed:
+            self._closed = True
+            with self._runner:
+                self._runner.run(self.agent.close())

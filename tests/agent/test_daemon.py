@@ -4,11 +4,13 @@ import json
 import signal
 import urllib.request
 
+import pytest
 from click.testing import CliRunner
 
 from lowgear_agent.cli import main
 from lowgear_proto.v1 import agent_pb2 as pb
 from tests.agent.harness import (
+    PATIENCE,
     ScriptedController,
     free_port,
     run_arguments,
@@ -71,7 +73,7 @@ def test_it_stands_alone_after_a_kill_and_finds_the_controller_again(host, contr
     finally:
         returned.stop()
     second.process.send_signal(signal.SIGINT)
-    assert second.process.wait() == 0
+    assert second.process.wait(PATIENCE) == 0
     assert host.snapshot() == before, "it took its own settings for the host's"
 
 
@@ -110,3 +112,26 @@ def test_a_dry_run_prints_each_change_and_makes_none(host, controller, spawn):
     assert not host.state_dir.exists() and not host.socket.exists()
     assert agent.stop() == 0
     assert "would write ondemand" in agent.log
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--cpus", "3-1"], "not a list of CPUs"),
+        (["--cpus", "0-99999999999"], "not a list of CPUs"),
+        (["--name", "a\nb"], "cannot be a name"),
+        (["--router", "loopback"], "Add --role balancer"),
+        (["--role", "balancer"], "--socket is for a server"),
+        (["--controller", "nowhere"], "is not an address"),
+        (["--metrics", "9100"], "is not an address"),
+        (["--ca", "ca.crt"], "Add --cert and --key"),
+        (["--socket-group", "no-such-group"], "There is no group"),
+    ],
+)
+def test_a_bad_option_of_run_gets_one_message_and_changes_nothing(
+    host, controller, arguments, message
+):
+    before = host.snapshot()
+    result = CliRunner().invoke(main, [*map(str, run_arguments(host, controller.port)), *arguments])
+    assert result.exit_code in (1, 2) and message in result.stderr
+    assert host.snapshot() == before and not host.socket.exists()

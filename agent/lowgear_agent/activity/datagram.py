@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import errno
-import select
 import shutil
 import socket
+import struct
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from lowgear_agent.activity.senders import MAX_DATAGRAM_BYTES, SILENCE_SECONDS, Senders
@@ -14,8 +15,10 @@ from lowgear_agent.activity.watcher import Watcher
 from lowgear_agent.errors import AgentError
 from lowgear_agent.speed.gearbox import Gearbox
 
-SWEEP_SECONDS = 1.0
-BATCH = 256  # datagrams that may share one write when they come faster than cpufreq goes
+SWEEP_SECONDS = 0.5
+LONGEST_WAIT = struct.pack("ll", 1, 0)  # a timeval; Python's own time-out costs a poll each time
+QUEUED_SECONDS = 0.0001  # a datagram that came sooner than this was probably waiting already
+BATCH = 256
 
 
 class DatagramWatcher(Watcher):
@@ -25,9 +28,11 @@ class DatagramWatcher(Watcher):
         self._path = path
         self._senders = Senders()
         self._started = time.monotonic()
-        self._poller.register(self._socket, select.POLLIN)
 
     def stop(self) -> None:
+        self._stopping = True
+        with suppress(OSError):  # without this nudge it stops when its wait runs out
+            self._socket.sendto(b"", socket.MSG_DONTWAIT, str(self._path))
         super().stop()
         self._path.unlink(missing_ok=True)
         self._socket.close()
@@ -43,24 +48,38 @@ class DatagramWatcher(Watcher):
         return None
 
     def _watch(self) -> None:
-        senders, receive = self._senders, self._socket.recv
+        senders, receive, follow = self._senders, self._socket.recv, self._gearbox.follow_count
         next_sweep = 0.0
-        while self._wait(int(1000 * SWEEP_SECONDS)):
-            now, arrivals = time.monotonic(), 0
+        while not self._stopping:
+            asked = time.monotonic()
             try:
-                for _ in range(BATCH):
-                    arrivals += senders.hear(receive(MAX_DATAGRAM_BYTES + 1), now)
+                datagram = receive(MAX_DATAGRAM_BYTES + 1)
             except BlockingIOError:
-                pass
+                now, arrivals = time.monotonic(), 0
+            else:
+                now = time.monotonic()
+                arrivals = senders.hear(datagram, now)
+            if now - asked < QUEUED_SECONDS or now >= next_sweep:
+                arrivals += self._catch_up(now)
             if now >= next_sweep:
                 senders.expire(now)
-                next_sweep = now + SWEEP_SECONDS / 2
-            self._gearbox.follow_count(senders.count, arrivals)
+                next_sweep = now + SWEEP_SECONDS
+            if not self._stopping:
+                follow(senders.count, arrivals)
+
+    def _catch_up(self, now: float) -> int:
+        """Let queued datagrams share one write, for they may come faster than cpufreq goes."""
+        arrivals = 0
+        with suppress(BlockingIOError):
+            for _ in range(BATCH):
+                datagram = self._socket.recv(MAX_DATAGRAM_BYTES + 1, socket.MSG_DONTWAIT)
+                arrivals += self._senders.hear(datagram, now)
+        return arrivals
 
 
 def _bind(path: Path, group: str | None) -> socket.socket:
     listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-    listener.setblocking(False)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, LONGEST_WAIT)
     bound = False
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

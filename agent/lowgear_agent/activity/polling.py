@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping
 
 from lowgear_agent.activity.cputime import CpuTimes
 from lowgear_agent.activity.watcher import Watcher
 from lowgear_agent.speed.gearbox import Gearbox
 
-POLL_MILLISECONDS = 10  # /proc/stat counts in hundredths; polling faster sees false edges
+POLL_SECONDS = 0.01  # /proc/stat counts in hundredths; polling faster sees false edges
 QUIET_POLLS = 5
 DELAY_SECONDS = 0.02  # a tick of the kernel's accounting, then one of ours
 
@@ -42,7 +43,8 @@ class PollingWatcher(Watcher):
 
     def _watch(self) -> None:
         hysteresis, told = Hysteresis(), None
-        while self._wait(POLL_MILLISECONDS):
+        while not self._stopping:
+            time.sleep(POLL_SECONDS)
             busy = hysteresis.busy_cpus(self._times.advance())
             self._blind_polls = self._blind_polls + 1 if busy is None else 0
             if busy != told:

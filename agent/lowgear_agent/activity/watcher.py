@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import select
 import threading
 from abc import ABC, abstractmethod
 
@@ -13,19 +11,15 @@ from lowgear_agent.speed.gearbox import Gearbox
 class Watcher(ABC):
     def __init__(self, gearbox: Gearbox) -> None:
         self._gearbox = gearbox
-        self._stopped, self._stop = os.pipe()
-        self._poller = select.poll()
-        self._poller.register(self._stopped, select.POLLIN)
+        self._stopping = False
         self._thread = threading.Thread(target=self._run, name="speed-loop", daemon=True)
 
     def start(self) -> None:
         self._thread.start()
 
     def stop(self) -> None:
-        os.write(self._stop, b"\n")
+        self._stopping = True
         self._thread.join()
-        os.close(self._stop)
-        os.close(self._stopped)
 
     @abstractmethod
     def doubt(self) -> str | None:
@@ -33,11 +27,7 @@ class Watcher(ABC):
 
     @abstractmethod
     def _watch(self) -> None:
-        """Tell the gearbox what the server does, for as long as `_wait` is true."""
-
-    def _wait(self, milliseconds: int) -> bool:
-        """Sleep until then, or until a registered descriptor is readable. False means stop."""
-        return (self._stopped, select.POLLIN) not in self._poller.poll(milliseconds)
+        """Tell the gearbox what the server does, until `_stopping`."""
 
     def _run(self) -> None:
         try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import socket
 import sys
 from contextlib import nullcontext, redirect_stdout
@@ -98,6 +99,7 @@ def run(
     routing: RouterSettings | None,
 ) -> None:
     """Follow the controller's assignments until stopped."""
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # the link logs its own failures
     import asyncio
 
     from lowgear_agent.agent import Agent, Identity

@@ -112,4 +112,4 @@ class Guard:
             return False
         load = self._calm_work / self._calm_seconds
         self._calm_seconds = self._calm_work = 0.0
-        return load <= (expected.load + expected.ceiling) / 2
+        return load <= expected.ceiling

@@ -27,7 +27,7 @@ from lowgear_proto.v1 import agent_pb2 as pb
 log = logging.getLogger(__name__)
 
 BUSY_TICK_SECONDS = 0.2
-QUIET_TICK_SECONDS = 0.5
+QUIET_TICK_SECONDS = 1.0
 AUDIT_SECONDS = 1.0
 TAMPER_SHOWN_SECONDS = 60.0
 

@@ -53,20 +53,7 @@ class Dial(ABC):
         for name, allowed in self._expected(self.khz, {str(khz) for khz in speeds}).items():
             if (found := self._files.read(name)) not in allowed:
                 return f"{self.policy.path / name} is {found}, not {' or '.join(sorted(allowed))}"
-        return self._driver_mismatch(self.khz) if exact else None
-
-    def _driver_mismatch(self, khz: int) -> str | None:
-        """A write succeeds even if the driver fails, which only the current speed shows.
-
-        That may be a measurement, so only another step of the table counts against the driver.
-        """
-        current = read_optional(self.policy.path / "scaling_cur_freq")
-        others = {str(step) for step in self.policy.steps if step != khz}
-        if not self.policy.has_table or current not in others:
-            return None
-        if read_optional(self.policy.path / "cpuinfo_cur_freq") == str(khz):
-            return None
-        return f"the driver left {name_cpus(self.policy.cpus)} at {current} kHz, not {khz}"
+        return None
 
     @abstractmethod
     def _turn(self, previous: int | None, khz: int) -> None: ...
@@ -84,6 +71,22 @@ class SetSpeedDial(Dial):
         self._files.write(GOVERNOR, "userspace")
         # scaling_setspeed is clamped to the limits without a word.
         self._files.write_limits(self.policy.lowest, self.policy.highest)
+
+    def mismatch(self, *, exact: bool) -> str | None:
+        return super().mismatch(exact=exact) or (self._driver_failure() if exact else None)
+
+    def _driver_failure(self) -> str | None:
+        """A write succeeds even if the driver fails, which only the current speed shows.
+
+        That may be a measurement, so only another step of the table counts against the driver.
+        """
+        current = read_optional(self.policy.path / "scaling_cur_freq")
+        others = {str(step) for step in self.policy.steps if step != self.khz}
+        if not self.policy.has_table or current not in others:
+            return None
+        if read_optional(self.policy.path / "cpuinfo_cur_freq") == str(self.khz):
+            return None
+        return f"the driver left {name_cpus(self.policy.cpus)} at {current} kHz, not {self.khz}"
 
     def _turn(self, previous: int | None, khz: int) -> None:
         self._files.write(SETSPEED, khz)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import lru_cache
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError
@@ -16,6 +17,11 @@ SETSPEED = "scaling_setspeed"
 
 # The kernel applies limits from a work queue. Spinning on them holds that queue up, so sleep.
 SETTLE_PAUSES = (0.002, 0.008, 0.02, 0.07, 0.2, 0.7)
+
+
+@lru_cache(maxsize=256)
+def _line(value: int | str) -> bytes:
+    return f"{value}\n".encode()
 
 
 class PolicyFiles:
@@ -45,7 +51,7 @@ class PolicyFiles:
         try:
             if name not in self._writers:
                 self._writers[name] = os.open(self.path / name, os.O_WRONLY)
-            os.pwrite(self._writers[name], f"{value}\n".encode(), 0)
+            os.pwrite(self._writers[name], _line(value), 0)
         except OSError as error:
             error.filename = self.path / name
             raise

@@ -69,8 +69,8 @@ class Gearbox:
 
     def _meter(self) -> None:
         now = time.monotonic()
-        if self.count and self._dials:
-            core_seconds = min(self.count, self._cores) * (now - self._metered)
+        if (count := self.count) and self._dials:
+            core_seconds = (count if count < self._cores else self._cores) * (now - self._metered)
             self._core_seconds += core_seconds
             self._kilocycles += core_seconds * (self._dials[0].khz or 0)
         self._metered = now

@@ -1,0 +1,115 @@
+import asyncio
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from wsgiref.util import setup_testing_defaults
+from wsgiref.validate import validator
+
+import pytest
+
+from lowgear_agent import client
+from lowgear_agent.activity.senders import Senders
+from lowgear_agent.client import AsgiMiddleware, RequestCounter, WsgiMiddleware
+from tests.agent.harness import PATIENCE, until
+
+
+class Listener:
+    def __init__(self, path):
+        self.senders = Senders()
+        self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        self._socket.bind(str(path))
+        self._socket.setblocking(False)
+
+    def count(self):
+        try:
+            while True:
+                self.senders.hear(self._socket.recv(256), 0)
+        except BlockingIOError:
+            return self.senders.count
+
+    def close(self):
+        self._socket.close()
+
+
+@pytest.fixture
+def agent(bare_host):
+    with closing(Listener(bare_host.socket)) as listener:
+        yield listener
+
+
+@pytest.fixture
+def counter(bare_host):
+    with closing(RequestCounter(bare_host.socket)) as requests:
+        yield requests
+
+
+def test_without_an_agent_it_warns_once_and_finds_one_that_starts_later(bare_host, caplog):
+    with closing(RequestCounter(bare_host.socket)) as counter, counter, counter:
+        assert len(caplog.records) == 1
+        with closing(Listener(bare_host.socket)) as agent:
+            until(lambda: agent.count() == 2)
+
+
+def test_a_full_queue_never_blocks_and_the_count_comes_right(agent, counter):
+    def handle(_):
+        with counter:
+            pass
+
+    with ThreadPoolExecutor(8) as threads:
+        list(threads.map(handle, range(3000)))
+    with ExitStack() as held:
+        for _ in range(77):
+            held.enter_context(counter)
+        until(lambda: agent.count() == 77)
+
+
+def test_a_forked_worker_is_a_sender_of_its_own_and_the_file_stands_alone(bare_host, agent):
+    service = """
+import os, runpy, sys
+counter = runpy.run_path(sys.argv[1])["RequestCounter"]()
+with counter:
+    os.fork()
+    with counter:
+        sys.stdin.read()
+        os._exit(0)
+"""
+    command = [sys.executable, "-I", "-S", "-c", service, client.__file__]
+    environment = {"LOWGEAR_SOCKET": str(bare_host.socket)}
+    with subprocess.Popen(command, stdin=subprocess.PIPE, env=environment) as process:
+        until(lambda: agent.count() == 3)
+        process.communicate(timeout=PATIENCE)
+
+
+def test_asgi_counts_requests_even_when_they_fail_but_not_other_scopes(agent, counter):
+    seen = {}
+
+    async def app(scope, receive, send):
+        seen[scope["type"]] = until(lambda: agent.count() is not None) and agent.count()
+        raise RuntimeError
+
+    for kind in ("lifespan", "websocket", "http"):
+        with pytest.raises(RuntimeError):
+            asyncio.run(AsgiMiddleware(app, counter)({"type": kind}, None, None))
+    assert seen == {"lifespan": 0, "websocket": 0, "http": 1}
+    assert agent.count() == 0
+
+
+def test_wsgi_counts_a_request_until_its_body_is_closed(agent, counter):
+    def app(environ, start_response):
+        start_response("200 OK", [("Content-Type", "text/plain")])
+        yield b"%d" % agent.count()
+
+    environ = {"QUERY_STRING": ""}
+    setup_testing_defaults(environ)
+    body = validator(WsgiMiddleware(validator(app), counter))(environ, lambda *_: None)
+    assert list(body) == [b"1"] and agent.count() == 1
+    body.close()
+    assert agent.count() == 0
+
+
+def test_wsgi_stops_counting_a_request_that_fails(agent, counter):
+    with pytest.raises(ZeroDivisionError):
+        WsgiMiddleware(lambda *_: 1 / 0, counter)({}, None)
+    assert agent.count() == 0
