@@ -12,9 +12,7 @@ from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Check, Options, Policy
 from lowgear.fleet.policy_file import check_fits, policy_from_json, policy_to_json
 from lowgear.fleet.snapshot import restore_fleet
-from lowgear.planning.baselines import full_speed
 from lowgear.planning.certificate import is_certified, verify
-from lowgear.planning.planner import plan
 from lowgear.planning.power import modelled_power
 
 _MOST_MISSES = 5
@@ -30,6 +28,8 @@ def admit(job: Admit, progress: ProgressCallback) -> Verdict:
             policy = replace(policy, certificate=None, headroom=None)  # claims about another fleet
             assurance = "unchecked" if job.force else _simulated(fleet, policy, progress)
     else:
+        from lowgear.planning.planner import plan  # slow to import, and most pushes need none
+
         policy = plan(fleet, **asdict(job.options), progress=progress)
     summary = Summary(policy.method, assurance, modelled_power(fleet, policy))
     return Verdict(Proposal(job.fleet, _encode(policy), summary))
@@ -37,6 +37,9 @@ def admit(job: Admit, progress: ProgressCallback) -> Verdict:
 
 def replan(job: Replan) -> Verdict:
     """A certified plan for the new conditions or, failing that, full speed."""
+    from lowgear.planning.baselines import full_speed
+    from lowgear.planning.planner import plan
+
     pushed, options = restore_fleet(job.pushed.fleet), _options_of(_parse(job.pushed.policy))
     fleet, shortfall = job.conditions.applied_to(pushed), ""
     previous = job.previous.summary.conditions.applied_to(pushed), _parse(job.previous.policy)

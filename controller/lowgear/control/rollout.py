@@ -196,7 +196,7 @@ def _note_balancers(state: Rollout, revisions: Revisions, view: View) -> Rollout
     for name in told:
         if name in agents.applied:
             routed[name] = frozenset({state.routing})
-        elif name in agents.holding:
+        elif agents.holding.get(name) in routed.get(name, ()):
             routed[name] = frozenset({agents.holding[name], state.routing})
         elif name in agents.attached:
             routed[name] = routed.get(name, frozenset()) | {state.routing}

@@ -1,0 +1,52 @@
+import json
+from dataclasses import replace
+
+import pytest
+
+from lowgear.control.layout import lay_out
+from lowgear.control.site import EmulatedSite, RealSite
+from lowgear.errors import InputError
+from lowgear.fleet.model import Objective
+from lowgear.fleet.policy import Policy
+from lowgear.fleet.reader import load_fleet
+from tests.control.harness import fleet_file
+
+ONLY_S1 = Policy("manual", None, {"web": {"s1": 1.0}}, {"s1": 2}, headroom=0.25)
+
+
+@pytest.fixture
+def fleet(tmp_path):
+    return load_fleet(fleet_file(tmp_path))
+
+
+def test_a_server_that_the_policy_leaves_out_is_a_standby(fleet):
+    layout = lay_out(fleet, ONLY_S1, RealSite())
+    (route,) = layout.balancers["lb"].routes
+    assert [(b.server, b.port, b.share) for b in route.backends] == [
+        ("s1", 9000, 1),
+        ("s2", 9001, 0),
+    ]
+    assert (layout.servers["s2"].busy_speed, layout.servers["s2"].planned_load) == (0.4, 0)
+
+
+def test_the_guard_is_told_the_load_with_headroom_and_the_tightest_threshold(fleet):
+    strict = replace(fleet.applications[0], slo=Objective(0.02, 0.5))
+    plan = lay_out(replace(fleet, applications=(strict,)), ONLY_S1, RealSite()).servers["s1"]
+    assert (plan.planned_load, plan.planned_rate, plan.threshold_seconds) == (1.25, 125, 0.02)
+
+
+def test_an_emulation_scales_times_and_rates_but_no_speed(fleet, tmp_path):
+    ports = {"listeners": {"front": {"web": 1}}, "backends": {"s1": {"web": 2}, "s2": {"web": 3}}}
+    (path := tmp_path / "emulation.json").write_text(json.dumps({"time_scale": 10} | ports))
+    layout = lay_out(fleet, ONLY_S1, EmulatedSite(path))
+    plan, (route,) = layout.servers["s1"], layout.balancers["front"].routes
+    assert (plan.busy_speed, plan.planned_load) == (2, 1.25)
+    assert (plan.planned_rate, plan.threshold_seconds, layout.longest_threshold) == (12.5, 0.5, 0.5)
+    assert [route.port, *(backend.port for backend in route.backends)] == [1, 2, 3]
+
+
+def test_a_balancer_needs_addresses_but_a_fleet_without_one_does_not(fleet):
+    bare = replace(fleet, servers=tuple(replace(s, address=None) for s in fleet.servers))
+    with pytest.raises(InputError, match="server s1, which has no address"):
+        lay_out(bare, ONLY_S1, RealSite())
+    assert lay_out(replace(bare, balancers=()), ONLY_S1, RealSite()).balancers == {}
