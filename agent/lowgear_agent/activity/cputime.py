@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import threading
+
 from lowgear_agent.sysfs import Machine
+
+_procfs_setting = threading.Lock()  # psutil takes the place of procfs only as a global
 
 
 class CpuTimes:
@@ -27,8 +31,12 @@ class CpuTimes:
             return {}
         import psutil  # not before it is needed: most agents never poll
 
-        psutil.PROCFS_PATH = str(self._machine.procfs)
-        times = psutil.cpu_times(percpu=True)
+        with _procfs_setting:
+            usual, psutil.PROCFS_PATH = psutil.PROCFS_PATH, str(self._machine.procfs)
+            try:
+                times = psutil.cpu_times(percpu=True)
+            finally:
+                psutil.PROCFS_PATH = usual
         # psutil leaves out offline CPUs, and does not say which they are.
         if len(times) != len(self._online):
             self._online = sorted(self._machine.online())
