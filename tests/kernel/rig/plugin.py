@@ -37,12 +37,22 @@ class RunInGuest:
     def __init__(self, config):
         self._config = config
         self._guest = None
-        self._boot_error = None
+        self._boot_error = "a test file could not be collected"
         self._reports = {}
 
     @pytest.hookimpl(trylast=True)
     def pytest_collection_modifyitems(self, items):
         items.sort(key=_is_for_guest)
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtestloop(self, session):
+        """Boot now, so that the guest works while the other tests run."""
+        tests = [item.nodeid for item in session.items if _is_for_guest(item)]
+        if tests and not self._config.option.collectonly and not session.testsfailed:
+            try:
+                self._boot(tests)
+            except AssertionError as error:
+                self._boot_error = error
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtest_protocol(self, item):
@@ -56,12 +66,7 @@ class RunInGuest:
         return True
 
     def _wait_for(self, item):
-        if self._guest is None and self._boot_error is None:
-            try:
-                self._boot([other.nodeid for other in item.session.items if _is_for_guest(other)])
-            except AssertionError as error:
-                self._boot_error = error
-        if self._boot_error:
+        if self._guest is None:
             return [_failure(item, f"could not start the guest: {self._boot_error}")]
         reports = self._reports.setdefault(item.nodeid, [])
         while not reports or reports[-1].when != "teardown":
