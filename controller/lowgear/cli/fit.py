@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lowgear.cli.options import FACTOR, SPEED
-from lowgear.cli.output import json_option, print_json, printable, warn
+from lowgear.cli.output import figure, json_option, print_json, say, warn
+from lowgear.fleet.wording import counted
 
 if TYPE_CHECKING:
     from lowgear.fitting.fit import Fit, FittedApplication
@@ -109,35 +111,34 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **options: A
     entries = writing.write_traces(result, output.parent if output else Path())
     if output:
         atomic.write_text(output, writing.as_yaml(entries))
-    _tell(result, settings)
+    say("\n".join(_summary(result, settings)), stderr=True)
+    for warning in result.warnings:
+        warn(warning)
     if as_json:
         print_json({"applications": entries} | _findings(result))
     elif output:
-        _note(f"Wrote {output}. Add servers to it to make a fleet file.")
+        say(f"Wrote {output}. With servers and an objective, it makes a fleet file.")
     else:
         click.echo(writing.as_yaml(entries).encode(), nl=False)  # UTF-8 in any locale
 
 
-def _note(text: str) -> None:
-    click.echo(printable(text), err=True)
-
-
-def _tell(result: Fit, settings: Settings) -> None:
+def _summary(result: Fit, settings: Settings) -> Iterator[str]:
     for source in result.sources:
+        skipped = counted(sum(skip.lines for skip in source.skipped), "line")
+        requests = counted(source.requests, "request")
         speed = "" if source.size_unit == "gigacycles" else f" at {settings.speed:g} GHz"
-        _note(
-            f"{source.file} ({source.format}): {source.requests:,} requests, "
-            f"{sum(skip.lines for skip in source.skipped):,} lines skipped. '{source.time}' stamps "
-            f"the {source.stamp} of each, and '{source.size}' is in {source.size_unit}{speed}."
+        yield f"{source.file} ({source.format}): {requests}, {skipped} skipped."
+        yield (
+            f"  '{source.time}' stamps the {source.stamp} of each, "
+            f"and '{source.size}' is in {source.size_unit}{speed}."
         )
+    yield f"Over {figure(result.period)} s:"
     for application in result.applications:
         figures = _figures(application)
-        _note(
-            f"  {application.name}: {figures['rate']:.4g} requests a second, "
-            f"of {figures['mean_work']:.4g} gigacycles on average"
+        yield (
+            f"  {application.name}: {figure(figures['rate'])} requests a second, "
+            f"of {figure(figures['mean_work'])} gigacycles on average"
         )
-    for warning in result.warnings:
-        warn(warning)
 
 
 def _figures(application: FittedApplication) -> dict[str, float]:

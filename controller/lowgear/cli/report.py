@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import FACTOR, objective_options, read_fleet
+from lowgear.cli.options import objective_options, read_fleet
 from lowgear.cli.output import json_option, print_json, printable, progress_bar, say
+from lowgear.cli.plan import effort_option, seed_option
 
 if TYPE_CHECKING:
     from lowgear.fleet.model import Fleet
@@ -32,8 +33,8 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     help="Whether to show power against the threshold, which takes five quick plans.",
 )
 @click.option("--requests", type=click.IntRange(min=1), help="How many requests to simulate.")
-@click.option("--effort", type=FACTOR, default=1.0, help="As for plan; 0.1 is quick.")
-@click.option("--seed", type=click.IntRange(min=0), default=0, help="The random seed.")
+@effort_option
+@seed_option
 @json_option
 def report(
     fleet_path: Path,

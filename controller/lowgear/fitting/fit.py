@@ -15,7 +15,7 @@ from lowgear.fitting.reading import Requests, Source, read_logs
 from lowgear.fitting.settings import Settings
 from lowgear.fleet import limits
 from lowgear.fleet.model import Floats, Renewal
-from lowgear.fleet.wording import listed, quoted
+from lowgear.fleet.wording import counted, quoted
 
 _SECOND = 1e6
 _FEW_REQUESTS = 500
@@ -46,7 +46,7 @@ def fit_logs(paths: Sequence[Path], settings: Settings) -> Fit:
     sources, count = requests.sources, len(requests.stamps)
     if count < 2 or np.ptp(requests.stamps) == 0:
         raise InputError(
-            f"{listed([str(path) for path in paths])}: found {count:,} requests, and a rate needs "
+            f"{', '.join(map(str, paths))}: found {counted(count, 'request')}, and a rate needs "
             "at least two at different times. Give a longer log."
         )
     warnings = [*_to_arrivals(requests, settings), *_source_warnings(sources)]
@@ -162,7 +162,7 @@ def _size_warnings(name: str, works: Floats) -> Iterator[str]:
     elif zeros > _MANY_ZEROS:
         yield f"{quoted(name)}: {zeros:.0%} of the sizes are 0. The log is too coarse for them."
     elif len(works) < _FEW_REQUESTS:
-        yield f"{quoted(name)} has only {len(works):,} requests, so its figures are rough."
+        yield f"{quoted(name)} has only {counted(len(works), 'request')}, so its figures are rough."
 
 
 def _doubt_warning(application: FittedApplication) -> str:

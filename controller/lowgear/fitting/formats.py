@@ -47,8 +47,10 @@ def open_log(pieces: Iterator[str], settings: Settings) -> Log | None:
         return Log("HAProxy", PatternLog(pieces, haproxy.PARTS, "HAProxy's HTTP log format"))
     if log_format := nginx.infer_format(sample):
         return _inferred_nginx_log(pieces, log_format, settings)
+    if start.lstrip().startswith(("{", "[{", "[\n")):
+        raise ColumnError("JSON must have one object to a line. \"jq -c '.[]'\" unpacks an array.")
     rows = Table(pieces, lambda row: is_header(row, settings))
-    if len(rows.columns) < 2 or start.lstrip().startswith(("{", "[")):
+    if len(rows.columns) < 2:
         raise ColumnError(
             "this is not CSV with a header, JSON Lines, an nginx access log or HAProxy's HTTP "
             "log. For an unusual nginx log, give its --log-format."

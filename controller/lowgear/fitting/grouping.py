@@ -14,7 +14,7 @@ from lowgear.fleet.cells import factorize
 from lowgear.fleet.model import Ints
 from lowgear.fleet.table import ColumnError
 from lowgear.fleet.text import UNDECODED
-from lowgear.fleet.wording import quoted
+from lowgear.fleet.wording import escaped, quoted
 
 MOST_APPLICATIONS = 1000
 _BLANKS = ("", "-")
@@ -46,8 +46,7 @@ class Grouping:
         """The cell as a name that a fleet file accepts."""
         if UNDECODED in cell:
             raise ColumnError(f"{quoted(cell)} is in a legacy code page. Save the log as UTF-8.")
-        text = unicodedata.normalize("NFC", cell.strip())
-        name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+        name = escaped(unicodedata.normalize("NFC", cell.strip()))
         return self._rest if name in _BLANKS else name[: limits.NAME_LENGTH].rstrip()
 
     def _number(self, name: str) -> int:

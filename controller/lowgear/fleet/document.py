@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from lowgear.errors import InputError
 from lowgear.fleet import limits
 from lowgear.fleet.text import open_text
+from lowgear.fleet.wording import escaped
 
 if TYPE_CHECKING:
     from lowgear.fleet.yaml_tree import YamlTree
@@ -56,12 +57,16 @@ class Document:
         for step in place:
             if isinstance(step, str):
                 node = node.get(step) if isinstance(node, dict) else None
-                words += f".{step[: limits.NAME_LENGTH]}"
+                words += f".{_shown(step)}"
             else:
                 node = node[step] if isinstance(node, list) and step < len(node) else None
                 name = node.get("name") if isinstance(node, dict) else None
-                words += f"[{name[: limits.NAME_LENGTH] if isinstance(name, str) else step}]"
+                words += f"[{_shown(name) if name and isinstance(name, str) else step}]"
         return words.removeprefix(".")
+
+
+def _shown(name: str) -> str:
+    return escaped(name[: limits.NAME_LENGTH])
 
 
 def read_document(path: Path) -> Document:

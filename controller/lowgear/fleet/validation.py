@@ -65,7 +65,8 @@ def _problem(error: ErrorDetails, root: type[Section]) -> Problem:
     if kind == "too_short":
         return Problem(place, "this is empty. Add at least one entry.")
     if kind == "too_long":
-        return Problem(place, f"this has more than {context['max_length']:,} entries.")
+        hint = " Use a point for decimals." if context["field_type"] == "Tuple" else ""
+        return Problem(place, f"this may have at most {context['max_length']:,} entries.{hint}")
     if kind in _EXPECTED:
         return Problem(place, f"expected {_EXPECTED[kind]}, but found {quoted(found)}.")
     return Problem(place, f"{error['msg']}, but found {quoted(found)}.")

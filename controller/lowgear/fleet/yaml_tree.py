@@ -6,6 +6,7 @@ We take events from libyaml because a loader cannot stop at a limit before it ha
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import yaml
@@ -19,6 +20,13 @@ _MERGE = "<<"
 _PLAIN_TAGS = frozenset(
     {None, "!"} | {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "seq", "map")}
 )
+_TAB = {r"^ *\t": "a tab in the indentation. Indent with spaces."}
+_SLIPS = {
+    r"^\s*```": "a Markdown fence. Remove this line.",
+    r"^\s*(//|/\*)": "this kind of comment is not allowed. Start it with '#', or remove it.",
+    "^[^#]*\u00a0": "a no-break space, as pasting leaves. Type a plain space.",
+    "^[^#]*[\u201c\u201d]": "curly quotes. Type straight ones.",
+}
 
 
 class YamlError(Exception):
@@ -144,9 +152,11 @@ def _line(event: yaml.Event) -> int:
 def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> YamlError:
     lines = text.rstrip("\n").split("\n")
     line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
-    content = lines[line - 1]
-    if "\t" in content[: len(content) - len(content.lstrip())]:
-        return YamlError(line, "a tab in the indentation. Indent with spaces.")
+    in_brackets = "flow" in (error.context or "") or text.lstrip().startswith("{")
+    for pattern, message in (_SLIPS if in_brackets else _TAB | _SLIPS).items():
+        for number in (line, line - 1):  # the parser often notices a line late
+            if number and re.search(pattern, lines[number - 1]):
+                return YamlError(number, message)
     start = error.context_mark.line + 1 if error.context_mark else line
     within = f" ({error.context}, from line {start})" if start != line else ""
     return YamlError(

@@ -24,7 +24,3 @@ def percent(share: float, digits: int = 3) -> str:
 
 def seconds(value: float) -> str:
     return f"{number(1000 * value)} ms" if 0 < value < 1 else f"{number(value)} s"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

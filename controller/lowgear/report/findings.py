@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-Status = Literal["kept", "borderline", "missed"]
+Status = Literal["kept", "unclear", "missed"]
 
 HOURS_A_YEAR = 8766
 
@@ -25,8 +25,9 @@ class Pool:
 
     @property
     def label(self) -> str:
-        first, *others = self.names
-        return f"{first} and {len(others):,} more" if others else first
+        if len(self.names) <= 2:
+            return " and ".join(self.names)
+        return f"{self.names[0]} and {len(self.names) - 1:,} more"
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from lowgear.fleet.wording import counted
 from lowgear.report import charts, figures
 from lowgear.report.findings import Findings
 from lowgear.report.verdict import verdict_on
@@ -23,7 +24,7 @@ def render(findings: Findings, fleet_name: str, policy_name: str | None) -> str:
         number=figures.number,
         percent=figures.percent,
         seconds=figures.seconds,
-        counted=figures.counted,
+        counted=counted,
     )
     return environment.get_template("report.html").render(
         findings=findings,

@@ -50,7 +50,7 @@ def study(
         planned_for_another_objective=policy.slo is not None and policy.slo != fleet.slo,
         headroom=policy.headroom,
         requests=outcome.requests,
-        # The formula is exact and has no noise, but a ladder has none.
+        # The formula is free of noise, but it is exact only without ladders.
         power=outcome.power if policy.ladders else modelled_power(fleet, policy),
         full_speed_power=modelled_power(fleet, full_speed(fleet)),
         idle_power=sum(server.idle_power for server in fleet.servers),
@@ -157,7 +157,7 @@ def judge(late: float, interval: tuple[float, float], allowed: float, *, certifi
     """A certificate rests on a longer run than ours, so it settles a close call."""
     if late - allowed > _CLEAR_MISS * (late - interval[0]):
         return "missed"
-    return "kept" if certified or interval[1] <= allowed else "borderline"
+    return "kept" if certified or interval[1] <= allowed else "unclear"
 
 
 def _urgency(tail: Tail) -> tuple[bool, float]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Objective
 from lowgear.fleet.policy import Options
 from lowgear.planning.planner import plan
+from lowgear.planning.power import modelled_power
 from lowgear.planning.progress import Progress
 from lowgear.report.findings import Alternative
 
@@ -18,7 +20,7 @@ _EFFORT = 0.25  # of a full plan's; these only sketch a curve
 def sweep(
     fleet: Fleet, options: Options, *, seed: int, effort: float, progress: Progress
 ) -> list[Alternative]:
-    alternatives = []
+    alternatives, least = [], math.inf
     for index, multiple in enumerate(_MULTIPLES):
         progress(f"Planning for {multiple:g} times each threshold", index / len(_MULTIPLES))
         try:
@@ -30,7 +32,9 @@ def sweep(
                 seed=seed,
                 effort=effort * _EFFORT,
             )
-            alternatives.append(Alternative(multiple, policy.power))
+            # A plan for a tighter threshold keeps this one too.
+            least = min(least, modelled_power(fleet, policy))
+            alternatives.append(Alternative(multiple, least))
         except PlanningError as error:
             alternatives.append(Alternative(multiple, None, str(error)))
     return alternatives

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from lowgear.fleet.wording import listed
-from lowgear.report.figures import counted, number, percent
+from lowgear.fleet.wording import counted, listed
+from lowgear.report.figures import number, percent
 from lowgear.report.findings import Findings
 
 _NO_SAVING = 0.001
@@ -35,7 +35,7 @@ def verdict_on(findings: Findings) -> Verdict:
     small = findings.saving_share < _SMALL_SAVING
     headline = (
         f"{'A small modelled saving' if small else 'Modelled saving'}: "
-        f"{number(findings.saving)} W, or {percent(findings.saving_share, 2)} of full speed"
+        f"{number(findings.saving)} W ({percent(findings.saving_share, 2)}) against full speed"
     )
     detail = _assurance(findings)
     if small:
@@ -50,7 +50,7 @@ def _assurance(findings: Findings) -> str:
         return "The policy is certified: it keeps every objective in simulation."
     if not findings.tails:
         return "The fleet has no objective, so latency was not judged."
-    if any(tail.status == "borderline" for tail in findings.tails):
+    if any(tail.status == "unclear" for tail in findings.tails):
         return "The policy is not certified, and some objectives are too close to call."
     return "The policy is not certified, but it kept every objective in this simulation."
 
