@@ -64,16 +64,15 @@ def plan(
     as_json: bool,
 ) -> None:
     """Find the shares and speeds of least power."""
+    from lowgear.atomic import check_writable
     from lowgear.cli.plan_summary import print_plan
-    from lowgear.errors import InputError, PlanningError
+    from lowgear.errors import PlanningError
     from lowgear.fleet.policy_file import policy_to_json, save_policy
     from lowgear.planning import planner
 
     fleet = read_fleet(fleet_file, threshold, violation)
-    if output and not output.parent.is_dir():
-        raise InputError(f"Cannot write {output}: there is no folder {output.parent}. Create it.")
-    if output and output.exists() and output.samefile(fleet_file):
-        raise InputError(f"{output} is the fleet file itself. Give -o another name.")
+    if output:
+        check_writable(output, inputs=[fleet_file])
     with progress_bar() as progress:
         try:
             policy = planner.plan(

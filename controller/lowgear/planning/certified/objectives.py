@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lowgear.fleet.model import Floats, Ints
-from lowgear.planning.layout import Layout
+from lowgear.planning.layout import Layout, shortlist
 from lowgear.simulation import statistics
 from lowgear.simulation.statistics import Shares
 from lowgear.simulation.trial import TrialResult
@@ -31,6 +31,12 @@ class Objectives:
         self.allowed = np.array([slo.violation if slo else 1.0 for slo in self.slos])
         self.slot: Ints = np.column_stack([layout.group, len(layout.groups) + layout.application])
         self.thresholds = np.array([s.threshold if s else np.inf for s in self.slos])[self.slot]
+
+    def name(self, slot: int) -> str:
+        groups = self.layout.groups
+        if slot < len(groups):
+            return f"server {shortlist([server.name for server in groups[slot]], 3)}"
+        return f"application {self.layout.fleet.applications[slot - len(groups)].name}"
 
     def weights(self, shares: Floats) -> Floats:
         """Each edge's part of its server's requests, and of its application's."""

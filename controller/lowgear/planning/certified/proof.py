@@ -14,7 +14,6 @@ from lowgear.planning.certified.sizing import PROOF, TUNING
 from lowgear.planning.certified.speeds import FLAT
 from lowgear.planning.certified.stations import BATCHES, Ladder, Stations
 from lowgear.planning.certified.tuning import Draft, tune
-from lowgear.planning.layout import shortlist
 from lowgear.planning.progress import Progress, between
 
 CONFIDENCE = 0.95
@@ -59,7 +58,6 @@ def prove(draft: Draft, job: Job, progress: Progress) -> Proof:
             for stage in (TUNING, PROOF)
         )
         errors = [sizing.relative_error(stations, proof.dispersion, n) for n in (testing, tuning)]
-        _require_enough_requests(stations, binding, errors[0], testing)
         caution = 1 + attempt / 2
         aims = sizing.aims(stations, errors[0] * caution, errors[1] * caution, 1 - risk)
         if job.options.headroom:
@@ -117,32 +115,13 @@ def _test(
             raise PlanningError(_too_full(stations, group))
 
 
-def _name(stations: Stations, slot: int) -> str:
-    layout = stations.layout
-    if slot < len(layout.groups):
-        return f"server {shortlist([server.name for server in layout.groups[slot]], 3)}"
-    return f"application {layout.fleet.applications[slot - len(layout.groups)].name}"
-
-
-def _require_enough_requests(
-    stations: Stations, slots: Ints, errors: Floats, requests: Floats
-) -> None:
-    worst = int(slots[np.argmax(errors[slots])]) if len(slots) else None
-    if worst is not None and errors[worst] > 0.45:
-        allowed = stations.objectives.allowed[worst]
-        raise PlanningError(
-            f"The objective of {_name(stations, worst)} cannot be certified: {requests.sum():.2g} "
-            f"simulated requests hold too few of its own to bound a late share of {allowed:g}. "
-            f"Allow a larger violation, or plan with --effort {(errors[worst] / 0.3) ** 2:.0f}."
-        )
-
-
 def _too_full(stations: Stations, group: int) -> str:
     layout = stations.layout
     utilisation = stations.loads[group] * layout.count[group] / layout.capacity[group]
     return (
-        f"No plan was certified: {_name(stations, group)} is {utilisation:.2%} busy at full speed, "
-        "and its queue settles too slowly for a simulation to vouch for it. Add capacity."
+        f"No plan was certified: {stations.objectives.name(group)} is {utilisation:.2%} busy at "
+        "full speed, and its queue settles too slowly for a simulation to vouch for it. "
+        "Add capacity."
     )
 
 
@@ -150,7 +129,7 @@ def _not_found(draft: Draft) -> str:
     objectives = draft.stations.objectives
     slot = int(np.argmax(draft.late_shares / objectives.allowed))
     return (
-        f"No plan was found. In the best one tried, {_name(draft.stations, slot)} has "
+        f"No plan was found. In the best one tried, {objectives.name(slot)} has "
         f"{100 * draft.late_shares[slot]:.3g}% late requests at full speed, where "
         f"{100 * objectives.allowed[slot]:g}% may be (simulated). {_WAY_OUT}"
     )
@@ -161,7 +140,7 @@ def _not_certified(proof: Proof, failed: Ints) -> str:
     slot = int(failed[np.argmax(proof.bound[failed] / allowed[failed])])
     close = proof.estimate[slot] <= allowed[slot]
     return (
-        f"No plan was certified. In the best one found, {_name(proof.stations, slot)} has "
+        f"No plan was certified. In the best one found, {proof.stations.objectives.name(slot)} has "
         f"{100 * proof.estimate[slot]:.3g}% late in {proof.requests[slot]:,.0f} simulated "
         f"requests, with an upper bound of {100 * proof.bound[slot]:.3g}%, where "
         f"{100 * allowed[slot]:g}% may be. "

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lowgear.errors import PlanningError
 from lowgear.fleet.model import Floats
 from lowgear.fleet.policy import Options
 from lowgear.planning.certified import sizing
@@ -58,7 +59,7 @@ class Search:
 
     def best_draft(self, starts: Sequence[Floats], progress: Progress) -> Draft:
         small = len(self._objectives.layout.groups) <= SMALL_FLEET
-        rounds = (3 if small else 2) + (3 if small else 1) * self._job.options.ladder
+        rounds = (3 if small else 2) + self._job.options.ladder
         drafts: list[Draft] = []
         for index in range(rounds + EXTRA_ROUNDS):
             if index >= rounds and min(draft.excess for draft in drafts) <= 1:
@@ -93,6 +94,7 @@ class Search:
             sizing.relative_error(stations, self._dispersion, requests)
             for requests in (search, tuning, proof)
         )
+        _require_enough_requests(stations, proof_error, proof)
         aims = sizing.aims(stations, proof_error, tuning_error, 0.95)
         run = job.run(search, (SEARCHING,), "Searching for shares and speeds", progress)
         guesses = {group: levels[group] for group in stations.used}
@@ -118,3 +120,16 @@ class Search:
         run = Run(job.runner, 2 * requests, (job.seed, SHAPING, index), lambda done: None)
         for group, shape in better_shapes(draft, run).items():
             self._shapes[group] = shape
+
+
+def _require_enough_requests(stations: Stations, errors: Floats, requests: Floats) -> None:
+    objectives = stations.objectives
+    worst = max(objectives.binding(stations.shares), key=lambda slot: errors[slot], default=None)
+    if worst is not None and errors[worst] > 0.45:
+        effort = (errors[worst] / 0.3) ** 2
+        raise PlanningError(
+            f"The objective of {objectives.name(worst)} cannot be certified: {requests.sum():.2g} "
+            "simulated requests would hold too few of its own to bound a late share of "
+            f"{objectives.allowed[worst]:g}. Allow a larger violation"
+            + (f", or plan with --effort {effort:.0f}." if effort < 1000 else ".")
+        )

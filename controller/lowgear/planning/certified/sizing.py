@@ -21,11 +21,11 @@ class Stage:
     budget: float  # requests for ten groups
 
 
-SEARCH = Stage(finest=0.015, coarsest=0.25, budget=3e6)
-TUNING = Stage(finest=0.008, coarsest=0.10, budget=2e7)
-PROOF = Stage(finest=0.006, coarsest=0.06, budget=5e7)
+SEARCH = Stage(finest=0.015, coarsest=0.25, budget=2.5e6)
+TUNING = Stage(finest=0.008, coarsest=0.10, budget=1.4e7)
+PROOF = Stage(finest=0.006, coarsest=0.06, budget=3.5e7)
 FEWEST_REQUESTS = 5_000
-MOST_TIMES_BUDGET = 60  # for all groups together; one group may have a quarter of that
+MOST_TIMES_BUDGET = 80  # for all groups together; one group may have a quarter of that
 FIRST_DISPERSION = 15.0
 # A trace never recurs exactly, so the last percent of precision on it is not worth having.
 TRACE_COARSENING = 4.0
@@ -51,7 +51,9 @@ class Sizing:
         # The margin for noise costs the same share of power in any fleet, but time adds up.
         budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.45
         budget *= len(layout.groups) / self.fleet_groups
-        error = np.sqrt(need.sum() / budget)
+        # Far out in the tail the same margin costs more power, so it is worth more time.
+        strictness = np.clip((0.05 / objectives.allowed.min()) ** 0.5, 1, 8)
+        error = np.sqrt(need.sum() / (budget * strictness))
         traced = any(isinstance(a.traffic, Trace) for a in layout.fleet.applications)
         finest = stage.finest * (TRACE_COARSENING if traced else 1.0)
         error = min(max(error, finest) / np.sqrt(self.effort), stage.coarsest)

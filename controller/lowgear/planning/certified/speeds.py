@@ -32,7 +32,7 @@ class Shape:
 
 
 FLAT = Shape()
-FIRST_LADDER = Shape(rise=0.3, bend=0.5)
+FIRST_LADDER = Shape(rise=0.4, bend=0.5)
 
 
 def worthwhile_speeds(server: Server, spacing: float) -> Floats:

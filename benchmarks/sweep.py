@@ -1,0 +1,59 @@
+"""Plan seeded random fleets, and check each plan in the reference simulator.
+
+usage: python -m benchmarks.sweep [FLEETS [EFFORT [FIRST_SEED]]]
+"""
+
+import sys
+import time
+
+from scipy.stats import binom
+
+from benchmarks import reference
+from benchmarks.random_fleets import random_fleet
+from benchmarks.results import Row, report
+from lowgear import InfeasibleError, PlanningError, plan
+
+RECHECK_REQUESTS = 2_000_000
+
+
+def main(count=200, effort=1.0, first=0):
+    false_claims, not_found, objectives, above, clearly_above = 0, 0, 0, 0, 0
+    for seed in range(int(first), int(first + count)):
+        fleet, _ = random_fleet(seed)
+        options = {"ladder": seed % 5 == 1, "smooth": seed % 7 == 1}
+        started = time.process_time()
+        try:
+            policy = plan(fleet, seed=seed, effort=effort, **options)
+        except PlanningError as error:
+            false_claims += isinstance(error, InfeasibleError)
+            not_found += not isinstance(error, InfeasibleError)
+            print(f"{seed}: {error}", file=sys.stderr)
+            continue
+        seconds = time.process_time() - started
+        judged = reference.judge(fleet, policy, RECHECK_REQUESTS, seed)
+        objectives += len(judged.late)
+        above += len(judged.misses(deviations=1.645))
+        clearly_above += len(judged.misses(deviations=4))
+        print(
+            f"{seed}: {seconds:.1f} CPU s, worst {judged.worst:.2f} of its limit, power "
+            f"{judged.power / policy.power - 1:+.2%}",
+            judged.misses() or "",
+            file=sys.stderr,
+        )
+    most = int(binom.ppf(0.5, objectives, 0.05))
+    report(
+        [
+            Row("False claims of infeasibility", f"{false_claims}", "0", not false_claims),
+            Row("Fleets with no plan found", f"{not_found} of {count:g}", "0", not not_found),
+            Row(
+                "Objectives that fail a re-check (one-sided test at 5%)",
+                f"{above} of {objectives}; {clearly_above} by four standard errors",
+                f"at most {most}",
+                above <= most,
+            ),
+        ]
+    )
+
+
+if __name__ == "__main__":
+    main(*map(float, sys.argv[1:]))
