@@ -1,4 +1,4 @@
-"""No certificate, an expired one, another CA's, or the wrong role: refused, and the log says why."""
+"""No certificate, an expired one, another CA's, or the wrong role: refused, with the cause."""
 
 import subprocess
 import sys
