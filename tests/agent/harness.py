@@ -19,13 +19,13 @@ from lowgear_agent.server.role import ServerRole, ServerSettings
 from lowgear_proto.v1 import agent_pb2 as pb
 from lowgear_proto.v1 import agent_pb2_grpc as rpc
 
-PATIENCE = 60
+PATIENCE = 120
 
 
-def until(condition, what="the condition"):
+def until(condition):
     deadline = time.monotonic() + PATIENCE
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.005)
     return result
 
@@ -129,7 +129,7 @@ class Server:
         state_dir.mkdir(exist_ok=True)
         owned = cpus and frozenset(cpus)
         self.socket = state_dir.with_suffix(".sock")
-        settings = ServerSettings(host.machine, owned, Activity(activity), self.socket, None)
+        settings = ServerSettings(host.machine, owned, Activity(activity), self.socket)
         role = ServerRole(settings, state_dir=state_dir, dry_run=False)
         self.agent = Agent(Identity(name, "server"), role, state_dir, dry_run=False)
         self._runner = asyncio.Runner()

@@ -158,6 +158,17 @@ class TestProcStat:
         host.set_busy_ticks({0: 70, 2: 40})
         assert times.advance() == {2: pytest.approx(0.3)}
 
+    def test_a_request_that_only_waits_is_no_work(self, host, serve):
+        host.set_busy_ticks({0: 0})
+        server = serve()
+        server.apply(speeds())
+        server.tell(1)
+        server.report()
+        work = server.report().host.work
+        assert server.report().host.work == work
+        host.set_busy_ticks({0: 10})
+        assert server.report().host.work > work
+
     def test_holding_reports_work_from_the_cpus_times(self, host, serve):
         host.set_busy_ticks({0: 0})
         server = serve(activity="hold")

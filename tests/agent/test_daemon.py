@@ -124,6 +124,7 @@ def test_a_dry_run_prints_each_change_and_makes_none(host, controller, spawn):
         (["--role", "balancer"], "--socket is for a server"),
         (["--controller", "nowhere"], "is not an address"),
         (["--metrics", "9100"], "is not an address"),
+        (["--guard", "arrivals", "--activity", "poll"], "Only --activity datagram"),
         (["--ca", "ca.crt"], "Add --cert and --key"),
         (["--socket-group", "no-such-group"], "There is no group"),
     ],

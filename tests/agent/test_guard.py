@@ -73,6 +73,14 @@ def test_the_burst_after_a_stall_does_not_trip_it(stall):
         assert guard.reason is None
 
 
+def test_on_arrivals_alone_time_spent_waiting_neither_trips_it_nor_holds_it():
+    guard = Guard(arrivals_only=True)
+    for arrivals, ticks, guarding in [(20, 500, False), (40, 10, True), (20, 50, False)]:
+        for _ in range(ticks):
+            guard.observe(Usage(0.2, 0.2, 0.8, arrivals), PLAN)
+        assert (guard.reason is not None) == guarding
+
+
 def test_an_unused_server_ignores_a_trickle_but_not_real_traffic():
     unused, guard = Expected.of(load=0, rate=0, threshold=0.1, speed=1, cores=1), Guard()
     for _ in range(1000):

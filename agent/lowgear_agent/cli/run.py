@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from lowgear_agent.role import Role
 
 FILE = click.Path(dir_okay=False, path_type=Path)
-SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group"}
+SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group", "guard"}
 
 
 @click.command()
@@ -77,6 +77,12 @@ SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group"}
     help="Where the service sends its datagrams.",
 )
 @click.option("--socket-group", metavar="GROUP", help="The group that may write to the socket.")
+@click.option(
+    "--guard",
+    type=click.Choice(["load", "arrivals"]),
+    default="load",
+    help="What the overload guard watches: arrivals and work, or arrivals alone.",
+)
 @sysfs_option
 @router_options
 def run(
@@ -95,6 +101,7 @@ def run(
     activity: str,
     socket_path: Path,
     socket_group: str | None,
+    guard: str,
     machine: Machine,
     routing: RouterSettings | None,
 ) -> None:
@@ -109,13 +116,17 @@ def run(
     from lowgear_proto.tls import TlsFiles
 
     _check_usage(name, role, routing)
+    if guard == "arrivals" and activity != Activity.DATAGRAM:
+        raise click.UsageError("Only --activity datagram can count for --guard arrivals.")
     dialled = Controller(controller, TlsFiles.from_options(ca, cert, key), allow_plaintext)
     metrics_address = Address.parse(metrics) if metrics else None
     part: Role
     if role == "balancer":
         part = make_balancer(routing, state_dir=state_dir, dry_run=dry_run)
     else:
-        settings = ServerSettings(machine, cpus, Activity(activity), socket_path, socket_group)
+        settings = ServerSettings(
+            machine, cpus, Activity(activity), socket_path, socket_group, guard == "arrivals"
+        )
         part = ServerRole(settings, state_dir=state_dir, dry_run=dry_run)
     log_to_stderr()
     with nullcontext() if dry_run else holding(state_dir):

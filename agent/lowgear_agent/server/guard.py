@@ -56,28 +56,39 @@ class Expected:
 
 
 @dataclass
-class _Bucket:
-    level: float = 0.0  # 1 is full
-    seconds: float = 0.0  # since it was last empty
+class _Tally:
+    seconds: float = 0.0
     work: float = 0.0
     arrivals: int = 0
+
+    def add(self, usage: Usage) -> None:
+        self.seconds += usage.seconds
+        self.work += usage.work
+        self.arrivals += usage.arrivals or 0
+
+
+@dataclass
+class _Bucket(_Tally):
+    """Its tally runs from when it was last empty."""
+
+    level: float = 0.0  # 1 is full
 
     def pour(self, share: float, usage: Usage) -> None:
         # A late tick, as after a stall, brings a burst that counts no more than any other.
         most = min(usage.seconds / LEAST_SECONDS, 1 / 3)
         self.level = min(1.0, self.level + min(share, most))
-        self.seconds += usage.seconds
-        self.work += usage.work
-        self.arrivals += usage.arrivals or 0
+        self.add(usage)
         if self.level <= 0:
             self.level = self.seconds = self.work = self.arrivals = 0
 
 
 class Guard:
-    def __init__(self) -> None:
+    def __init__(self, *, arrivals_only: bool = False) -> None:
         self.reason: str | None = None  # why it holds full speed, while it does
+        self._arrivals_only = arrivals_only
         self._arrivals, self._work = _Bucket(), _Bucket()
-        self._calm_seconds = self._calm_work = 0.0
+        self._window = _Tally()
+        self._by_arrivals = False
 
     def observe(self, usage: Usage, expected: Expected) -> None:
         if self.reason is None:
@@ -92,12 +103,14 @@ class Guard:
         arrivals.pour(surplus / ARRIVALS_DEPTH, usage)
         work.pour((usage.work - expected.ceiling * usage.seconds) / expected.work_depth, usage)
         # Many requests that bring no work, such as health checks, are no overload.
-        if arrivals.level == 1 and arrivals.work > expected.ceiling * arrivals.seconds:
+        worked = arrivals.work > expected.ceiling * arrivals.seconds
+        self._by_arrivals = arrivals.level == 1 and worked
+        if self._by_arrivals:
             return (
                 f"{arrivals.arrivals / arrivals.seconds:.4g} requests a second came for "
                 f"{arrivals.seconds:.1f} s, where the plan covers {expected.rate:.4g}"
             )
-        if work.level == 1:
+        if work.level == 1 and not self._arrivals_only:
             return (
                 f"the server did {work.work / work.seconds:.4g} gigacycles a second for "
                 f"{work.seconds:.1f} s, where the plan covers {expected.load:.4g}"
@@ -105,11 +118,12 @@ class Guard:
         return None
 
     def _has_calmed(self, usage: Usage, expected: Expected) -> bool:
-        """At full speed the work done shows the whole load. Judge it a window at a time."""
-        self._calm_seconds += usage.seconds
-        self._calm_work += usage.work
-        if self._calm_seconds < max(CALM_SECONDS, CALM_REQUESTS / expected.rate):
+        """Judge a window at a time, by the sign that set the guard off."""
+        window = self._window
+        window.add(usage)
+        if window.seconds < max(CALM_SECONDS, CALM_REQUESTS / expected.rate):
             return False
-        load = self._calm_work / self._calm_seconds
-        self._calm_seconds = self._calm_work = 0.0
-        return load <= expected.ceiling
+        self._window = _Tally()
+        if self._by_arrivals and usage.arrivals is not None:
+            return window.arrivals * expected.request_work <= expected.ceiling * window.seconds
+        return window.work <= expected.ceiling * window.seconds  # at full speed all of it shows

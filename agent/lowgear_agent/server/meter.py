@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from contextlib import suppress
+from dataclasses import replace
 
 from lowgear_agent.activity.cputime import CpuTimes
 from lowgear_agent.energy import Rapl
@@ -21,6 +22,7 @@ class Meter:
     def __init__(self, machine: Machine, processor: Processor) -> None:
         self._gearbox = processor.gearbox
         self._times = CpuTimes(machine, processor.cpus)
+        self._cross_check = CpuTimes(machine, processor.cpus)
         self._rapl = _own_rapl(machine, processor.cpus)
         self._known = False
         self._busy_seconds = self._work = 0.0
@@ -31,7 +33,7 @@ class Meter:
         if self._gearbox.count is None:
             usage = self._from_cpus(counted.seconds, cores, busy_khz)
         else:
-            usage = counted
+            usage = self._without_waiting(counted)
             self._times.forget()
         self._known = usage is not None
         if usage:
@@ -46,6 +48,15 @@ class Meter:
         if self._rapl:
             with suppress(AgentError):
                 report.energy_joules = self._rapl.joules()
+
+    def _without_waiting(self, counted: Usage) -> Usage:
+        """A request that waits for a disk or a database is present, but does no work."""
+        if not counted.core_seconds or (worked := self._cross_check.advance()) is None:
+            return counted
+        share = min(1.0, sum(worked.values()) / counted.core_seconds)
+        return replace(
+            counted, core_seconds=share * counted.core_seconds, work=share * counted.work
+        )
 
     def _from_cpus(self, seconds: float, cores: int, khz: int) -> Usage | None:
         if (worked := self._times.advance()) is None:

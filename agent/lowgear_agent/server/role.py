@@ -38,7 +38,8 @@ class ServerSettings:
     cpus: frozenset[int] | None
     activity: Activity
     socket: Path
-    socket_group: str | None
+    socket_group: str | None = None
+    guard_arrivals_only: bool = False
 
 
 class ServerRole:
@@ -53,7 +54,7 @@ class ServerRole:
         self._held = ExitStack()
         self._watcher: Watcher | None = None
         self._plan: SpeedPlan | None = None
-        self._guard = Guard()
+        self._guard = Guard(arrivals_only=settings.guard_arrivals_only)
         self._caveats: list[str] = []
         self._too_few_cores = False
         self._audited = 0.0

@@ -60,7 +60,14 @@ class Originals:
 
     def remember(self, machine: Machine, paths: Iterable[Path]) -> None:
         """Save these policies' settings, unless a crash left them saved already."""
-        new = {p: _read(self._claims.take(p)) for p in paths if p not in self._policies}
+        # A CPU that comes online may restart a governor with defaults in place of what we saved.
+        shared = {
+            name: value
+            for settings in self._policies.values()
+            for name, value in settings.tunables.items()
+            if name.startswith("..")
+        }
+        new = {p: _read(self._claims.take(p), shared) for p in paths if p not in self._policies}
         if new:
             self._keep(machine, self._policies | new)
 
@@ -137,7 +144,7 @@ def _tunable_folders(governor: str) -> tuple[Path, Path]:
     return Path(governor), Path("..", governor)
 
 
-def _read(files: PolicyFiles) -> Settings:
+def _read(files: PolicyFiles, known_tunables: dict[str, str]) -> Settings:
     governor = files.read(GOVERNOR)
     setspeed = read_optional(files.path / SETSPEED)
     tunables = {
@@ -151,7 +158,7 @@ def _read(files: PolicyFiles) -> Settings:
         int(files.read(MIN)),
         int(files.read(MAX)),
         int(setspeed) if setspeed.isdigit() else None,
-        tunables,
+        {name: known_tunables.get(name, value) for name, value in tunables.items()},
     )
 
 
