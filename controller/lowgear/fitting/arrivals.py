@@ -36,6 +36,17 @@ def spread(
 ) -> None:
     """Move each stamp, in place, to a random instant of its tick: all that the log can tell."""
     offsets = np.random.default_rng(seed).random(len(stamps))
+    _narrow_outer_ticks(stamps, offsets, tick)
     offsets *= tick
     # Dealing them out in a fixed order keeps the order of the lines immaterial.
     stamps[np.lexsort((applications, works, stamps))] += np.floor(offsets, out=offsets)
+
+
+def _narrow_outer_ticks(stamps: Floats, offsets: Floats, tick: float) -> None:
+    """A log starts and ends within a tick. Filling those two would lower a short log's rate."""
+    first, last = (np.count_nonzero(stamps == end) for end in (stamps.min(), stamps.max()))
+    inner_ticks, inner = np.ptp(stamps) / tick - 1, len(stamps) - first - last
+    if inner > 0:
+        usual = inner / inner_ticks
+        offsets[:first] = 1 - (1 - offsets[:first]) * min(1, first / usual)
+        offsets[-last:] *= min(1, last / usual)

@@ -18,7 +18,6 @@ _LEAST_RUNS = 8
 _STANDARD_ERRORS = 5
 _BURSTY_RATIO = 1.5
 _NOTICEABLE_SWING = 0.03
-_SLOW_RUNS = 100  # swings that last a hundredth of the log are unevenness, not bursts
 
 
 def fit_renewal(times: Floats, works: Floats, period: float) -> tuple[Renewal, str | None]:
@@ -82,10 +81,10 @@ def _dependence(gaps: Floats, works: Floats, variance: float) -> str | None:
     if not findings:
         return None
     ratio, run = max(findings)
-    kind = "uneven" if len(excess) / run <= _SLOW_RUNS else "bursty"
+    seconds = float(f"{run * gaps.mean():.2g}")
     return (
-        f"it is too {kind}: over {run * gaps.mean():.3g} s, its load varies {math.sqrt(ratio):.1f} "
-        "times as much as independent requests would"
+        f"it is too bursty or uneven (over {seconds:g} s, its load varies "
+        f"{math.sqrt(ratio):.1f} times as much as that of independent requests)"
     )
 
 

@@ -20,6 +20,7 @@ _MERGE = "<<"
 _PLAIN_TAGS = frozenset(
     {None, "!"} | {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "seq", "map")}
 )
+_TOO_DEEP = f"nested deeper than the limit of {limits.NESTING}."
 _TAB = {r"^ *\t": "a tab in the indentation. Indent with spaces."}
 _SLIPS = {
     r"^\s*```": "a Markdown fence. Remove this line.",
@@ -78,7 +79,7 @@ class YamlTree:
         if getattr(event, "tag", None) not in _PLAIN_TAGS:
             raise YamlError(_line(event), "tags are not supported. Put the value in quotes.")
         if depth > limits.NESTING:
-            raise YamlError(_line(event), f"nested deeper than the limit of {limits.NESTING}.")
+            raise YamlError(_line(event), _TOO_DEEP)
         before = self._values
         self._count(1, event)
         value: object
@@ -152,6 +153,8 @@ def _line(event: yaml.Event) -> int:
 def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> YamlError:
     lines = text.rstrip("\n").split("\n")
     line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
+    if "nesting" in (error.problem or ""):  # libyaml looks ahead, and has a limit of its own
+        return YamlError(line, _TOO_DEEP)
     in_brackets = "flow" in (error.context or "") or text.lstrip().startswith("{")
     for pattern, message in (_SLIPS if in_brackets else _TAB | _SLIPS).items():
         for number in (line, line - 1):  # the parser often notices a line late
