@@ -40,7 +40,9 @@ class TlsFiles:
         return grpc.ssl_server_credentials([(key, cert)], ca, require_client_auth=True)
 
     def _read(self) -> tuple[bytes, bytes, bytes]:
-        ca, cert, key = _read_certificate(self.ca), _read_certificate(self.cert), read_key(self.key)
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # only to check the files
+        ca, cert = _read_certificate(self.ca, context), _read_certificate(self.cert, context)
+        key = read_key(self.key)
 
         def refuse_password() -> NoReturn:
             raise ChannelError(
@@ -48,7 +50,6 @@ class TlsFiles:
             )
 
         try:
-            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
             context.load_cert_chain(self.cert, self.key, password=refuse_password)
         except ssl.SSLError as error:
             raise ChannelError(
@@ -72,10 +73,10 @@ def read_key(path: Path) -> bytes:
     return key
 
 
-def _read_certificate(path: Path) -> bytes:
+def _read_certificate(path: Path, context: ssl.SSLContext) -> bytes:
     pem = _read(path)
     try:
-        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
+        context.load_verify_locations(path)
     except ssl.SSLError as error:
         raise ChannelError(
             f"{path} holds no PEM certificate. Give a .crt file such as `lowgear certs` writes."

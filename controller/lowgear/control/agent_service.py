@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 _ROLES = {agent_pb2.ROLE_SERVER: "server", agent_pb2.ROLE_BALANCER: "balancer"}
 _HELLO_SECONDS = 30.0
-_SILENT_SECONDS = 3.0  # three missed reports: the stream is a dead one that keepalive will find
+_REPORTS_PER_SECOND = 200  # from all servers together; 2,000 would take most of a core
 _LONGEST_NAME = 300
 _MOST_WARNINGS = 20
 
@@ -42,7 +42,7 @@ class AgentService(AgentServiceServicer):
             while not link.closed:
                 link.wake.clear()
                 if assignment := agent.take_message():
-                    yield ControllerMessage(assignment=assignment)
+                    yield ControllerMessage(assignment=assignment, report_seconds=self._pace(role))
                 await link.wake.wait()
         finally:
             listener.cancel()
@@ -60,13 +60,19 @@ class AgentService(AgentServiceServicer):
             link.expires = certificate.not_valid_after_utc.timestamp()
         roster = self._conductor.servers if role == "server" else self._conductor.balancers
         agent = roster[hello.name]
-        if agent.link and time.monotonic() - agent.link.heard < _SILENT_SECONDS:
+        # After three missed reports, the old stream is a dead one that keepalive has yet to find.
+        if agent.link and time.monotonic() - agent.link.heard < 3 * max(1, self._pace(role)):
             why = f"Another agent is attached as {role} {hello.name}, from {agent.link.peer}."
             await refuse(context, grpc.StatusCode.ALREADY_EXISTS, f"{why} Check --name.")
         agent.attach(hello, link)
         log.info("%s %s attached from %s", role, agent.name, link.peer)
         self._conductor.notify()
         return agent, link
+
+    def _pace(self, role: str) -> float:
+        """Balancers are few, and their news of dead back ends must not wait."""
+        seconds = len(self._conductor.target.layout.servers) / _REPORTS_PER_SECOND
+        return seconds if role == "server" and seconds > 1 else 0.0
 
     def _release(self, role: str, agent: Agent, link: Link) -> None:
         link.close()

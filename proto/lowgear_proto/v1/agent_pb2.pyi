@@ -88,16 +88,22 @@ class ControllerMessage(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
+    REPORT_SECONDS_FIELD_NUMBER: _builtins.int
+    report_seconds: _builtins.float
+    """In a large fleet, leave this long between reports, unless one has news: a change in the
+    guard or in the warnings. 0 asks for every report.
+    """
     @_builtins.property
     def assignment(self) -> Global___Assignment: ...
     def __init__(
         self,
         *,
         assignment: Global___Assignment | None = ...,
+        report_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind", "report_seconds", b"report_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["assignment"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
@@ -375,7 +381,7 @@ Global___Answer: _TypeAlias = Answer  # noqa: Y015
 
 @_typing.final
 class Report(_message.Message):
-    """Sent about once a second. Counters run from the agent's start."""
+    """Sent about once a second, unless the controller asks for fewer. Counters run from the agent's start."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
