@@ -45,6 +45,10 @@ def test_an_emulation_scales_times_and_rates_but_no_speed(fleet, tmp_path):
     assert [route.port, *(backend.port for backend in route.backends)] == [1, 2, 3]
 
 
+def test_a_fleet_without_an_objective_can_be_laid_out(fleet):
+    assert lay_out(replace(fleet, slo=None), ONLY_S1, RealSite()).longest_threshold > 0
+
+
 def test_a_balancer_needs_addresses_but_a_fleet_without_one_does_not(fleet):
     bare = replace(fleet, servers=tuple(replace(s, address=None) for s in fleet.servers))
     with pytest.raises(InputError, match="server s1, which has no address"):

@@ -67,8 +67,8 @@ def _print_agents(agents: Sequence[AgentStatus], most: int | None) -> None:
     say()
     print_table(
         [
-            *("Agent", "Role", "State", ">Rev", ">Speed", ">Busy", ">Plan"),
-            *(">Modelled", ">RAPL W", "Notes"),
+            *("Agent", "Role", "State", ">Rev", ">Speed", ">plan", ">Load", ">plan"),
+            *(">Model W", ">RAPL W", "Notes"),
         ],
         (
             [
@@ -76,6 +76,7 @@ def _print_agents(agents: Sequence[AgentStatus], most: int | None) -> None:
                 agent.role,
                 agent.state,
                 str(agent.revision or "-"),
+                figure(agent, "busy_speed", ".4g"),
                 figure(agent, "planned_speed", ".4g"),
                 figure(agent, "utilisation", ".0%"),
                 figure(agent, "planned_utilisation", ".0%"),
@@ -92,7 +93,7 @@ def _notes(agent: AgentStatus) -> list[str]:
     notes = [
         agent.reason,
         f"lost: {agent.lost}" if agent.lost else "",
-        "the guard holds full speed" if agent.guarding else "",
+        "the guard holds full speed" if agent.guarding and not agent.warnings else "",
         *agent.warnings,
     ]
     return [note for note in notes if note]
@@ -102,7 +103,7 @@ def _print_applications(status: Status, most: int | None) -> None:
     if any(application.HasField("rate") for application in status.applications):
         say()
         print_table(
-            ["Application", ">Rate", ">Plan"],
+            ["Application", ">Rate", ">plan"],
             (
                 [
                     application.name,

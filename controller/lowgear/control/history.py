@@ -41,6 +41,11 @@ class Summary:
     power: float
     conditions: Conditions = field(default_factory=Conditions)
 
+    @property
+    def is_stopgap(self) -> bool:
+        """A re-plan found no plan, and settled for full speed."""
+        return self.assurance == "unchecked" and self.conditions != Conditions()
+
 
 @dataclass(frozen=True)
 class Proposal:

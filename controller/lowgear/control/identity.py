@@ -44,9 +44,11 @@ def identity_in(certificate: x509.Certificate) -> Identity | None:
 
 def peer_certificate(context: grpc.aio.ServicerContext[Any, Any]) -> x509.Certificate | None:
     """None only in plain text: under TLS, gRPC has already refused a peer without a good one."""
-    for pem in context.auth_context().get("x509_pem_cert", ()):
-        return x509.load_pem_x509_certificate(pem)
-    return None
+    facts = context.auth_context()
+    if list(facts["transport_security_type"]) == [b"insecure"]:
+        return None
+    (pem,) = facts["x509_pem_cert"]
+    return x509.load_pem_x509_certificate(pem)
 
 
 async def authorise(

@@ -7,6 +7,7 @@ import time
 
 from lowgear.control.rollout import Rollout, Step
 from lowgear.control.wording import listed
+from lowgear.fleet.wording import escaped
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ class _OneLine(logging.Formatter):
 
     def formatMessage(self, record: logging.LogRecord) -> str:
         stamp = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(record.created))
-        text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in record.message)
+        text = escaped(record.message)
         return f"{stamp}.{int(record.msecs):03d}Z {record.levelname} {text}"
 
 

@@ -15,6 +15,7 @@ from lowgear_proto.v1.agent_pb2 import Backend, Route, RoutingAssignment, SpeedA
 
 _PROTOCOLS = {"tcp": agent_pb2.PROTOCOL_TCP, "udp": agent_pb2.PROTOCOL_UDP}
 _GUARD_SECONDS = 1.0  # about the shortest time over which a host's guard judges its load
+_THRESHOLD_WITHOUT_OBJECTIVE = 1.0
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def _tightest_threshold(
 
 def _longest_threshold(fleet: Fleet) -> float:
     objectives = [fleet.slo, *(s.slo for s in fleet.servers), *(a.slo for a in fleet.applications)]
-    return max(objective.threshold for objective in objectives if objective)
+    return max((o.threshold for o in objectives if o), default=_THRESHOLD_WITHOUT_OBJECTIVE)
 
 
 def _route(

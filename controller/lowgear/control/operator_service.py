@@ -118,9 +118,15 @@ class OperatorService(OperatorServiceServicer):
 
     def _result(self, entry: Entry) -> pb.Result:
         conductor, layout = self._conductor, self._conductor.target.layout
-        missing = layout.servers.keys() - conductor.servers.view().applied
+        groups = [(layout.servers.keys(), conductor.servers.view())]
         if entry.summary:  # a pause leaves the routes alone
-            missing |= layout.balancers.keys() - conductor.balancers.view().applied
+            groups.append((layout.balancers.keys(), conductor.balancers.view()))
+        overtaken = entry.summary and conductor.state.step is not Step.DONE  # answers are due anew
+        missing = [
+            name
+            for names, agents in groups
+            for name in names - (agents.attached if overtaken else agents.applied)
+        ]
         return pb.Result(
             entry=entry.to_message(), unreached=sorted(missing), paused=conductor.state.paused
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import defaultdict
 from dataclasses import asdict, replace
 
 from lowgear.control.history import Assurance, Proposal, Summary
@@ -37,7 +38,6 @@ def admit(job: Admit, progress: ProgressCallback) -> Verdict:
 
 def replan(job: Replan) -> Verdict:
     """A certified plan for the new conditions or, failing that, full speed."""
-    from lowgear.planning.baselines import full_speed
     from lowgear.planning.planner import plan
 
     pushed, options = restore_fleet(job.pushed.fleet), _options_of(_parse(job.pushed.policy))
@@ -48,10 +48,24 @@ def replan(job: Replan) -> Verdict:
     except PlanningError as error:
         # A server whose agent is away most likely still serves, and now every one is needed.
         fleet = replace(job.conditions, without=job.dead).applied_to(pushed)
-        policy, shortfall = full_speed(fleet), str(error)
+        policy, shortfall = _stopgap(fleet), str(error)
     assurance: Assurance = "unchecked" if shortfall else "certified"
     summary = Summary(policy.method, assurance, modelled_power(fleet, policy), job.conditions)
     return Verdict(Proposal(job.pushed.fleet, _encode(policy), summary), shortfall)
+
+
+def _stopgap(fleet: Fleet) -> Policy:
+    """Full speed and even utilisation, also where that is above 100%."""
+    from lowgear.planning.baselines import full_speed
+
+    capacity: dict[str, float] = defaultdict(float)
+    for server in fleet.servers:
+        for name in server.applications:
+            capacity[name] += server.cores * server.speed.max
+    # Even shares do not depend on the amount of traffic, so find them for an amount that fits.
+    worst_case = sum(app.load / capacity[app.name] for app in fleet.applications)
+    policy = full_speed(fleet.with_traffic(0.5 / worst_case))
+    return replace(policy, power=modelled_power(fleet, policy))
 
 
 def _options_of(policy: Policy) -> Options:

@@ -95,7 +95,7 @@ class Replanner:
     ) -> tuple[Proposal, str]:
         previous = await self._changes.in_force()
         was = previous.summary
-        if was.assurance == "unchecked" or not was.conditions.without <= conditions.without:
+        if was.is_stopgap or not was.conditions.without <= conditions.without:
             previous = pushed  # a stopgap, or a plan that lacks a server, is a poor start
         dead = conditions.without & self._conductor.dead
         verdict = await run_job(Replan(pushed, previous, conditions, dead))

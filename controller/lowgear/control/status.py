@@ -33,11 +33,13 @@ class Reporter:
         self._expires = expires
 
     async def status(self) -> Status:
-        conductor, state = self._conductor, None
-        while state is None or state.target != conductor.state.target:
+        conductor = self._conductor
+        while True:  # until the entry is that of the state, which may move on while we read
             state = conductor.state
             entry = await asyncio.to_thread(conductor.store.entry, state.target)
-        state, seen = conductor.state, self._monitor.observe(whole_window=False)
+            if (state.target, state.step) == (conductor.state.target, conductor.state.step):
+                break
+        seen = self._monitor.observe(whole_window=False)
         return Status(
             revision=state.target,
             entry=entry.to_message() if entry else None,
@@ -51,7 +53,7 @@ class Reporter:
             agents=self._agents(seen),
             applications=self._applications(seen),
             drift=map(self._in_fleet_time, self._monitor.drift),
-            warnings=self._warnings(replanned=entry is not None and entry.action == "replan"),
+            warnings=self._warnings(),
         )
 
     def expiries(self) -> dict[str, float]:
@@ -76,9 +78,13 @@ class Reporter:
         status.lost = self._monitor.lost.get(name, "")
         status.planned_speed = target.layout.servers[name].busy_speed
         status.planned_utilisation = expected.work.mean / expected.capacity
+        if agent and agent.link and agent.desired and agent.applied:
+            held = agent.desired.speed
+            flat_out = held.paused or status.guarding
+            status.busy_speed = held.full_speed if flat_out else held.busy_speed
         if work is not None:
             status.utilisation = work / expected.capacity
-            if expected.power and not (status.guarding or self._conductor.state.paused):
+            if expected.power and status.busy_speed == status.planned_speed:
                 idle, loaded = expected.power
                 status.modelled_power = idle + min(1.0, status.utilisation) * (loaded - idle)
         return status
@@ -97,18 +103,13 @@ class Reporter:
         planned, observed = scale * drift.planned, scale * drift.observed
         return Drift(kind="rate", application=drift.application, planned=planned, observed=observed)
 
-    def _warnings(self, *, replanned: bool) -> Iterator[str]:
+    def _warnings(self) -> Iterator[str]:
         conductor, state, target = self._conductor, self._conductor.state, self._conductor.target
         if conductor.stalled:
             yield f"The rollout cannot go on. {conductor.stalled}"
         if self._replanner.problem:
             yield self._replanner.problem
-        if (
-            replanned
-            and target.without
-            and target.summary
-            and target.summary.assurance == "unchecked"
-        ):
+        if target.summary and target.summary.is_stopgap:
             yield "No plan was found that keeps the objectives, so servers run at full speed."
         lost = self._monitor.lost.keys()
         if stranded := [app for app, hosts in target.forecast.hosts.items() if hosts <= lost]:

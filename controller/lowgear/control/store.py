@@ -186,7 +186,7 @@ class Store:
     def _damaged(self, cause: str) -> StoreError:
         return StoreError(
             f"The store {self.path} is damaged: {cause}. It was left as it is, and agents keep "
-            "their assignments. Restore a backup, or move it aside and push again."
+            "their assignments. To go on, move it aside and push again."
         )
 
 

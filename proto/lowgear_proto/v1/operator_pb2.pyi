@@ -569,6 +569,7 @@ class AgentStatus(_message.Message):
     UTILISATION_FIELD_NUMBER: _builtins.int
     MODELLED_POWER_FIELD_NUMBER: _builtins.int
     MEASURED_POWER_FIELD_NUMBER: _builtins.int
+    BUSY_SPEED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     role: _builtins.str
     """server or balancer."""
@@ -587,6 +588,7 @@ class AgentStatus(_message.Message):
     guarding: _builtins.bool
     planned_speed: _builtins.float
     speed: _builtins.float
+    """At the instant of its last report."""
     planned_utilisation: _builtins.float
     """Both as a share of what its cores can do at the planned speed."""
     utilisation: _builtins.float
@@ -594,6 +596,8 @@ class AgentStatus(_message.Message):
     """From the fleet's power curve, at the observed utilisation."""
     measured_power: _builtins.float
     """From RAPL, in watts."""
+    busy_speed: _builtins.float
+    """What it runs at when busy. A rollout, a pause or the guard may hold this above the plan."""
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
@@ -615,11 +619,14 @@ class AgentStatus(_message.Message):
         utilisation: _builtins.float | None = ...,
         modelled_power: _builtins.float | None = ...,
         measured_power: _builtins.float | None = ...,
+        busy_speed: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "speed", b"speed", "utilisation", b"utilisation"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "speed", b"speed", "utilisation", b"utilisation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "connected", b"connected", "guarding", b"guarding", "lost", b"lost", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "name", b"name", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "reason", b"reason", "revision", b"revision", "role", b"role", "software_version", b"software_version", "speed", b"speed", "state", b"state", "utilisation", b"utilisation", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "connected", b"connected", "guarding", b"guarding", "lost", b"lost", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "name", b"name", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "reason", b"reason", "revision", b"revision", "role", b"role", "software_version", b"software_version", "speed", b"speed", "state", b"state", "utilisation", b"utilisation", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__busy_speed: _TypeAlias = _typing.Literal["busy_speed"]  # noqa: Y015
+    _WhichOneofArgType__busy_speed: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed"]  # noqa: Y015
     _WhichOneofReturnType__measured_power: _TypeAlias = _typing.Literal["measured_power"]  # noqa: Y015
     _WhichOneofArgType__measured_power: _TypeAlias = _typing.Literal["_measured_power", b"_measured_power"]  # noqa: Y015
     _WhichOneofReturnType__modelled_power: _TypeAlias = _typing.Literal["modelled_power"]  # noqa: Y015
@@ -632,6 +639,8 @@ class AgentStatus(_message.Message):
     _WhichOneofArgType__speed: _TypeAlias = _typing.Literal["_speed", b"_speed"]  # noqa: Y015
     _WhichOneofReturnType__utilisation: _TypeAlias = _typing.Literal["utilisation"]  # noqa: Y015
     _WhichOneofArgType__utilisation: _TypeAlias = _typing.Literal["_utilisation", b"_utilisation"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__busy_speed) -> _WhichOneofReturnType__busy_speed | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__measured_power) -> _WhichOneofReturnType__measured_power | None: ...
     @_typing.overload
