@@ -1,0 +1,22 @@
+# Required, as absolute paths on the machine that runs Ansible.
+lowgear_wheel: ""
+lowgear_certs: "" # the folder of `lowgear certs`; the CA's key is never copied
+
+lowgear_name: "{{ inventory_hostname }}"
+lowgear_port: 7443
+# What agents dial. The controller's certificate must name this host.
+lowgear_controller_address: "{{ groups['lowgear_controller'] | first }}:{{ lowgear_port }}"
+lowgear_listen_address: 0.0.0.0
+# Metrics have no authentication. Give an address that only Prometheus can reach.
+lowgear_metrics_address: 127.0.0.1
+lowgear_metrics_ports: {controller: 7444, server: 7445, balancer: 7446}
+
+lowgear_router: nftables
+# More command-line arguments, such as [--activity, poll].
+lowgear_controller_options: []
+lowgear_server_options: []
+lowgear_balancer_options: []
+
+lowgear_python: python3 # 3.11 or later
+# Install under this folder, to try the playbook: no package is installed and nothing is started.
+lowgear_root: ""

@@ -1,0 +1,51 @@
+- name: Find the package manager
+  ansible.builtin.setup:
+    gather_subset: ["!all", "!min", pkg_mgr]
+  when: lowgear_live
+
+- name: Install system packages
+  ansible.builtin.package:
+    name: >-
+      {{ (['python3-venv'] if ansible_facts.pkg_mgr == 'apt' else ['python3'])
+         + (['nftables'] if 'balancer' in lowgear_roles else []) }}
+  when: lowgear_live
+
+- name: Make the release's folder
+  ansible.builtin.file:
+    path: "{{ lowgear_release }}"
+    state: directory
+    mode: "0755"
+
+- name: Copy the wheel
+  ansible.builtin.copy:
+    src: "{{ item }}"
+    dest: "{{ lowgear_release }}/"
+    mode: "0644"
+  loop:
+    - "{{ lowgear_wheel }}"
+    - "{{ lowgear_deploy }}/agent-requirements.txt"
+
+# Always from the file: a package of this name on an index is not ours.
+- name: Install the wheel
+  ansible.builtin.shell:
+    chdir: "{{ lowgear_release }}"
+    creates: "{{ lowgear_release }}/installed"
+    cmd: |
+      set -e
+      umask 022
+      {{ lowgear_python | quote }} -m venv .
+      {% if lowgear_flavour == 'agent' %}
+      bin/pip install --requirement agent-requirements.txt
+      bin/pip install --no-deps ./{{ lowgear_wheel | basename | quote }}
+      {% else %}
+      bin/pip install ./{{ lowgear_wheel | basename | quote }}
+      {% endif %}
+      touch installed
+
+- name: Make it the current release
+  ansible.builtin.file:
+    path: "{{ lowgear_root }}/opt/lowgear/current"
+    src: "{{ lowgear_release | basename }}"
+    state: link
+    follow: false
+  notify: Restart Lowgear

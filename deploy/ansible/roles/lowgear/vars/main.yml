@@ -1,0 +1,15 @@
+lowgear_roles: >-
+  {{ (['controller'] if 'lowgear_controller' in group_names else [])
+     + (['server'] if 'lowgear_servers' in group_names else [])
+     + (['balancer'] if 'lowgear_balancers' in group_names else []) }}
+lowgear_live: "{{ lowgear_root == '' }}"
+lowgear_deploy: "{{ role_path }}/../../.."
+lowgear_flavour: "{{ 'full' if 'controller' in lowgear_roles else 'agent' }}"
+# Each wheel gets an environment of its own, so an upgrade never changes a running program's files.
+lowgear_release: >-
+  {{ lowgear_root }}/opt/lowgear/{{ lowgear_flavour }}-{{ lowgear_wheel_file.stat.checksum[:12] }}
+lowgear_arguments:
+  controller: >-
+    {{ ['--listen', lowgear_listen_address ~ ':' ~ lowgear_port] + lowgear_controller_options }}
+  server: "{{ lowgear_server_options }}"
+  balancer: "{{ ['--router', lowgear_router] + lowgear_balancer_options }}"

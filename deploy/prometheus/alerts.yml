@@ -1,0 +1,110 @@
+# Prometheus alert rules. They assume one fleet; docs/runbook.md says what to do.
+groups:
+  - name: lowgear-controller
+    rules:
+      - alert: LowgearControllerDown
+        expr: absent(lowgear_revision)
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The controller is not answering. The policy stays in force, but nothing re-plans."
+
+      - alert: LowgearBalancerAgentDown
+        expr: lowgear_agents{role="balancer", state="down"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A balancer's agent is away. Its rules stay, but it no longer drops dead back ends."
+
+      - alert: LowgearServerAgentDown
+        expr: lowgear_agents{role="server", state="down"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A server's agent is away. `lowgear status` names it."
+
+      - alert: LowgearAssignmentRejected
+        expr: lowgear_agents{state="rejected"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "An agent rejects its assignment. `lowgear status` gives its reason."
+
+      - alert: LowgearRolledBack
+        expr: lowgear_rolled_back == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The latest rollout failed and was undone. `lowgear status` says why."
+
+      - alert: LowgearRolloutStuck
+        expr: lowgear_rollout_step{step="done"} == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A rollout has not ended. `lowgear status` shows its step."
+
+      - alert: LowgearUncertified
+        expr: lowgear_certified == 0 and lowgear_paused == 0
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: "The policy in force has no certificate for its fleet."
+
+      - alert: LowgearPaused
+        expr: lowgear_paused == 1
+        for: 4h
+        labels: {severity: info}
+        annotations:
+          summary: "The fleet is still held at full speed. `lowgear resume` ends that."
+
+      - alert: LowgearOverloaded
+        expr: lowgear_servers_guarding > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Load is well above the plan, and guards hold servers at full speed. Plan again."
+
+      - alert: LowgearDrift
+        expr: lowgear_drift > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The observed {{ $labels.kind }} differs from the plan, so objectives may not hold."
+
+      - alert: LowgearCertificateExpiring
+        expr: lowgear_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "A TLS certificate in use runs out within 14 days. Renew it."
+
+  - name: lowgear-agents
+    rules:
+      - alert: LowgearAgentDisconnected
+        expr: lowgear_agent_connected == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach the controller. Its log says why."
+
+      - alert: LowgearAgentWarning
+        expr: lowgear_agent_warnings > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} reports a problem. `lowgear status` shows it."
+
+      - alert: LowgearBackendDown
+        expr: min by (application, server) (lowgear_agent_backend_healthy) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.application }} on {{ $labels.server }} fails its health check."
+
+      - alert: LowgearApplicationDown
+        expr: max by (instance, application) (lowgear_agent_backend_healthy) == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "No back end of {{ $labels.application }} answers {{ $labels.instance }}."

@@ -1,0 +1,79 @@
+"""The alert rules, run by promtool. test_deploy.py checks their metric names against real ones."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import yaml
+
+RULES = Path(__file__).parents[2] / "deploy/prometheus/alerts.yml"
+YEAR = 365 * 86400
+
+HEALTHY = {
+    "lowgear_revision": 3,
+    'lowgear_agents{role="balancer",state="down"}': 0,
+    'lowgear_agents{role="server",state="down"}': 0,
+    'lowgear_agents{role="server",state="rejected"}': 0,
+    'lowgear_agents{role="server",state="applied"}': 2,
+    'lowgear_rollout_step{step="done"}': 1,
+    'lowgear_rollout_step{step="move"}': 0,
+    "lowgear_rolled_back": 0,
+    "lowgear_certified": 1,
+    "lowgear_paused": 0,
+    "lowgear_servers_guarding": 0,
+    'lowgear_drift{kind="rate"}': 0,
+    "lowgear_certificate_expiry_timestamp_seconds": YEAR,
+    "lowgear_agent_connected": 1,
+    "lowgear_agent_warnings": 0,
+    'lowgear_agent_backend_healthy{application="api",server="s1"}': 1,
+    'lowgear_agent_backend_healthy{application="api",server="s2"}': 1,
+}
+S1, S2 = (series for series in HEALTHY if "backend_healthy" in series)
+FAULTS = [
+    ({}, []),
+    ({"lowgear_revision": None}, ["ControllerDown"]),
+    ({'lowgear_agents{role="balancer",state="down"}': 1}, ["BalancerAgentDown"]),
+    ({'lowgear_agents{role="server",state="down"}': 1}, ["ServerAgentDown"]),
+    ({'lowgear_agents{role="server",state="rejected"}': 1}, ["AssignmentRejected"]),
+    ({"lowgear_rolled_back": 1}, ["RolledBack"]),
+    ({'lowgear_rollout_step{step="done"}': 0}, ["RolloutStuck"]),
+    ({"lowgear_certified": 0}, ["Uncertified"]),
+    ({"lowgear_certified": 0, "lowgear_paused": 1}, ["Paused"]),
+    ({"lowgear_servers_guarding": 2}, ["Overloaded"]),
+    ({'lowgear_drift{kind="rate"}': 1}, ["Drift"]),
+    ({"lowgear_certificate_expiry_timestamp_seconds": 5 * 86400}, ["CertificateExpiring"]),
+    ({"lowgear_agent_connected": 0}, ["AgentDisconnected"]),
+    ({"lowgear_agent_warnings": 1}, ["AgentWarning"]),
+    ({S1: 0}, ["BackendDown"]),
+    ({S1: 0, S2: 0}, ["BackendDown", "ApplicationDown"]),
+]
+
+
+def promtool(*arguments):
+    done = subprocess.run(["promtool", *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def scenario(fault, alerts):
+    series = {name: value for name, value in (HEALTHY | fault).items() if value is not None}
+    firing = [{"labels": f'{{alertname="Lowgear{alert}"}}', "value": 1} for alert in alerts]
+    query = 'group by (alertname) (ALERTS{alertstate="firing"})'
+    return {
+        "interval": "5m",
+        "input_series": [{"series": name, "values": f"{x}+0x60"} for name, x in series.items()],
+        "promql_expr_test": [{"expr": query, "eval_time": "5h", "exp_samples": firing}],
+    }
+
+
+def test_the_rules_are_valid():
+    promtool("check", "rules", RULES)
+
+
+def test_each_fault_fires_its_own_alert_and_health_fires_none(tmp_path):
+    tests = [scenario(*case) for case in FAULTS]
+    suite = {"rule_files": [str(RULES)], "evaluation_interval": "5m", "tests": tests}
+    (tmp_path / "suite.yml").write_text(json.dumps(suite))
+    promtool("test", "rules", tmp_path / "suite.yml")
+    groups = yaml.safe_load(RULES.read_text())["groups"]
+    names = {rule["alert"] for group in groups for rule in group["rules"]}
+    assert names == {f"Lowgear{alert}" for _, alerts in FAULTS for alert in alerts}

@@ -1,0 +1,216 @@
+"""Run the playbook into scratch roots, check the units there, and run what they would run."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import shlex
+import socket
+import subprocess
+import sys
+import tomllib
+import urllib.request
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import yaml
+
+from tests.agent.harness import free_port, until
+from tests.agent.trees import Host
+
+CHECKOUT = Path(__file__).parents[2]
+DEPLOY = CHECKOUT / "deploy"
+HOSTS = {"controller": "control", "server": "edge", "balancer": "edge"}
+FLEET = """
+format: 1
+slo: {threshold: 0.1, violation: 0.05}
+applications:
+  - name: api
+    interarrival: {distribution: exponential, mean: 0.1}
+    work: {distribution: exponential, mean: 0.02}
+    listen: {address: 127.0.0.1, port: %d}
+servers:
+  - name: edge
+    speed: {min: 1.2, max: 2.4}
+    power: {base: 40, coefficient: 3, exponent: 3}
+    applications: [api]
+    address: 127.0.0.1
+    ports: {api: %d}
+balancers: [{name: edge}]
+"""
+POLICY = {"format": 1, "method": "m2", "routing": {"api": {"edge": 1}}, "speeds": {"edge": 1.8}}
+
+
+def run(*command, status=0, **options):
+    done = subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, text=True, **options
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def lowgear(*arguments):
+    return run(sys.executable, "-m", "lowgear.cli", *arguments)
+
+
+def playbook(folder, *arguments, status=0):
+    settings = {"ANSIBLE_HOME": str(folder), "ANSIBLE_PIPELINING": "1", "LC_ALL": "C.UTF-8"}
+    command = ["ansible-playbook", "-i", folder / "inventory.json", DEPLOY / "ansible/site.yml"]
+    return run(*command, *arguments, status=status, env=os.environ | settings)
+
+
+def write_inventory(site, wheel):
+    settings = {
+        "ansible_connection": "local",
+        "ansible_become": False,
+        "ansible_python_interpreter": sys.executable,
+        "ansible_remote_tmp": str(site.folder / "remote"),
+        "lowgear_root": f"{site.folder}/{{{{ inventory_hostname }}}}",
+        "lowgear_wheel": str(wheel),
+        "lowgear_certs": str(site.certs),
+        "lowgear_python": sys.executable,
+        "lowgear_listen_address": "127.0.0.1",
+        "lowgear_port": site.port,
+        "lowgear_controller_address": f"127.0.0.1:{site.port}",
+        "lowgear_metrics_ports": site.metrics,
+        "lowgear_router": "loopback",
+        "lowgear_server_options": [
+            *("--sysfs", str(site.host.machine.sysfs)),
+            *("--socket", str(site.host.socket)),
+        ],
+    }
+    groups = {"controller": "control", "servers": "edge", "balancers": "edge"}
+    inventory = {f"lowgear_{group}": {"hosts": {host: None}} for group, host in groups.items()}
+    (site.folder / "inventory.json").write_text(json.dumps(inventory | {"all": {"vars": settings}}))
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    site = SimpleNamespace(folder=folder, certs=folder / "certs", port=free_port())
+    site.metrics = {role: free_port() for role in HOSTS}
+    site.host = Host(folder / "a host").add_table_policy()
+    run(sys.executable, "-m", "build", "--wheel", "--outdir", folder, CHECKOUT)
+    (wheel,) = folder.glob("*.whl")
+    lowgear("certs", "init", site.certs)
+    lowgear("certs", "issue", site.certs, "controller", "control", "--host", "127.0.0.1")
+    for role, name in [("server", "edge"), ("balancer", "edge"), ("operator", "tester")]:
+        lowgear("certs", "issue", site.certs, role, name)
+    write_inventory(site, wheel)
+    # Installing SciPy and Numba again takes a minute, so the controller finds this environment.
+    digest = hashlib.sha256(wheel.read_bytes()).hexdigest()
+    release = folder / f"control/opt/lowgear/full-{digest[:12]}"
+    (release / "bin").mkdir(parents=True)
+    for command in ("lowgear", "lowgear-agent"):
+        (release / "bin" / command).symlink_to(Path(sys.executable).with_name(command))
+    (release / "installed").touch()
+    playbook(folder)
+    return site
+
+
+def unit_command(site, role, key):
+    """A line of the installed unit, with its paths under the scratch root."""
+    root = site.folder / HOSTS[role]
+    text = (root / f"etc/systemd/system/lowgear-{role}.service").read_text().replace("\\\n", " ")
+    text = re.sub(r"(?<=[ =:])/(?=etc|opt|var)", f"{root}/", text)
+    for name, path in re.findall(r"LoadCredential=(\w+):(.*)", text):
+        text = text.replace(f"${{CREDENTIALS_DIRECTORY}}/{name}", path)
+    unit = dict(re.findall(r"(?m)^(\w+)=(.*)", text))
+    (root / "var/lib" / unit["StateDirectory"]).mkdir(parents=True, exist_ok=True)
+    words = shlex.split(Path(unit["EnvironmentFile"]).read_text(), comments=True)
+    settings = dict(word.split("=", 1) for word in words)
+    line = re.sub(r"\$\{?(\w+)\}?", lambda found: settings[found[1]], unit[key])
+    return {"args": shlex.split(line), "env": os.environ | settings}
+
+
+def scrape(port):
+    with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics", timeout=30) as response:
+        return response.read().decode()
+
+
+def is_connected(port):
+    with contextlib.suppress(OSError):
+        return "lowgear_agent_connected 1" in scrape(port)
+
+
+def test_the_agent_only_install_has_no_numerical_stack_and_every_module_imports(site):
+    python = site.folder / "edge/opt/lowgear/current/bin/python"
+    script = """
+import importlib, importlib.util, pkgutil, lowgear_agent
+for module in pkgutil.walk_packages(lowgear_agent.__path__, "lowgear_agent."):
+    if not module.name.endswith("__main__"):
+        importlib.import_module(module.name)
+print([name for name in ("numpy", "scipy", "numba") if importlib.util.find_spec(name)])
+"""
+    assert run(python, "-I", "-c", script) == "[]\n"
+
+
+def test_the_agent_asks_for_the_same_versions_as_the_project():
+    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
+    lines = (DEPLOY / "agent-requirements.txt").read_text().splitlines()
+    assert {line for line in lines if not line.startswith("#")} < set(project["dependencies"])
+
+
+def test_a_host_gets_only_its_own_keys_and_keeps_them_private(site):
+    keys = list((site.folder / "edge/etc/lowgear").glob("*.key"))
+    modes = {key.name: key.stat().st_mode & 0o777 for key in keys}
+    assert modes == {"server.key": 0o600, "balancer.key": 0o600}
+    assert "lowgear-activity:" in (site.folder / "edge/etc/group").read_text()
+
+
+def test_a_second_run_changes_nothing(site):
+    assert re.findall(r"changed=(\d+)", playbook(site.folder, "--limit", "edge")) == ["0"]
+
+
+def test_a_missing_certificate_stops_the_run_with_the_command_that_makes_it(site):
+    output = playbook(site.folder, "--limit", "edge", "-e", "lowgear_name=other", status=2)
+    assert f"lowgear certs issue {site.certs} server other" in output
+    assert "changed=0" in output
+
+
+@pytest.mark.parametrize("role", HOSTS)
+def test_systemd_accepts_the_unit_and_rates_it_well_confined(site, role, tmp_path):
+    root, unit = site.folder / HOSTS[role], tmp_path / f"lowgear-{role}.service"
+    text = (root / "etc/systemd/system" / unit.name).read_text()
+    unit.write_text(text.replace("=/opt/", f"={root}/opt/"))
+    assert run("systemd-analyze", "verify", "--recursive-errors=no", unit) == ""
+    run("systemd-analyze", "security", "--offline=true", "--threshold=25", unit)
+
+
+def test_the_installed_services_take_a_push_and_export_what_the_alerts_need(site):
+    before = site.host.read("scaling_governor")
+    with contextlib.ExitStack() as running:
+        backend = running.enter_context(socket.create_server(("127.0.0.1", 0)))
+        processes = {}
+        for role in HOSTS:
+            process = subprocess.Popen(**unit_command(site, role, "ExecStart"))
+            processes[role] = running.enter_context(process)
+            running.callback(process.terminate)
+        until(lambda: all(is_connected(site.metrics[role]) for role in ("server", "balancer")))
+        fleet, policy = site.folder / "fleet.yaml", site.folder / "policy.json"
+        fleet.write_text(FLEET % (free_port(), backend.getsockname()[1]))
+        policy.write_text(json.dumps(POLICY))
+        lowgear(
+            *("push", fleet, policy, "--force", "--controller", f"127.0.0.1:{site.port}"),
+            *("--ca", site.certs / "ca.crt", "--cert", site.certs / "operator-tester.crt"),
+            *("--key", site.certs / "operator-tester.key"),
+        )
+        assert (site.host.read("scaling_governor"), site.host.khz()) == ("userspace", 1_800_000)
+        until(lambda: "backend_healthy{" in scrape(site.metrics["balancer"]))
+        check_alerts_against("".join(map(scrape, site.metrics.values())))
+
+        processes["server"].kill()
+        processes["server"].wait()
+        subprocess.run(**unit_command(site, "server", "ExecStopPost"), check=True)
+        assert site.host.read("scaling_governor") == before
+
+
+def check_alerts_against(metrics):
+    groups = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
+    for rule in (rule for group in groups for rule in group["rules"]):
+        for name, labels in re.findall(r"(lowgear_\w+)(?:\{(.*?)\})?", rule["expr"]):
+            samples = re.findall(rf"(?m)^{name}[ {{].*", metrics)
+            wanted = labels.split(", ")
+            assert any(all(label in line for label in wanted) for line in samples), rule["alert"]
