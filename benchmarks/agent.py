@@ -1,7 +1,8 @@
 """The agent's delay from datagram to write, and what it costs the host.
 
-The agent is a real process on a real gRPC stream. Its cpufreq files are plain ones, so the time
-that a driver takes to change speed is not included. Linux only.
+The controller and the agent are real processes. The cpufreq files are plain ones, so the time that
+a driver takes to change speed is not included. The targets are for one policy; the cost of
+polling, and of a host with many policies, is shown beside them. Linux only.
 """
 
 import ctypes
@@ -11,7 +12,7 @@ import socket
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,8 @@ from results import Row, report
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
-from tests.agent.harness import AgentProcess, ScriptedController, run_arguments, speeds
+from tests.agent.harness import AgentProcess, run_arguments, until
+from tests.agent.real_controller import RealController
 from tests.agent.trees import Host
 
 SWITCHES = 5000
@@ -28,26 +30,33 @@ IN_MODIFY = 2
 
 
 @contextmanager
-def running_agent(host, *options):
-    controller = ScriptedController()
-    agent = AgentProcess(
-        [*run_arguments(host, controller.port), *options], host.socket.with_name("log")
-    )
-    try:
-        controller.hello()
-        plan = speeds(planned_load=1.5, planned_rate=1000, threshold_seconds=0.1)
-        assert controller.offer(plan).applied
-        yield agent.process.pid
-    finally:
-        agent.stop()
-        controller.stop()
+def running_agent(controller, policies, *options):
+    """Yields its host, its pid, and a socket to it."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender,
+    ):
+        host = Host(Path(folder))
+        for cpus in policies:
+            host.add_table_policy(cpus)
+        host.machine.procfs.symlink_to("/proc")
+        agent = AgentProcess([*run_arguments(host, controller.port), *options], Path(folder, "log"))
+        try:
+            until(lambda: "Connected" in agent.log)
+            controller.put_in_force()
+            until(lambda: "Applied" in agent.log)
+            if host.socket.exists():
+                sender.connect(str(host.socket))
+            yield host, agent.process.pid, sender
+        finally:
+            agent.stop()
 
 
-def delays(host, sender):
+def delays(host, sender, watched):
     """Seconds from just before each datagram is sent until inotify tells of the write."""
     libc = ctypes.CDLL(None)
     watch = libc.inotify_init()
-    libc.inotify_add_watch(watch, bytes(host.policy() / "scaling_setspeed"), IN_MODIFY)
+    libc.inotify_add_watch(watch, bytes(host.policy(watched) / "scaling_setspeed"), IN_MODIFY)
     measured = []
     for switch in range(SWITCHES):
         time.sleep(0.001)
@@ -56,7 +65,7 @@ def delays(host, sender):
         assert select.select([watch], [], [], 5)[0], "the agent wrote nothing"
         measured.append(time.perf_counter() - began)
         os.read(watch, 4096)
-        assert host.khz() == (1_800_000 if switch % 2 else 1_200_000)
+        assert host.khz(watched) == (1_700_000 if switch % 2 else 1_200_000)
     os.close(watch)
     return measured
 
@@ -75,17 +84,28 @@ def share_of_a_core(pid, seconds, rate, act):
     return (used() - before) / (time.monotonic() - began)
 
 
-def main():
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        running_agent(host := Host(Path(folder)).add_table_policy()) as pid,
-        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender,
-    ):
-        sender.connect(str(host.socket))
-        median, tail = 1000 * np.percentile(delays(host, sender), [50, 99])
+def with_datagrams(controller, policies):
+    with running_agent(controller, policies) as (host, pid, sender):
+        median, tail = 1000 * np.percentile(delays(host, sender, policies[-1][0]), [50, 99])
         busy = share_of_a_core(pid, 10, 1000, lambda n: sender.send(b"1" if n % 2 else b"0"))
+        log = (host.socket.parent / "log").read_text()
+        assert "guard" not in log, "at full speed there is nothing to switch"
         rest = share_of_a_core(pid, 20, 2, lambda _: sender.send(b"0"))
-        megabytes = psutil.Process(pid).memory_info().rss / 1e6
+        return median, tail, psutil.Process(pid).memory_info().rss / 1e6, rest, busy
+
+
+def main():
+    this_machine = [list(range(os.cpu_count()))]
+    with tempfile.TemporaryDirectory() as folder, closing(RealController(Path(folder))) as real:
+        median, tail, megabytes, rest, busy = with_datagrams(real, this_machine)
+        many = with_datagrams(real, [[cpu] for cpu in range(48)])
+        with running_agent(real, this_machine, "--activity", "poll") as (_, pid, _):
+            polling = share_of_a_core(pid, 5, 1, lambda _: None)
+    print(
+        f"With 48 policies: median {many[0]:.3f} ms and 99th percentile {many[1]:.3f} ms to the "
+        f"last write; CPU {many[3]:.3%} at rest and {many[4]:.2%} at 1,000 switches a second.\n"
+        f"With --activity poll: CPU {polling:.2%}.\n"
+    )
     report(
         [
             Row("Agent, datagram to write, median", f"{median:.3f} ms", "< 0.2 ms", median < 0.2),

@@ -12,6 +12,7 @@ and never raises for want of an agent.
 
 from __future__ import annotations
 
+import errno
 import logging
 import os
 import socket
@@ -78,9 +79,9 @@ class RequestCounter:
         """False if it is worth trying again at once."""
         try:
             self._socket.sendto(b"%d %s" % (self._count, self._sender), self._path)
-        except BlockingIOError:
-            return False
         except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.ENOBUFS):
+                return False
             if not (self._complained or self._closed):
                 self._complained = True
                 log.warning("Cannot reach the Lowgear agent at %s: %s", self._path, error)

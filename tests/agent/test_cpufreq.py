@@ -1,5 +1,6 @@
 """How a server's agent treats cpufreq. tests/kernel/ has the cases that need a real kernel."""
 
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 from lowgear_agent.errors import AgentError
 from lowgear_agent.speed.policy import CpuPolicy, to_khz
+from lowgear_agent.speed.processor import Processor
 from lowgear_agent.sysfs import format_cpus, parse_cpus
 from tests.agent.harness import speeds, until
 from tests.agent.trees import STEPS, overwrite, write_files
@@ -140,6 +142,18 @@ def test_another_tools_change_is_repaired_and_the_tool_named(host, serve):
     warning = until(server.warnings)
     assert "scaling_governor is powersave" in warning and "Stop TuneD" in warning
     assert host.snapshot() == before
+
+
+def test_audits_come_round_to_every_policy_of_a_large_host(bare_host):
+    for cpu in range(20):
+        bare_host.add_table_policy([cpu])
+    bare_host.state_dir.mkdir()
+    with closing(Processor(bare_host.machine, None, bare_host.state_dir)) as processor:
+        processor.run_at([1_800_000], cores=20)
+        for cpu in range(20):
+            overwrite(bare_host.policy(cpu) / "scaling_setspeed", 1_200_000)
+            assert sum(bool(processor.audit()) for _ in range(3)) == 1
+            assert bare_host.khz(cpu) == 1_800_000
 
 
 def test_a_plan_for_more_cores_than_the_server_owns_is_rejected(host, serve):

@@ -183,6 +183,13 @@ def test_the_sample_state_of_format_1_is_followed_and_restored(host, serve):
     assert host.read("../conservative/up_threshold") == "70"
 
 
+def test_an_agent_with_nothing_to_follow_undoes_what_a_killed_one_left(host, serve):
+    write_files(host.policy().parent / "conservative", up_threshold=80)
+    leave_sample_originals(host)
+    serve().report()
+    assert host.read("scaling_governor") == "conservative"
+
+
 def test_originals_from_before_a_reboot_are_not_put_back(host, serve):
     leave_sample_originals(host, boot_id="an earlier boot")
     before = host.snapshot()

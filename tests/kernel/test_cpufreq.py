@@ -1,7 +1,6 @@
 """The agent against the real cpufreq core, governors and sysfs, over a test-only driver."""
 
 import errno
-import json
 import subprocess
 import sys
 import time
@@ -10,14 +9,13 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from click.testing import CliRunner
 
-from lowgear.cli.main import main as lowgear
 from lowgear_agent.client import RequestCounter
 from lowgear_agent.errors import AgentError
 from lowgear_agent.speed.processor import restore_cpufreq
 from lowgear_agent.sysfs import Machine, read, read_optional
-from tests.agent.harness import AgentProcess, Server, agent_command, free_port, speeds, until
+from tests.agent.harness import AgentProcess, Server, agent_command, speeds, until
+from tests.agent.real_controller import RealController
 
 pytestmark = pytest.mark.guest
 
@@ -25,20 +23,6 @@ MACHINE = Machine(Path("/sys"))
 CPUFREQ = MACHINE.cpu_dir / "cpufreq"
 FAILING = Path("/sys/module/lowgear_test_cpufreq/parameters/failing")
 PLAN = {"idle_speed": 0.8, "busy_speed": 1.7, "full_speed": 3.0, "cores": 2}  # 1.7 is not a step
-FLEET = """
-format: 1
-slo: {threshold: 0.1, violation: 0.05}
-applications:
-  - name: api
-    interarrival: {distribution: exponential, mean: 0.01}
-    work: {distribution: exponential, mean: 0.02}
-servers:
-  - name: s1
-    cores: 2
-    speed: {min: 0.8, max: 3.0}
-    power: {base: 40, coefficient: 3, exponent: 3}
-    applications: [api]
-"""
 
 
 def khz(policy=0):
@@ -80,21 +64,8 @@ def serve(tmp_path, cpufreq_driver):
 
 @pytest.fixture(scope="module")
 def controller(tmp_path_factory):
-    address, store = f"127.0.0.1:{free_port()}", tmp_path_factory.mktemp("controller") / "store"
-    command = ["controller", "--listen", address, "--store", store, "--step-timeout", "60"]
-    with subprocess.Popen([sys.executable, "-m", "lowgear.cli", *command]) as process:
-        yield address
-        process.terminate()
-
-
-def push(controller, folder, speed):
-    policy = {"format": 1, "method": "m2", "routing": {"api": {"s1": 1}}, "speeds": {"s1": speed}}
-    files = {folder / "fleet.yaml": FLEET, folder / "policy.json": json.dumps(policy)}
-    for path, text in files.items():
-        path.write_text(text)
-    arguments = ["push", *map(str, files), "--force", "--controller", controller]
-    result = CliRunner().invoke(lowgear, arguments)
-    assert result.exit_code == 0, result.output
+    with closing(RealController(tmp_path_factory.mktemp("controller"))) as running:
+        yield running
 
 
 def seconds_at_each_speed():
@@ -116,15 +87,13 @@ def check_time_in_state(requests, busy_khz):
     assert spent == pytest.approx({800_000: idle, busy_khz: busy}, abs=0.25)
 
 
-@pytest.mark.parametrize(
-    ("variant", "planned", "busy"), [("table", 1.7, 2_000_000), ("setpolicy", 1.9, 1_900_000)]
-)
+@pytest.mark.parametrize(("variant", "busy"), [("table", 2_000_000), ("setpolicy", 1_700_000)])
 def test_the_controller_drives_cpufreq_and_a_stop_or_a_kill_leaves_no_trace(
-    cpufreq_driver, controller, tmp_path, variant, planned, busy
+    cpufreq_driver, controller, tmp_path, variant, busy
 ):
     def start_agent():
         places = ["--state-dir", tmp_path / "state", "--socket", tmp_path / "socket"]
-        arguments = ["run", "--name", "s1", "--controller", controller, *places]
+        arguments = ["run", "--name", "s1", "--controller", controller.address, *places]
         agent = AgentProcess(arguments, tmp_path / "log")
         running.callback(agent.kill)
         return agent
@@ -134,7 +103,8 @@ def test_the_controller_drives_cpufreq_and_a_stop_or_a_kill_leaves_no_trace(
     with ExitStack() as running:
         agent = start_agent()
         until(lambda: "Connected" in agent.log)
-        push(controller, tmp_path, planned)
+        controller.put_in_force()
+        until(lambda: "Applied" in agent.log)
         assert (khz(0), khz(1)) == (busy, busy)
         with closing(RequestCounter(tmp_path / "socket")) as requests:
             until(lambda: (khz(0), khz(1)) == (800_000, 800_000))

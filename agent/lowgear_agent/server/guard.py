@@ -118,12 +118,13 @@ class Guard:
         return None
 
     def _has_calmed(self, usage: Usage, expected: Expected) -> bool:
-        """Judge a window at a time, by the sign that set the guard off."""
+        """Judge a window at a time. If arrivals set the guard off, their return is enough."""
         window = self._window
         window.add(usage)
         if window.seconds < max(CALM_SECONDS, CALM_REQUESTS / expected.rate):
             return False
         self._window = _Tally()
+        load = window.work  # at full speed all of it shows
         if self._by_arrivals and usage.arrivals is not None:
-            return window.arrivals * expected.request_work <= expected.ceiling * window.seconds
-        return window.work <= expected.ceiling * window.seconds  # at full speed all of it shows
+            load = min(load, window.arrivals * expected.request_work)
+        return load <= expected.ceiling * window.seconds

@@ -88,7 +88,10 @@ class ServerRole:
             await processor.hold(max(self._gears(plan)), plan.cores)
         except AgentError:
             with suppress(AgentError):  # the first error is the one to tell
-                self._follow_plan() if self._plan else processor.release()
+                if self._plan:
+                    self._follow_plan()
+                else:
+                    processor.release()
             raise
         self._plan = plan
         self._follow_plan()
@@ -96,6 +99,7 @@ class ServerRole:
 
     async def tick(self) -> None:
         if self._plan is None:
+            self._processor.release()  # a killed agent may have left the idle speed behind
             return
         self._watch_load(self._plan)
         now = time.monotonic()
@@ -188,7 +192,7 @@ class ServerRole:
         warnings = list(self._caveats)
         if self._guard.reason:
             warnings.append(f"The overload guard holds full speed: {self._guard.reason}.")
-        if self._too_few_cores:
+        if self._plan and self._too_few_cores:
             offline = name_cpus(self._processor.cpus - self._processor.online)
             warnings.append(f"The plan counts on offline {offline}, so the rest run at full speed.")
         if self._plan and self._watcher and (doubt := self._watcher.doubt()):

@@ -73,7 +73,7 @@ class Originals:
 
     def restore(self) -> list[str]:
         """Put back all that can be, and keep the rest on disk. Returns what was put back."""
-        if self._machine is None:
+        if self._machine is None or not self._policies:
             return []
         done, problems = {}, []
         for path, settings in self._policies.items():

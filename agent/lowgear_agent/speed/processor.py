@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import errno
+import itertools
 import logging
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError, Rejected
@@ -18,6 +21,9 @@ from lowgear_agent.speed.policy import CpuPolicy, find_policies, ghz
 from lowgear_agent.sysfs import Machine, name_cpus
 
 log = logging.getLogger(__name__)
+
+AUDITED_AT_ONCE = 8  # policies; reading hundreds each second would cost more than all else
+LOOKS_BEFORE_REWRITE = 3  # by then the kernel has settled, so someone else has written
 
 
 class Processor:
@@ -41,6 +47,7 @@ class Processor:
         self._dials: dict[Path, Dial] = {}
         self._gears: Sequence[int] = ()
         self._cores = 1
+        self._audits = itertools.count()
         self.cpus = machine.present() if cpus is None else cpus
         self.online = self.cpus & machine.online()
         self.policies = self._claim()
@@ -69,10 +76,10 @@ class Processor:
     async def hold(self, khz: int, cores: int) -> None:
         """Run at one speed, and return once the kernel shows it."""
         self.run_at([khz], cores)
-        for pause in (*SETTLE_PAUSES, 0):
-            if not (mismatches := self._mismatches(exact=True)):
+        for look, pause in enumerate((*SETTLE_PAUSES, 0)):
+            if not (mismatches := self._mismatches(self._active(), exact=True)):
                 return
-            if pause == SETTLE_PAUSES[3]:  # too late for a slow kernel: someone else wrote
+            if look == LOOKS_BEFORE_REWRITE:
                 self._repair(mismatches)
             await asyncio.sleep(pause)
         raise Rejected(
@@ -81,9 +88,12 @@ class Processor:
         )
 
     def audit(self) -> str | None:
-        """Put back what others have changed, and say what that was."""
-        mismatches = self._mismatches(exact=False)
-        self._repair(mismatches)
+        """Check the next few policies. If others changed any, put all back and say what it was."""
+        dials = self._active()
+        rounds = max(1, math.ceil(len(dials) / AUDITED_AT_ONCE))
+        mismatches = self._mismatches(dials[next(self._audits) % rounds :: rounds], exact=False)
+        if mismatches:
+            self._repair(dials)  # a tool that changed one has most likely changed the rest
         return next(iter(mismatches.values()), None)
 
     def notice_hotplug(self) -> bool:
@@ -125,9 +135,9 @@ class Processor:
     def _active(self) -> list[Dial]:
         return [self._dials[p.path] for p in self.policies if p.path in self._dials]
 
-    def _mismatches(self, *, exact: bool) -> dict[Dial, str]:
+    def _mismatches(self, dials: Sequence[Dial], *, exact: bool) -> dict[Dial, str]:
         found = {}
-        for dial in () if self._claims.dry_run else self._active():
+        for dial in () if self._claims.dry_run else dials:
             try:
                 with self.gearbox.lock:
                     mismatch = dial.mismatch(exact=exact)
@@ -138,15 +148,11 @@ class Processor:
                 found[dial] = mismatch
         return found
 
-    def _repair(self, mismatches: dict[Dial, str]) -> None:
-        for dial in mismatches:
-            try:
-                with self.gearbox.lock:
-                    dial.engage()
-            except OSError:
-                continue  # the next audit reports it again
-        if mismatches:
-            self.gearbox.load(self._active(), self._gears, self._cores)
+    def _repair(self, dials: Iterable[Dial]) -> None:
+        for dial in dials:
+            with self.gearbox.lock, suppress(OSError):  # the next audit reports a failure
+                dial.engage()
+        self.gearbox.load(self._active(), self._gears, self._cores)
 
 
 def restore_cpufreq(state_dir: Path, *, dry_run: bool) -> list[str]:
