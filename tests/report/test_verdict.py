@@ -4,7 +4,7 @@ import pytest
 
 from lowgear.report.charts import tail_chart
 from lowgear.report.figures import number, percent, seconds
-from lowgear.report.findings import Findings, Tail
+from lowgear.report.findings import Findings, Pool, Tail
 from lowgear.report.study import judge
 from lowgear.report.verdict import verdict_on
 
@@ -41,7 +41,9 @@ GOOD = Findings(
             "too close",
         ),
         ({"tails": (replace(TAIL, status="missed"),)}, "bad", "Do not deploy"),
-        ({"formula_servers": 2}, "good", "For 2 servers, power is a formula"),
+        ({"formula_servers": 2}, "doubtful", "rests on a power formula"),
+        ({"headroom": 0.003}, "doubtful", "plan with --headroom"),
+        ({"pools": (Pool(("s",), 1, 5, 100, (12,), 1, 0.5, 600),)}, "doubtful", "abstract units"),
         ({"traces": ("chat",)}, "good", "recorded trace only"),
         ({"planned_for_another_objective": True}, "good", "another objective"),
     ],

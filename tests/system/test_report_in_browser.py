@@ -17,6 +17,8 @@ onload = () => {
   const box = (element) => element.getBoundingClientRect();
   const inside = (inner, outer) => inner.left >= outer.left && inner.right <= outer.right
     && inner.top >= outer.top && inner.bottom <= outer.bottom;
+  const overlap = (a, b) => a.left < b.right && b.left < a.right
+    && a.top < b.bottom && b.top < a.bottom;
   const style = view.getComputedStyle(page.body);
   document.body.dataset.found = JSON.stringify({
     title: page.title,
@@ -27,6 +29,8 @@ onload = () => {
     curves: all("polyline").map((line) => box(line).width),
     cut: all(".chart text").filter((t) => !inside(box(t), box(t.closest(".chart"))))
       .map((t) => t.textContent),
+    crowded: all(".chart text").filter((t) => all(".chart text").some((u) => u !== t
+      && overlap(box(t), box(u)))).map((t) => t.textContent),
     bars: all("#power .bar i").map((bar) => box(bar).width),
     brightness: [style.backgroundColor, style.color].map((colour) => +colour.match(/\\d+/)[0]),
   });
@@ -65,7 +69,7 @@ def test_the_page_is_legible_and_names_stay_text(folder, width, dark):
         0,
         0,
     )
-    assert (found["width"], found["cut"]) == (width, [])
+    assert (found["width"], found["cut"], found["crowded"]) == (width, [], [])
     assert len(found["curves"]) == 2
     assert min(found["curves"]) > 100
     assert found["bars"][1] / found["bars"][0] == pytest.approx(25 / 40, abs=0.01)

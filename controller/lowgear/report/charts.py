@@ -51,15 +51,17 @@ def tail_chart(tail: Tail) -> Chart:
 
 
 def power_chart(findings: Findings) -> Chart:
-    """Power against the threshold. The axis starts at 0, so a small saving looks small."""
+    """Power against the log of the threshold. Power starts at 0, so a small saving looks small."""
     planned = [(a.multiple, a.power) for a in findings.alternatives if a.power is not None]
-    highest = max(findings.full_speed_power, findings.power, *(watts for _, watts in planned))
+    highest = max([findings.power, *(watts for _, watts in planned)])
+    in_sight = findings.full_speed_power < 2 * highest  # or else it would flatten the curve
+    highest = max(highest, findings.full_speed_power) if in_sight else highest
     step = _round_step(highest / _MOST_TICKS or 1)
     steps = math.floor(highest / step) + 1
     first, last = findings.alternatives[0].multiple, findings.alternatives[-1].multiple
 
     def mark(multiple: float, watts: float, label: str = "") -> Mark:
-        x = 100 * (multiple - first) / (last - first)
+        x = 100 * math.log(multiple / first, last / first)
         return Mark(x, 100 * (1 - watts / (steps * step)), label)
 
     ticks = [a.multiple for a in findings.alternatives]
@@ -69,7 +71,7 @@ def power_chart(findings: Findings) -> Chart:
         y_ticks=[mark(first, k * step, number(k * step)) for k in range(steps + 1)],
         line=[mark(multiple, watts) for multiple, watts in planned],
         focus=mark(1, findings.power, "this policy"),
-        level=mark(last, findings.full_speed_power, "full speed"),
+        level=mark(last, findings.full_speed_power, "full speed") if in_sight else None,
     )
 
 

@@ -13,7 +13,7 @@ from lowgear.planning.power import modelled_power
 from lowgear.planning.progress import Progress
 from lowgear.report.findings import Alternative
 
-_MULTIPLES = (0.5, 0.75, 1.0, 1.5, 2.0)
+_MULTIPLES = (0.5, 0.7, 1.0, 1.4, 2.0)
 _EFFORT = 0.25  # of a full plan's; these only sketch a curve
 
 

@@ -12,6 +12,8 @@ from lowgear.report.findings import Findings
 
 _NO_SAVING = 0.001
 _SMALL_SAVING = 0.1
+_LITTLE_HEADROOM = 0.05
+_FASTEST_GHZ = 10
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,22 @@ def verdict_on(findings: Findings) -> Verdict:
         f"{'A small modelled saving' if small else 'Modelled saving'}: "
         f"{number(findings.saving)} W ({percent(findings.saving_share, 2)}) against full speed"
     )
-    detail = _assurance(findings)
-    if small:
-        detail += " Errors in the power figures could be as large, so meter a few servers first."
-    return Verdict(
-        "good" if findings.certified and not small else "doubtful", headline, detail, caveats
-    )
+    doubts = list(_doubts(findings))
+    detail = " ".join([_assurance(findings), *doubts])
+    sound = findings.certified and not doubts
+    return Verdict("good" if sound else "doubtful", headline, detail, caveats)
+
+
+def _doubts(findings: Findings) -> Iterator[str]:
+    """What should stop an operator from acting on the headline alone."""
+    if any(pool.max_speed > _FASTEST_GHZ for pool in findings.pools):
+        yield "No real CPU has this fleet's speeds, so take its watts as abstract units too."
+    elif findings.saving_share < _SMALL_SAVING:
+        yield "Errors in the power figures could be as large, so meter a few servers first."
+    elif findings.formula_servers:
+        yield "The saving rests on a power formula, so measure the servers before you count on it."
+    if findings.headroom is not None and findings.headroom < _LITTLE_HEADROOM:
+        yield "A little more traffic would break an objective, so plan with --headroom."
 
 
 def _assurance(findings: Findings) -> str:
