@@ -31,7 +31,7 @@ def explain(error: grpc.aio.AioRpcError, address: str, tls: TlsFiles | None) -> 
     if error.code() is not grpc.StatusCode.UNAVAILABLE:
         return details
     if "failed to connect" not in details:
-        return f"No link to the controller at {address}: {details}"
+        return f"No link to the controller at {address} ({details})."
     return f"Cannot reach the controller at {address}: {_cause(details, tls)}."
 
 

@@ -1,6 +1,7 @@
 """A real controller process, and scripted agents that reach it over real gRPC."""
 
 import json
+import os
 import queue
 import re
 import subprocess
@@ -96,9 +97,13 @@ class Controller:
     def start(self):
         """After the first time, on the same port."""
         command = [*LOWGEAR, "controller", "--listen", self.address, "--store", self.store]
+        # Commands that ran in this process have silenced gRPC, which logs refused handshakes.
+        env = {name: value for name, value in os.environ.items() if name != "GRPC_VERBOSITY"}
         with self._log.open("a") as log:
             start = log.tell()
-            self.process = subprocess.Popen([*self._launcher, *command, *self.flags], stderr=log)
+            self.process = subprocess.Popen(
+                [*self._launcher, *command, *self.flags], stderr=log, env=env
+            )
         until(lambda: self.process.poll() is not None or "listening" in self.log[start:])
         assert self.process.poll() is None, self.log
         self.address = re.findall(r"listening on (\S+)", self.log)[-1]

@@ -46,6 +46,7 @@ def test_nothing_is_overwritten_unless_renewed(pki):
     assert (
         "Give no port" in lowgear("certs", "issue", pki, "controller", "c", "--host", "c:1").stderr
     )
+    assert "cannot be a name" in lowgear("certs", "issue", pki, "server", "ok", "a\udcff").stderr
     assert {path: path.read_bytes() for path in pki.iterdir()} == before
     assert lowgear("certs", "issue", pki, "operator", "ann", "--renew").exit_code == 0
     assert (pki / "operator-ann.key").read_bytes() != before[pki / "operator-ann.key"]

@@ -134,7 +134,7 @@ def test_a_trace_travels_with_its_fleet(controller, tmp_path):
 
 def test_pause_holds_full_speed_through_a_push_until_resume(controller, tmp_path):
     s1 = controller.agents["s1"]
-    assert controller.json("pause", "-m", "incident")["unreached"] == []
+    assert controller.json("pause", "-m", "not UTF-8: \udcff")["unreached"] == []
     assert s1.speed.paused and controller.json("status")["paused"]
     assert controller.agent("s1")["busy_speed"] == 3
     assert "paused" in controller.run("push", policy_file(tmp_path, 1, 1), "--force").stderr

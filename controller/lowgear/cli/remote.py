@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from lowgear.cli.output import printable
 from lowgear.errors import InputError
 from lowgear_proto.address import DEFAULT_CONTROLLER
 from lowgear_proto.errors import ChannelError
@@ -24,7 +26,9 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Command = Callable[..., None]
 
-message_option = click.option("-m", "--message", default="", help="Say why, for the history.")
+message_option = click.option(
+    "-m", "--message", default="", type=printable, metavar="TEXT", help="Say why, for the history."
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Remote:
     security: Security
 
     def call(self, work: Callable[[Client], Awaitable[T]]) -> T:
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # the client explains failures itself
         import asyncio
 
         from lowgear.control.client import connect

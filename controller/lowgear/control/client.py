@@ -51,7 +51,7 @@ class Client:
     def __init__(self, channel: grpc.aio.Channel, address: str, tls: TlsFiles | None) -> None:
         self._stub = OperatorServiceStub(channel)
         self._address, self._tls = address, tls
-        self._user = ((USER_HEADER, quote(_user(), safe="@")),)
+        self._user = ((USER_HEADER, quote(_user(), safe="@", errors="replace")),)
 
     async def status(self) -> pb.Status:
         with self._explained():

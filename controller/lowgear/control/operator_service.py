@@ -146,7 +146,7 @@ async def _operator(context: grpc.aio.ServicerContext[Any, Any]) -> AsyncIterato
         log.warning("refused a request by %s: %s", who, " ".join(str(error).split()))
         broken = isinstance(error, StoreError)
         code = grpc.StatusCode.INTERNAL if broken else grpc.StatusCode.FAILED_PRECONDITION
-        await context.abort(code, str(error)[:_LONGEST_DETAILS])
+        await context.abort(code, str(error).encode()[:_LONGEST_DETAILS].decode(errors="ignore"))
 
 
 async def _receive(parts: AsyncIterator[pb.PushPart]) -> tuple[pb.PushOptions, Admit]:

@@ -71,9 +71,9 @@ class Authority:
 
     def paths(self, identity: Identity) -> tuple[Path, Path]:
         """Where its certificate and its key go."""
-        stem = f"{identity.role}-{quote(identity.name, safe='@')}"
-        if not identity.name or len(stem) > _LONGEST_FILE_NAME:
-            raise InputError(f"{identity.name!r} is empty or too long to be a name.")
+        stem = f"{identity.role}-{quote(identity.name, safe='@', errors='replace')}"
+        if not (identity.name and identity.name.isprintable() and len(stem) <= _LONGEST_FILE_NAME):
+            raise InputError(f"{identity.name!r} cannot be a name: use a short, printable one.")
         return self._folder / f"{stem}.crt", self._folder / f"{stem}.key"
 
     def issue(self, identity: Identity, hosts: Sequence[str], days: int) -> Issued:
