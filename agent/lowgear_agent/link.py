@@ -16,6 +16,7 @@ from typing import TypeAlias
 import grpc
 
 from lowgear_agent.agent import Agent
+from lowgear_agent.pacing import ReportPace
 from lowgear_proto.channel import ChannelError, open_channel
 from lowgear_proto.diagnosis import explain
 from lowgear_proto.tls import TlsFiles
@@ -58,11 +59,13 @@ class Link:
         self._agent = agent
         self._controller = controller
         self._outbox: asyncio.Queue[pb.AgentMessage] | None = None
+        self._pace = ReportPace(random.Random())
         self._last_failure = ""
 
     def send_report(self, report: pb.Report) -> None:
-        """Reports hold running totals, so one that cannot go now is not missed."""
-        if self._outbox is not None and self._outbox.qsize() < MAX_BACKLOG:
+        if self._outbox is None or self._outbox.qsize() >= MAX_BACKLOG:
+            return
+        if self._pace.admits(report):
             self._outbox.put_nowait(pb.AgentMessage(report=report))
 
     async def keep_up(self) -> None:
@@ -92,9 +95,11 @@ class Link:
 
     async def _converse(self, stream: Stream) -> None:
         outbox: asyncio.Queue[pb.AgentMessage] = asyncio.Queue()
+        self._pace = ReportPace(random.Random())
         sender = asyncio.create_task(self._send(stream, outbox))
         try:
             async for message in stream:
+                self._pace.ask(message.report_seconds)
                 if message.HasField("assignment"):
                     self._note_connected()
                     # A stop must not catch the role with half an assignment in force.

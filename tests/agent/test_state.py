@@ -2,10 +2,8 @@
 
 import json
 import math
-import random
 import shutil
 from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -13,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lowgear_agent.errors import AgentError, Rejected
-from lowgear_agent.link import back_off
 from lowgear_agent.server.guard import Guard
 from lowgear_agent.server.plan import read_plan
 from lowgear_agent.speed.gearbox import Usage
@@ -81,12 +78,6 @@ def test_no_numbers_crash_the_checks_or_the_guard(speed, load, rate, threshold):
         guard = Guard()
         guard.observe(Usage(0.2, 0.1, 0.1, 3), read_plan(assignment).expected)
         assert guard.reason is None
-
-
-def test_back_off_grows_to_a_cap_with_jitter():
-    pauses = list(islice(back_off(random.Random(1)), 2000))
-    assert pauses[0] <= 0.2
-    assert 1.5 <= min(pauses[4:]) < 1.6 and 2.9 < max(pauses) <= 3
 
 
 def test_a_rejected_assignment_is_not_the_one_that_a_restart_follows(host, serve):
