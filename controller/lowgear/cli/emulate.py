@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 from pathlib import Path
@@ -10,11 +11,12 @@ from typing import TYPE_CHECKING
 import click
 
 from lowgear.cli.options import FACTOR, objective_options, read_fleet
-from lowgear.cli.output import json_option, print_json, progress_bar, warn
+from lowgear.cli.output import json_option, print_json, progress_bar, say, warn
+from lowgear.cli.plan import seed_option
 
 if TYPE_CHECKING:
+    from lowgear.emulation.launch import Emulation
     from lowgear.emulation.result import Result
-    from lowgear.emulation.run import Emulation
     from lowgear.emulation.testbed import Progress
     from lowgear.fleet.policy import Policy
     from lowgear.planning.planner import Method
@@ -41,7 +43,7 @@ PAPER_FLEET = Path(__file__).parent.parent / "emulation" / "paper.yaml"
 @click.option("--ladder", is_flag=True, help="Plan speed ladders.")
 @click.option("--smooth", is_flag=True, help="Plan smooth routing.")
 @objective_options
-@click.option("--seed", type=click.IntRange(min=0), default=0, help="Of the plan and the requests.")
+@seed_option
 @click.option(
     "--time-scale",
     type=FACTOR,
@@ -71,23 +73,29 @@ def emulate(
         raise click.UsageError("--method, --ladder and --smooth apply only without --policy.")
     if keep_running and requests:
         raise click.UsageError("--keep-running sends until Ctrl-C, so leave out --requests.")
-    from lowgear.cli.emulate_view import print_result
     from lowgear.emulation import sizing
-    from lowgear.emulation.run import start_emulation
+    from lowgear.emulation.launch import launch
     from lowgear.fleet.policy_file import load_policy
 
     fleet = read_fleet(fleet_path or PAPER_FLEET, threshold, violation)
     sizing.check_size(fleet, str(fleet_path or PAPER_FLEET))
     given = load_policy(policy_path, fleet) if policy_path else None
     time_scale = time_scale or sizing.choose_time_scale(fleet)
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain a lost controller ourselves
     _take_signals_as_ctrl_c()
-    with start_emulation(fleet, time_scale) as emulation:
+    with launch(fleet, time_scale) as emulation:
         policy = given or _plan(emulation, method or "certified", ladder, smooth, seed)
         if keep_running:
             result = _run_until_interrupted(emulation, policy, seed)
         else:
             requests = requests or sizing.default_requests(fleet, time_scale)
             result = _run(emulation, policy, requests, seed)
+    _print(result, as_json)
+
+
+def _print(result: Result, as_json: bool) -> None:
+    from lowgear.cli.emulate_view import print_result
+
     if as_json:
         print_json(result.to_json())
     else:
@@ -121,7 +129,7 @@ def _plan(emulation: Emulation, method: Method, ladder: bool, smooth: bool, seed
 
 
 def _run(emulation: Emulation, policy: Policy, requests: int, seed: int) -> Result:
-    from lowgear.emulation.run import Traffic
+    from lowgear.emulation.run import Traffic, run
 
     with progress_bar() as advance:
 
@@ -130,12 +138,12 @@ def _run(emulation: Emulation, policy: Policy, requests: int, seed: int) -> Resu
             return True
 
         advance("Pushing the policy to the agents", 0.0)
-        return emulation.run(policy, Traffic(requests, seed, show))
+        return run(emulation, policy, Traffic(requests, seed, show))
 
 
 def _run_until_interrupted(emulation: Emulation, policy: Policy, seed: int) -> Result:
     from lowgear.cli.emulate_view import Ticker, invite
-    from lowgear.emulation.run import Traffic
+    from lowgear.emulation.run import Traffic, run
 
     ticker, interrupted = Ticker(), threading.Event()
 
@@ -151,5 +159,5 @@ def _run_until_interrupted(emulation: Emulation, policy: Policy, seed: int) -> R
         ticker.show(progress)
         return not interrupted.is_set()
 
-    click.echo("Pushing the policy to the agents", err=True)
-    return emulation.run(policy, Traffic(None, seed, show, begin))
+    say("Pushing the policy to the agents", stderr=True)
+    return run(emulation, policy, Traffic(None, seed, show, begin))

@@ -8,11 +8,9 @@ import sys
 import time
 from pathlib import Path
 
-import click
-
-from lowgear.cli.output import print_table, printable, say
+from lowgear.cli.output import figure, percent, print_table, say
+from lowgear.emulation.launch import Emulation
 from lowgear.emulation.result import Lateness, Result, ServerResult
-from lowgear.emulation.run import Emulation
 from lowgear.emulation.testbed import Progress
 from lowgear.fleet.policy_file import save_policy
 from lowgear.planning.baselines import full_speed
@@ -61,13 +59,11 @@ def _over(lateness: Lateness) -> bool:
 
 def _late_and_allowed(lateness: Lateness) -> list[str]:
     late = f"{lateness.violation:.1%}" if lateness.requests else "-"
-    return [late, "-" if lateness.allowed is None else f"{100 * lateness.allowed:g}%"]
+    return [late, "-" if lateness.allowed is None else percent(lateness.allowed)]
 
 
 def _figure(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return f"{value:,.0f}" if value >= 1000 else f"{value:#.4g}"
+    return "-" if value is None else figure(value)
 
 
 def invite(emulation: Emulation) -> None:
@@ -80,7 +76,7 @@ def invite(emulation: Emulation) -> None:
         words = [*_own_command(), *command, "--controller", emulation.layout.address]
         lines.append(f"  {shlex.join(words)}")
     lines += ["", "`push` also takes your own policy, or the fleet file. Ctrl-C ends the run.", ""]
-    click.echo(printable("\n".join(lines)), err=True)
+    say("\n".join(lines), stderr=True)
 
 
 def _own_command() -> list[str]:
@@ -103,9 +99,9 @@ class Ticker:
         if self._last:
             count = progress.count.since(self._last.count)
             power = (progress.energy - self._last.energy) / (progress.time - self._last.time)
-            click.echo(
+            say(
                 f"{count.requests:6,} requests {count.failed:4,} failed {count.violation:6.1%} late"
                 f"   mean latency {_figure(count.mean_response):8} power {_figure(power)}",
-                err=True,
+                stderr=True,
             )
         self._last, self._last_at = progress, time.monotonic()

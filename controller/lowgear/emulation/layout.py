@@ -67,11 +67,12 @@ class Layout:
         arguments += ["--emulation", addresses, "--drain", str(self.drain)]
         return Program("the controller", "lowgear.cli", arguments, self.folder / "controller.log")
 
-    def agents(self) -> dict[str, Program]:
+    def agents(self, guard: str = "arrivals") -> dict[str, Program]:
+        """A guard that judged by load would take the time for which the clock waits as work."""
         programs = {}
         for host in self.hosts:
             role = ["--sysfs", str(host.sysfs), "--activity", "datagram"]
-            role += ["--socket", str(host.socket)]
+            role += ["--socket", str(host.socket), "--guard", guard]
             programs[host.server.name] = self._agent(host.server.name, host.folder, role)
         for router in self.routers:
             role = ["--role", "balancer", "--router", "loopback"]

@@ -66,7 +66,7 @@ class Processor(Generic[Job]):
 
     def run_events(self, until: float) -> list[Job]:
         """Return the jobs that end by `until`. Time stops at the last event, not at `until`."""
-        finished = []
+        finished: list[Job] = []
         while True:
             rise = self._rises[0][0] if self._rises else math.inf
             end = self._next_end()

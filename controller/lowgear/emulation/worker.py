@@ -61,6 +61,7 @@ class Worker:
     def _catch_up(self, now: float) -> None:
         self._follow_tree(now)
         self._answer(self._processor.run(now))
+        self._tell_agent()  # or a departure would hide the arrival that follows it
 
     def _follow_tree(self, now: float) -> None:
         speed = self._driver.speed()

@@ -1,0 +1,28 @@
+"""Starts an emulation's processes. It imports little, so that they come up while we plan."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from lowgear.emulation.layout import Layout, lay_out
+from lowgear.emulation.sandbox import Sandbox, open_sandbox
+from lowgear.fleet.model import Fleet
+
+
+@dataclass(frozen=True)
+class Emulation:
+    fleet: Fleet
+    layout: Layout
+    sandbox: Sandbox
+
+
+@contextmanager
+def launch(fleet: Fleet, time_scale: float) -> Iterator[Emulation]:
+    """Start the controller and the agents, without waiting for them."""
+    with open_sandbox() as sandbox:
+        layout = lay_out(fleet, sandbox.folder, time_scale)
+        for program in (layout.controller(), *layout.agents().values()):
+            sandbox.start(program)
+        yield Emulation(fleet, layout, sandbox)
