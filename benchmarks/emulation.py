@@ -1,0 +1,64 @@
+"""The emulation against the simulator on the same requests, and the time of a first demo."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from results import Row, report
+
+from lowgear.fleet.policy_file import save_policy
+from lowgear.fleet.reader import load_fleet
+from lowgear.planning.planner import plan
+from lowgear.simulation.simulator import simulate
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+REQUESTS = 30_000
+CASES = {
+    "Paper's fleet, (M2)": ("paper.yaml", {"method": "m2"}),
+    "Paper's fleet, certified": ("paper.yaml", {}),
+    "Paper's fleet, --ladder --smooth": ("paper.yaml", {"ladder": True, "smooth": True}),
+    "Xeon fleet, certified": ("xeon.yaml", {}),
+}
+
+
+def emulate(*arguments, environment=None):
+    command = [sys.executable, "-m", "lowgear.cli", "emulate", "--json", *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def first_demo(folder):
+    began = time.monotonic()
+    result = emulate(environment=os.environ | {"NUMBA_CACHE_DIR": str(folder / "numba")})
+    seconds = time.monotonic() - began
+    met = seconds < 60 and not result["failed"]
+    return Row("lowgear emulate, with nothing compiled", f"{seconds:.0f} s", "under 60 s", met)
+
+
+def against_the_simulator(title, folder):
+    name, options = CASES[title]
+    fleet = load_fleet(EXAMPLES / name)
+    policy = plan(fleet, **options)
+    save_policy(policy, folder / "policy.json")
+    simulated = simulate(fleet, policy, requests=REQUESTS)
+    seen = emulate(EXAMPLES / name, "--policy", folder / "policy.json", "--requests", REQUESTS)
+    return Row(
+        f"{title}: emulated / simulated",
+        f"power {seen['power']:,.0f} / {simulated.power:,.0f}, "
+        f"late {seen['violation']:.4f} / {simulated.violation:.4f}, "
+        f"{seen['failed']} failed, clock waited {seen['waiting']:.0%}",
+        "within 5%, within 0.015, none",
+        abs(seen["power"] / simulated.power - 1) <= 0.05
+        and abs(seen["violation"] - simulated.violation) <= 0.015
+        and not seen["failed"],
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = [first_demo(Path(scratch))]
+        rows += [against_the_simulator(title, Path(scratch)) for title in CASES]
+    report(rows)

@@ -1,0 +1,114 @@
+"""The real controller and agents, in emulation, against the simulator on the same requests.
+
+An emulation mostly waits for its clock, so these run beside the longest one, which comes last.
+"""
+
+import contextlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lowgear.fleet.policy_file import load_policy, save_policy
+from lowgear.fleet.reader import load_fleet
+from lowgear.planning.planner import plan
+from lowgear.simulation.simulator import simulate
+from tests.emulation.running import emulating
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+TRACED_FLEET = """
+format: 1
+slo: {threshold: 3, violation: 0.05}
+balancers: [{name: east}, {name: west}]
+applications:
+  - name: "[bold]chat"
+    trace: {file: trace.csv, time: at, work: size}
+servers:
+  - name: node
+    count: 2
+    speed: {min: 0.5, max: 8}
+    power: {base: 10, coefficient: 2, exponent: 3}
+    switch_delay: 0.5
+    applications: ["[bold]chat"]
+"""
+
+
+@contextlib.contextmanager
+def started(path, policy, requests, folder):
+    save_policy(policy, folder / "policy.json")
+    arguments = ["--policy", folder / "policy.json", "--requests", requests, "--json"]
+    with emulating(path, *arguments) as run:
+        yield run
+
+
+def assert_faithful(result, fleet, policy, requests, late_within):
+    simulated = simulate(fleet, policy, requests=requests)
+    assert (result["requests"], result["failed"]) == (requests, 0)
+    assert result["power"] == pytest.approx(simulated.power, rel=0.05)
+    assert result["violation"] == pytest.approx(simulated.violation, abs=late_within)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def m2_run(tmp_path_factory):
+    fleet = load_fleet(EXAMPLES / "paper.yaml")
+    policy = plan(fleet, method="m2")
+    with started(EXAMPLES / "paper.yaml", policy, 30_000, tmp_path_factory.mktemp("m2")) as run:
+        yield fleet, policy, run
+
+
+def test_real_servers_with_cores_steps_tables_pools_and_their_own_objectives(tmp_path):
+    fleet = load_fleet(EXAMPLES / "xeon.yaml")
+    policy = plan(fleet, effort=0.02)
+    with started(EXAMPLES / "xeon.yaml", policy, 6000, tmp_path) as run:
+        result = run.result()
+    assert result["failed"] == 0
+    assert result["power"] == pytest.approx(policy.power, rel=0.05)
+    assert result["applications"]["api"]["violation"] < 0.03
+    for name, server in result["servers"].items():
+        if server["requests"] > 100:
+            assert server["speed"] == pytest.approx(policy.speeds[name], rel=0.01)
+
+
+def test_a_trace_with_two_balancers_a_sequence_and_a_switching_delay(tmp_path):
+    # Bursts of four, far enough apart that both servers are idle when each begins.
+    times = np.add.outer(5.0 * np.arange(100), np.arange(4) * 0.01).ravel()
+    (tmp_path / "trace.csv").write_text("at,size\n" + "".join(f"{t:.2f},2\n" for t in times))
+    (tmp_path / "fleet.yaml").write_text(TRACED_FLEET)
+    document = {
+        "format": 1,
+        "method": "manual",
+        "routing": {"[bold]chat": {"node-1": 0.5, "node-2": 0.5}},
+        "sequences": {"[bold]chat": ["node-1", "node-2"]},
+        "speeds": {"node-1": 4, "node-2": 4},
+    }
+    (tmp_path / "policy.json").write_text(json.dumps(document))
+    fleet = load_fleet(tmp_path / "fleet.yaml")
+    simulated = simulate(fleet, load_policy(tmp_path / "policy.json", fleet), requests=40_000)
+    arguments = ["--policy", tmp_path / "policy.json", "--requests", 120, "--time-scale", 0.04]
+    with emulating(tmp_path / "fleet.yaml", *arguments) as run:
+        lines = run.finish().splitlines()
+        assert "first 29% of the trace" in run.stderr or "first 30% of the trace" in run.stderr
+    rows = {line.split()[0]: line.split()[1:] for line in lines if line}
+    assert abs(int(rows["node-1"][0]) - 60) <= 1  # each balancer alternates on its own
+    # Without the delay it would be 0.44 less.
+    expected = simulated.applications["[bold]chat"].mean_response
+    assert -0.15 < float(rows["[bold]chat"][1]) - expected < 0.4
+
+
+def test_the_papers_fleet_with_ladders_and_smooth_routing(tmp_path):
+    fleet = load_fleet(EXAMPLES / "paper.yaml")
+    policy = plan(fleet, ladder=True, smooth=True, effort=0.05)
+    assert policy.ladders and policy.sequences
+    with started(EXAMPLES / "paper.yaml", policy, 9000, tmp_path) as run:
+        assert_faithful(run.result(), fleet, policy, 9000, late_within=0.03)
+
+
+def test_the_papers_fleet_under_m2(m2_run):
+    fleet, policy, run = m2_run
+    result = run.result()
+    assert_faithful(result, fleet, policy, 30_000, late_within=0.015)
+    for name, server in result["servers"].items():
+        assert server["requests"] == pytest.approx(server["planned_requests"], rel=0.25), name
+        assert server["speed"] == pytest.approx(policy.speeds[name], rel=0.1), name
