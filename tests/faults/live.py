@@ -1,0 +1,229 @@
+"""A small fleet of real processes under live traffic, built from the emulation's parts."""
+
+import asyncio
+import contextlib
+import json
+import pickle
+import socket
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import replace
+
+from lowgear.control.client import PushOptions, connect
+from lowgear.emulation import steering
+from lowgear.emulation.cpufreq import Driver
+from lowgear.emulation.layout import lay_out
+from lowgear.emulation.load import LoadGenerator, requests_of
+from lowgear.emulation.sandbox import Program, open_sandbox
+from lowgear.fleet.policy import Policy
+from lowgear.fleet.policy_file import policy_to_json
+from lowgear.fleet.reader import load_fleet
+from lowgear.fleet.snapshot import dump_fleet
+from tests.emulation.running import wait_until
+from tests.faults.backend import WallClock
+from tests.faults.cable import Cable
+
+FLEET = """
+format: 1
+slo: {threshold: 0.5, violation: 0.05}
+applications:
+  - name: web
+    interarrival: {distribution: exponential, mean: 0.006}
+    work: {distribution: exponential, mean: 0.03}
+servers:
+  - name: s
+    count: 3
+    cores: 4
+    speed: {min: 0.8, max: 4}
+    power: {base: 20, coefficient: 2, exponent: 3}
+    applications: [web]
+"""
+SERVERS = ("s-1", "s-2", "s-3")
+FULL_SPEED = 4
+
+
+def policy(shares, speeds, **others):
+    routing = {"web": {name: s for name, s in zip(SERVERS, shares, strict=True) if s}}
+    return Policy("manual", None, routing, dict(zip(SERVERS, speeds, strict=True)), **others)
+
+
+# Each keeps its two servers about half busy. Going from one to the other, a server must speed up,
+# the traffic must move, and a server must slow down.
+LEFT = policy((0.5, 0.5, 0), (1.2, 1.2, 0.8))
+RIGHT = policy((0, 0.5, 0.5), (0.8, 1.2, 1.2))
+
+
+class LiveFleet:
+    """Processes go by the names "controller", "balancer", "s-1" (its agent) and "s-1 worker"."""
+
+    def __init__(self, sandbox, loop):
+        self._sandbox, self._loop = sandbox, loop
+        self.folder = sandbox.folder
+        (self.folder / "fleet.yaml").write_text(FLEET)
+        self.fleet = load_fleet(self.folder / "fleet.yaml")
+        self.layout = replace(lay_out(self.fleet, self.folder, time_scale=1.0), drain=1.0)
+        self.hosts = {host.server.name: host for host in self.layout.hosts}
+        self.cable = Cable(self.layout.address)
+        by_cable = replace(self.layout, address=self._call(self.cable.listen()))
+        self.agents = by_cable.agents(guard="load")  # the default, since time is real here
+        workers = {f"{name} worker": _worker(host) for name, host in self.hosts.items()}
+        self.programs = {"controller": self.layout.controller(), **self.agents, **workers}
+        self.processes = {}
+        self._seed = 0
+
+    def start(self, name):
+        self.processes[name] = self._sandbox.start(self.programs[name]).process
+        return self.processes[name]
+
+    def kill(self, name):
+        self.processes[name].kill()
+        self.processes[name].wait()
+
+    def log(self, name):
+        return self.programs[name].log.read_text()
+
+    def heal(self):
+        """Start whatever is not running, and leave the fleet at rest under LEFT."""
+        for name in self.programs:
+            if name not in self.processes or self.processes[name].poll() is not None:
+                self.start(name)
+        for host in self.hosts.values():
+            wait_until(lambda host=host: _listens(host.port), "the workers")
+        self.await_agents()
+        if not self.status().revision or self.shares() != LEFT.routing["web"]:
+            self.roll_out(LEFT)
+        self.await_rest()
+        wait_until(lambda: not self.guarding(), "the guards to let go")
+
+    def guarding(self):
+        return {agent.name for agent in self.status().agents if agent.guarding}
+
+    def await_agents(self):
+        self._call(steering.await_agents(self.layout.address, self.agents))
+
+    def await_rest(self):
+        def at_rest():
+            status = self.status()
+            applied = all(agent.state == "applied" for agent in status.agents)
+            return applied and status.rollout.step == "done"
+
+        wait_until(at_rest, "the rollout to end")
+
+    def status(self):
+        return self.ask(lambda client: client.status())
+
+    def push(self, pushed):
+        """Return the revision as soon as the controller acknowledges it."""
+        documents = dump_fleet(self.fleet), json.dumps(policy_to_json(pushed)).encode()
+        return self.ask(lambda client: client.push(*documents, PushOptions(force=True))).revision
+
+    def roll_out(self, pushed):
+        return self._call(steering.push(self.layout.address, self.fleet, pushed))
+
+    def ask(self, question):
+        async def asking():
+            async with connect(self.layout.address) as client:
+                return await question(client)
+
+        return self._call(asking())
+
+    def command(self, *words):
+        words = [sys.executable, "-m", "lowgear.cli", *words, "--controller", self.layout.address]
+        return subprocess.run(words, capture_output=True, text=True)
+
+    def state_folder(self, name):
+        return self.programs[name].log.parent / "state"
+
+    def assignment(self, name):
+        """As the agent has it on disk."""
+        return json.loads((self.state_folder(name) / "assignment.json").read_text())["assignment"]
+
+    def shares(self):
+        (route,) = self.assignment("balancer")["routing"]["routes"]
+        return {b["server"]: b["share"] for b in route["backends"] if b.get("share")}
+
+    def speed(self, name):
+        """What the host's cpufreq tree says at this instant."""
+        host = self.hosts[name]
+        with contextlib.closing(Driver(host.sysfs, host.server)) as driver:
+            return driver.speed()
+
+    @contextlib.contextmanager
+    def traffic(self):
+        """Send the fleet's own rate of requests. Afterwards, every one of them has ended."""
+        self._seed += 1
+        traffic = Traffic(self.fleet, self.layout, self._seed)
+        sending = asyncio.run_coroutine_threadsafe(traffic.send(), self._loop)
+        try:
+            yield traffic
+        finally:
+            traffic.stopping = True
+            sending.result()
+
+    def _call(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+
+
+class Traffic:
+    def __init__(self, fleet, layout, seed):
+        self.responses = []
+        self.stopping = False
+        requests = requests_of(fleet, seed, start=time.monotonic())
+        record = self.responses.append
+        self._load = LoadGenerator(requests, layout.entrances(), WallClock(), record, timeout=30)
+
+    async def send(self):
+        while not self.stopping or self._load.unanswered:
+            if not self.stopping:
+                self._load.step(time.monotonic())
+            await asyncio.sleep(0.002)
+
+    def after(self, moment, count=60):
+        """Wait for that many responses to requests sent after a moment, and return them."""
+
+        def enough():
+            found = [response for response in self.responses if response.request.time > moment]
+            return len(found) >= count and found
+
+        return wait_until(enough, f"{count} responses")
+
+    def next(self, count=60):
+        return self.after(time.monotonic(), count)
+
+    def served_by(self):
+        """The servers that answer from now on, with None for a failure."""
+        return {response.server for response in self.next()}
+
+    @property
+    def failed(self):
+        return [response for response in self.responses if response.server is None]
+
+
+def _worker(host):
+    (host.folder / "host.pickle").write_bytes(pickle.dumps(host))
+    arguments = [str(host.folder / "host.pickle")]
+    return Program("a worker", "tests.faults.backend", arguments, host.folder / "worker.log")
+
+
+def _listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextlib.contextmanager
+def open_live_fleet():
+    """Clients run on an event loop in a thread, so that tests can be plain functions."""
+    with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
+        loop = runner.get_loop()
+        thread = threading.Thread(target=loop.run_forever)
+        thread.start()
+        try:
+            with open_sandbox() as sandbox:
+                live = LiveFleet(sandbox, loop)
+                yield live
+                loop.call_soon_threadsafe(live.cable.server.close)
+        finally:
+            loop.call_soon_threadsafe(loop.stop)
+            thread.join()
