@@ -1,10 +1,13 @@
 import gzip
+import json
 import random
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from lowgear.fleet.reader import load_fleet
 from tests.fitting.logs import (
@@ -220,6 +223,8 @@ def test_warnings_of_gaps_and_of_zero_sizes():
         ("time,work\n0,1\n", [], "found 1 request,"),
         ("time,work\nsoon,1\n", [], "no line could be used. Line 2"),
         ("time,work\n0,0\n1,0\n", [], "size of 0"),
+        ("end,work\n1,1\n2,2\n", ["--speed=1"], "at different times"),
+        ("time,work\n60,1\n60,1\n", [], "at different times"),
         ("end,work\n0,1\n1,1\n", [], "stamps the end"),
         (
             "time,work\n" + "".join(f"{n},1\n" for n in range(1100)),
@@ -251,3 +256,12 @@ def test_only_an_earlier_fit_is_replaced():
     assert (
         Path("f.yaml").read_text() == before == run(path).stdout + before[before.index("servers") :]
     )
+
+
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.sampled_from(LINES), st.integers(0, 700), st.text('0-.,"[{/ e\n\\\0', max_size=4))
+def test_no_damage_causes_a_crash(line, position, inserted):
+    text = log_of(line, FEW[:4])
+    position %= len(text)
+    result = run(log(text[:position] + inserted + text[position + 2 :]), "--speed=2", "--json")
+    assert result.exit_code == 1 or json.loads(result.stdout)["requests"] <= 4

@@ -91,6 +91,7 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **options: A
     """Describe the traffic in request logs, for a fleet file.
 
     Reads CSV, JSON Lines, nginx logs with $request_time and HAProxy's HTTP log, gzipped too.
+    A LOG of - is standard input.
 
     \b
     Example:
@@ -107,8 +108,9 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **options: A
     if output:
         atomic.check_writable(output, inputs=logs)
         writing.check_replaceable(output)
-    result = fit_logs(logs, settings)
-    entries = writing.write_traces(result, output.parent if output else Path())
+    result = fit_logs([Path("/dev/stdin") if log == Path("-") else log for log in logs], settings)
+    folder = output.parent if output and output.parent != Path("/dev") else Path()
+    entries = writing.write_traces(result, folder)
     if output:
         atomic.write_text(output, writing.as_yaml(entries))
     say("\n".join(_summary(result, settings)), stderr=True)

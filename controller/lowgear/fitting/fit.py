@@ -43,14 +43,10 @@ class Fit:
 
 def fit_logs(paths: Sequence[Path], settings: Settings) -> Fit:
     requests = read_logs(paths, settings)
-    sources, count = requests.sources, len(requests.stamps)
-    if count < 2 or np.ptp(requests.stamps) == 0:
-        raise InputError(
-            f"{', '.join(map(str, paths))}: found {counted(count, 'request')}, and a rate needs "
-            "at least two at different times. Give a longer log."
-        )
+    sources = requests.sources
+    _period(requests, paths)  # before spreading could invent one
     warnings = [*_to_arrivals(requests, settings), *_source_warnings(sources)]
-    period = float(np.ptp(requests.stamps)) / _SECOND * count / (count - 1)
+    period = _period(requests, paths)
     warnings += _waiting_warning(requests, settings, period)
     streams = _split(requests)
     del requests  # ten million requests should not be held twice
@@ -64,6 +60,17 @@ def fit_logs(paths: Sequence[Path], settings: Settings) -> Fit:
     _check_usable(applications)
     warnings += [_doubt_warning(a) for a in applications if a.doubt]
     return Fit(applications, period, sources, warnings)
+
+
+def _period(requests: Requests, paths: Sequence[Path]) -> float:
+    """The seconds that the requests span, and one mean gap."""
+    count = len(requests.stamps)
+    if count < 2 or np.ptp(requests.stamps) == 0:
+        raise InputError(
+            f"{', '.join(map(str, paths))}: found {counted(count, 'request')}, and a rate needs "
+            "at least two at different times. Give a longer log."
+        )
+    return float(np.ptp(requests.stamps)) / _SECOND * count / (count - 1)
 
 
 def _to_arrivals(requests: Requests, settings: Settings) -> list[str]:

@@ -31,9 +31,10 @@ _EXPECTED = {
 def check_format(data: dict[str, object], known: int) -> None:
     """Refuse a later format before anything else, since its keys may be unknown to us."""
     stated = data.get("format", known)
-    if str(stated) in (str(known), f"{known}.0"):
+    text = str(stated) if isinstance(stated, str | int | float) else ""
+    if text in (str(known), f"{known}.0"):
         return
-    if str(stated).isdecimal() and float(str(stated)) > known:
+    if text.isdecimal() and float(text) > known:
         cause = f"this is format {stated}, and this Lowgear reads format {known}. Upgrade Lowgear."
         raise Problem(("format",), cause)
     raise Problem(("format",), f"{quoted(stated)} is not a format. Write 'format: {known}'.")

@@ -111,6 +111,7 @@ class _Tails:
     def __init__(self, fleet: Fleet, policy: Policy, outcomes: Sequence[Outcome]) -> None:
         self._fleet, self._policy, self._outcomes = fleet, policy, outcomes
         self._overloaded = {name for name, u in utilisations(fleet, policy).items() if u >= 1}
+        self._certified = policy.certificate is not None
         checks = policy.certificate.checks if policy.certificate else ()
         self._windows = {(c.kind, name): c.worst_window for c in checks for name in c.names}
 
@@ -147,7 +148,7 @@ class _Tails:
             allowed=slo.violation,
             late=late,
             interval=(low, high),
-            status=judge(late, (low, high), slo.violation, certified=bool(self._windows)),
+            status=judge(late, (low, high), slo.violation, certified=self._certified),
             worst_window=self._windows.get((kind, name)),
             curve=tuple(zip((m * slo.threshold for m in _MULTIPLES), shares, strict=True)),
         )
