@@ -1,5 +1,6 @@
 """How a server's agent treats cpufreq. tests/kernel/ has the cases that need a real kernel."""
 
+import asyncio
 from contextlib import closing
 from pathlib import Path
 
@@ -142,6 +143,16 @@ def test_another_tools_change_is_repaired_and_the_tool_named(host, serve):
     warning = until(server.warnings)
     assert "scaling_governor is powersave" in warning and "Stop TuneD" in warning
     assert host.snapshot() == before
+
+
+def test_a_limit_matters_only_once_it_is_in_the_way(host):
+    host.state_dir.mkdir()
+    with closing(Processor(host.machine, None, host.state_dir)) as processor:
+        processor.run_at([1_200_000, 1_800_000], cores=1)
+        overwrite(host.policy() / "scaling_max_freq", 2_000_000)
+        assert processor.audit() is None
+        asyncio.run(processor.hold(2_400_000, cores=1))
+        assert host.limits() == (1_200_000, 2_400_000)
 
 
 def test_audits_come_round_to_every_policy_of_a_large_host(bare_host):

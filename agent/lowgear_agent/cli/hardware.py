@@ -38,7 +38,7 @@ METHODS = {"userspace": "the userspace governor", "limits": "the frequency limit
 @sysfs_option
 @json_option
 def probe(name: str, cpus: frozenset[int] | None, machine: Machine, as_json: bool) -> None:
-    """Say what this host supports, and print its entry for the fleet file.
+    """Show what this host supports, and its fleet file entry.
 
     Changes nothing. Exits with 1 if something stands in the way of a server's agent.
     """
@@ -81,7 +81,7 @@ def _describe(group: CpuGroup) -> list[str]:
 def measure(
     seconds: float, cpus: frozenset[int] | None, state_dir: Path, machine: Machine, as_json: bool
 ) -> None:
-    """Load every CPU at each speed, and print the `power` table for the fleet file.
+    """Load the CPUs at each speed, and print the power table.
 
     Take the host out of service and stop its agent first. Its settings are restored afterwards.
     """

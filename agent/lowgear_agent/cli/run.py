@@ -151,7 +151,7 @@ def _check_usage(name: str, role: str, routing: RouterSettings | None) -> None:
 @dry_run_option
 @json_option
 def restore(state_dir: Path, dry_run: bool, as_json: bool) -> None:
-    """Undo what a stopped or killed agent left: cpufreq settings and routing rules."""
+    """Undo the cpufreq settings or the rules that an agent left."""
     from lowgear_agent.speed.processor import restore_cpufreq
 
     undone = []

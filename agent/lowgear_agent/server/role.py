@@ -95,7 +95,7 @@ class ServerRole:
             raise
         self._plan = plan
         self._follow_plan()
-        log.info("Speeds: %s", plan)
+        log.info("Assigned: %s", plan)
 
     async def tick(self) -> None:
         if self._plan is None:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from lowgear_agent.errors import Rejected
 from lowgear_agent.speed.files import GOVERNOR, MAX, MIN, SETSPEED, PolicyFiles
-from lowgear_agent.speed.policy import CpuPolicy
+from lowgear_agent.speed.policy import P_STATE_KHZ, CpuPolicy
 from lowgear_agent.sysfs import name_cpus, read_optional
 
 LOAD_FOLLOWERS = ("schedutil", "ondemand", "conservative")
@@ -17,8 +17,9 @@ LOAD_FOLLOWERS = ("schedutil", "ondemand", "conservative")
 class Dial(ABC):
     """Turns a policy to one of its gears: gear n is the speed with n requests present."""
 
-    def __init__(self, policy: CpuPolicy, files: PolicyFiles) -> None:
+    def __init__(self, policy: CpuPolicy, files: PolicyFiles, governor: str | None = None) -> None:
         self.policy = policy
+        self._governor = governor
         self.khz: int | None = None  # None until a write succeeds
         self._files = files
         self._gears: tuple[int, ...] = ()
@@ -42,6 +43,8 @@ class Dial(ABC):
     def engage(self) -> None:
         """Write the settings that stay the same in every gear, and forget the gear."""
         self.khz = None
+        if self._governor:
+            self._files.write(GOVERNOR, self._governor)
 
     def mismatch(self, *, exact: bool) -> str | None:
         """How the kernel differs from what was written; unless `exact`, since the last look."""
@@ -50,17 +53,20 @@ class Dial(ABC):
         speeds = {self.khz} if exact else self._recent | {self.khz}
         if not exact:
             self._recent = {self.khz}
-        for name, allowed in self._expected(self.khz, {str(khz) for khz in speeds}).items():
-            if (found := self._files.read(name)) not in allowed:
-                return f"{self.policy.path / name} is {found}, not {' or '.join(sorted(allowed))}"
+        if self._governor and (found := self._files.read(GOVERNOR)) != self._governor:
+            return f"{self.policy.path / GOVERNOR} is {found}"
+        for name, allowed in self._expected(speeds).items():
+            found = self._files.read(name)
+            if not (found.isdigit() and int(found) in allowed):
+                return f"{self.policy.path / name} is {found}"
         return None
 
     @abstractmethod
     def _turn(self, previous: int | None, khz: int) -> None: ...
 
     @abstractmethod
-    def _expected(self, khz: int, speeds: set[str]) -> dict[str, set[str]]:
-        """The values that each file may show at `khz`, given the `speeds` of recent writes."""
+    def _expected(self, speeds: set[int]) -> dict[str, Container[int]]:
+        """The values that each file may show, given the `speeds` of recent writes."""
 
 
 class SetSpeedDial(Dial):
@@ -68,7 +74,6 @@ class SetSpeedDial(Dial):
 
     def engage(self) -> None:
         super().engage()
-        self._files.write(GOVERNOR, "userspace")
         # scaling_setspeed is clamped to the limits without a word.
         self._files.write_limits(self.policy.lowest, self.policy.highest)
 
@@ -91,9 +96,14 @@ class SetSpeedDial(Dial):
     def _turn(self, previous: int | None, khz: int) -> None:
         self._files.write(SETSPEED, khz)
 
-    def _expected(self, khz: int, speeds: set[str]) -> dict[str, set[str]]:
-        limits = {MIN: {str(self.policy.lowest)}, MAX: {str(self.policy.highest)}}
-        return {GOVERNOR: {"userspace"}, **limits, SETSPEED: speeds}
+    def _expected(self, speeds: set[int]) -> dict[str, Container[int]]:
+        # The platform may narrow the limits, and a driver without a table may round up.
+        rounded = range(min(speeds), max(speeds) + P_STATE_KHZ)
+        return {
+            MIN: range(min(self._gears) + 1),
+            MAX: range(self._top, 2**63),
+            SETSPEED: speeds if self.policy.has_table else rounded,
+        }
 
 
 class PinnedDial(Dial):
@@ -106,32 +116,23 @@ class PinnedDial(Dial):
         for name in (MAX, MIN) if khz > previous else (MIN, MAX):
             self._files.write(name, khz)
 
-    def _expected(self, khz: int, speeds: set[str]) -> dict[str, set[str]]:
+    def _expected(self, speeds: set[int]) -> dict[str, Container[int]]:
         return {MIN: speeds, MAX: speeds}
 
 
 class GovernedDial(Dial):
     """The limits at the idle and the busy speed, with a kernel governor between them."""
 
-    def __init__(self, policy: CpuPolicy, files: PolicyFiles, governor: str) -> None:
-        super().__init__(policy, files)
-        self._governor = governor
-
     def load(self, gears: Sequence[int]) -> None:
         super().load(gears)
         self._recent.add(self._gears[0])
         self.khz = None  # the lower limit may have changed alone
 
-    def engage(self) -> None:
-        super().engage()
-        self._files.write(GOVERNOR, self._governor)
-
     def _turn(self, previous: int | None, khz: int) -> None:
         self._files.write_limits(self._gears[0], khz)
 
-    def _expected(self, khz: int, speeds: set[str]) -> dict[str, set[str]]:
-        low = speeds | {str(self._gears[0])}
-        return {GOVERNOR: {self._governor}, MIN: low, MAX: speeds}
+    def _expected(self, speeds: set[int]) -> dict[str, Container[int]]:
+        return {MIN: speeds | {self._gears[0]}, MAX: speeds}
 
 
 def engaged_dial(policy: CpuPolicy, files: PolicyFiles, *, governed: bool) -> Dial:
@@ -142,7 +143,7 @@ def engaged_dial(policy: CpuPolicy, files: PolicyFiles, *, governed: bool) -> Di
     elif policy.self_governing:
         candidates = [PinnedDial(policy, files)]
     else:
-        candidates = [SetSpeedDial(policy, files), PinnedDial(policy, files)]
+        candidates = [SetSpeedDial(policy, files, "userspace"), PinnedDial(policy, files)]
     # A governor is not listed until writing its name has loaded it, so try rather than ask.
     for dial in candidates:
         try:
