@@ -1,21 +1,17 @@
 """The emulation against the simulator on the same requests, and the time of a first demo."""
 
-import json
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
+from unittest import mock
 
-from results import Row, report
-
+from benchmarks.results import Row, report
+from benchmarks.timing import EXAMPLES, lowgear
 from lowgear.fleet.policy_file import save_policy
 from lowgear.fleet.reader import load_fleet
 from lowgear.planning.planner import plan
 from lowgear.simulation.simulator import simulate
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
 REQUESTS = 30_000
 CASES = {
     "Paper's fleet, (M2)": ("paper.yaml", {"method": "m2"}),
@@ -25,17 +21,11 @@ CASES = {
 }
 
 
-def emulate(*arguments, environment=None):
-    command = [sys.executable, "-m", "lowgear.cli", "emulate", "--json", *map(str, arguments)]
-    return json.loads(subprocess.check_output(command, env=environment))
-
-
 def first_demo(folder):
-    began = time.monotonic()
-    result = emulate(environment=os.environ | {"NUMBA_CACHE_DIR": str(folder / "numba")})
-    seconds = time.monotonic() - began
-    met = seconds < 60 and not result["failed"]
-    return Row("lowgear emulate, with nothing compiled", f"{seconds:.0f} s", "under 60 s", met)
+    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / "numba")):
+        demo = lowgear("emulate")
+    met = demo.seconds < 60 and not demo.output["failed"]
+    return Row("lowgear emulate, with nothing compiled", f"{demo.seconds:.0f} s", "under 60 s", met)
 
 
 def against_the_simulator(title, folder):
@@ -44,7 +34,8 @@ def against_the_simulator(title, folder):
     policy = plan(fleet, **options)
     save_policy(policy, folder / "policy.json")
     simulated = simulate(fleet, policy, requests=REQUESTS)
-    seen = emulate(EXAMPLES / name, "--policy", folder / "policy.json", "--requests", REQUESTS)
+    arguments = ["--policy", folder / "policy.json", "--requests", REQUESTS]
+    seen = lowgear("emulate", EXAMPLES / name, *arguments).output
     return Row(
         f"{title}: emulated / simulated",
         f"power {seen['power']:,.0f} / {simulated.power:,.0f}, "

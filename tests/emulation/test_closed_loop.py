@@ -32,7 +32,7 @@ def test_a_slower_policy_raises_the_latency_and_loses_no_request(small, tmp_path
         assert {a["name"]: a["state"] for a in agents} == {"only": "applied", "balancer": "applied"}
         fast_latency, fast_power = next_interval(run)
 
-        slower = write_small_policy(tmp_path / "slow.json", speed=1.1)
+        slower = write_small_policy(tmp_path / "slow.json", speed=1.02)
         succeed([*(word if ".json" not in word else str(slower) for word in push), "--force"])
         slow_latency, slow_power = next_interval(run)
 
@@ -42,7 +42,7 @@ def test_a_slower_policy_raises_the_latency_and_loses_no_request(small, tmp_path
         result = run.result()
         assert run.leftovers() == []
 
-    # By the M/M/1 formula, 3.3 ms becomes 100 ms, and a power of 26.8 becomes 11.3.
+    # By the M/M/1 formula, 3.3 ms heads for 500 ms, and a power of 26.8 becomes 11.1.
     assert slow_latency > fast_latency + 0.01
     assert slow_power < 12 < 20 < fast_power
     assert result["failed"] == 0

@@ -5,7 +5,6 @@ An emulation mostly waits for its clock, so these run beside the longest one, wh
 
 import contextlib
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,9 +13,8 @@ from lowgear.fleet.policy_file import load_policy, save_policy
 from lowgear.fleet.reader import load_fleet
 from lowgear.planning.planner import plan
 from lowgear.simulation.simulator import simulate
+from tests.builders import EXAMPLES
 from tests.emulation.running import emulating
-
-EXAMPLES = Path(__file__).parents[2] / "examples"
 
 TRACED_FLEET = """
 format: 1
@@ -89,7 +87,7 @@ def test_a_trace_with_two_balancers_a_sequence_and_a_switching_delay(tmp_path):
     arguments = ["--policy", tmp_path / "policy.json", "--requests", 120, "--time-scale", 0.04]
     with emulating(tmp_path / "fleet.yaml", *arguments) as run:
         lines = run.finish().splitlines()
-        assert "first 29% of the trace" in run.stderr or "first 30% of the trace" in run.stderr
+        assert "--requests 400 replays it all" in run.stderr
     rows = {line.split()[0]: line.split()[1:] for line in lines if line}
     assert abs(int(rows["node-1"][0]) - 60) <= 1  # each balancer alternates on its own
     # Without the delay it would be 0.44 less.

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from lowgear.emulation.processor import Processor
 from lowgear.fleet.model import PowerTable
-from tests.emulation.fleets import server
+from tests.builders import server
 
 
 def loaded(works, speed, **settings):
-    processor = Processor(server(**settings), speed, time=0.0)
+    processor = Processor(server(low=1, high=4, **settings), speed, time=0.0)
     for number, work in enumerate(works):
         processor.admit(work, number)
     return processor

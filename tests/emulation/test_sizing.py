@@ -4,13 +4,13 @@ import pytest
 
 from lowgear.emulation import sizing
 from lowgear.errors import InputError
-from lowgear.fleet.model import Fleet, Objective, SpeedRange
-from tests.emulation.fleets import application, server
+from lowgear.fleet.model import Objective
+from tests.builders import application, fixed, fleet_of, server
 
 
 def fleet(*, rate=1.0, threshold=1000.0, servers=1, **settings):
-    hosts = tuple(server(f"s{number}", **settings) for number in range(servers))
-    return Fleet((application(rate=rate),), hosts, Objective(threshold, 0.05))
+    hosts = tuple(server(f"s{number}", high=4, **settings) for number in range(servers))
+    return fleet_of([application(fixed(1 / rate), fixed(1))], hosts, threshold)
 
 
 @pytest.mark.parametrize(
@@ -38,9 +38,14 @@ def test_the_unit_of_time_does_not_change_the_run():
     [
         (fleet(servers=sizing.MAX_AGENTS), "too large.*51 agent processes.*lowgear simulate"),
         (fleet(servers=40, cores=256, rate=8000), "too large.*2,000 requests at once.*slice"),
-        (fleet(speed=SpeedRange(1e-5, 1)), "server s0 .* smaller unit"),
+        (fleet(low=1e-5), "server s0 .* smaller unit"),
     ],
 )
 def test_a_fleet_that_does_not_fit_is_refused_with_what_to_do(refused, message):
     with pytest.raises(InputError, match=f"^big.yaml.*{message}"):
         sizing.check_size(refused, "big.yaml")
+
+
+def test_a_time_scale_that_no_machine_could_follow_is_refused():
+    with pytest.raises(InputError, match=r"1,000,000 requests a second.* default here is 0.008"):
+        sizing.check_time_scale(fleet(), 1e-6)

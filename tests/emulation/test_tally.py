@@ -1,10 +1,13 @@
 from lowgear.emulation.load import Request, Response
 from lowgear.emulation.tally import Tally
 from lowgear.fleet.model import Fleet, Objective
-from tests.emulation.fleets import application, server
+from tests.builders import application, fixed, server
 
 FLEET = Fleet(
-    (application("strict", slo=Objective(1, 0.01)), application("plain")),
+    (
+        application(fixed(1), fixed(1), "strict", Objective(1, 0.01)),
+        application(fixed(1), fixed(1), "plain"),
+    ),
     (server("own", slo=Objective(5, 0.05)), server("bare")),
 )
 

@@ -11,8 +11,7 @@ from lowgear.emulation.cpufreq import POLICY, Driver, build_tree
 from lowgear.emulation.layout import Host, free_ports
 from lowgear.emulation.sandbox import open_sandbox
 from lowgear.emulation.worker import serving
-from lowgear.fleet.model import SpeedRange
-from tests.emulation.fleets import server
+from tests.builders import server
 
 
 class ManualClock(Clock):
@@ -40,6 +39,10 @@ class Bench:
     async def count(self):
         return await asyncio.wait_for(asyncio.get_running_loop().sock_recv(self.agent, 99), 30)
 
+    async def told(self, count):
+        while await self.count() != count:
+            pass  # an earlier count may be repeated
+
     def step(self, time, write=None):
         if write:
             write_speed(self.host.sysfs, f"{write}000000\n")
@@ -50,7 +53,7 @@ class Bench:
 @contextlib.asynccontextmanager
 async def open_bench(**settings):
     with open_sandbox() as sandbox, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as agent:
-        host = Host(server(**settings), sandbox.folder, next(free_ports()))
+        host = Host(server(low=1, high=4, **settings), sandbox.folder, next(free_ports()))
         build_tree(host.sysfs, host.server)
         write_speed(host.sysfs, "1000000\n")
         agent.bind(str(host.socket))
@@ -73,12 +76,12 @@ def test_a_request_is_served_at_the_speed_in_the_tree(written_at, delay, busy):
     async def scenario():
         async with open_bench(switch_delay=delay) as bench:
             reply = await bench.send(b"7 8.0\n")
-            assert await bench.count() == b"1"
+            await bench.told(b"1")
             if written_at:
                 bench.step(written_at, write=4)
             bench.step(10)
             assert await reply.readline() == b"s\n"
-            assert await bench.count() == b"0"
+            await bench.told(b"0")
             assert bench.worker.usage(10).busy == pytest.approx(busy)
 
     asyncio.run(scenario())
@@ -112,7 +115,7 @@ def test_health_checks_and_junk_are_not_requests(junk):
     ],
 )
 def test_the_driver_clamps_and_rounds_up_like_the_kernel(tmp_path, steps, text, speed):
-    host = server(speed=SpeedRange(1, 4, steps))
+    host = server(low=1, high=4, steps=steps)
     build_tree(tmp_path, host)
     write_speed(tmp_path, text)
     with contextlib.closing(Driver(tmp_path, host)) as driver:

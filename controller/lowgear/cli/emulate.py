@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import signal
-import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -81,8 +79,8 @@ def emulate(
     sizing.check_size(fleet, str(fleet_path or PAPER_FLEET))
     given = load_policy(policy_path, fleet) if policy_path else None
     time_scale = time_scale or sizing.choose_time_scale(fleet)
+    sizing.check_time_scale(fleet, time_scale)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain a lost controller ourselves
-    _take_signals_as_ctrl_c()
     with launch(fleet, time_scale) as emulation:
         policy = given or _plan(emulation, method or "certified", ladder, smooth, seed)
         if keep_running:
@@ -104,18 +102,13 @@ def _print(result: Result, as_json: bool) -> None:
         warn(warning)
 
 
-def _take_signals_as_ctrl_c() -> None:
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's `&` has it ignored
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-
-
 def _plan(emulation: Emulation, method: Method, ladder: bool, smooth: bool, seed: int) -> Policy:
     from lowgear.planning.planner import plan
 
     with progress_bar() as advance:
 
         def progress(stage: str, done: float) -> None:
-            emulation.sandbox.check()
+            emulation.check()
             advance(stage, done)
 
         return plan(
@@ -145,19 +138,16 @@ def _run_until_interrupted(emulation: Emulation, policy: Policy, seed: int) -> R
     from lowgear.cli.emulate_view import Ticker, invite
     from lowgear.emulation.run import Traffic, run
 
-    ticker, interrupted = Ticker(), threading.Event()
+    ticker = Ticker()
 
     def begin() -> None:
-        def finish(*_: object) -> None:
-            interrupted.set()
-            signal.signal(signal.SIGINT, abort)  # a second Ctrl-C does not wait for the results
-
-        abort = signal.signal(signal.SIGINT, finish)
+        emulation.check()
+        emulation.interrupts.tolerated = 1  # a second Ctrl-C does not wait for the results
         invite(emulation)
 
     def show(progress: Progress) -> bool:
         ticker.show(progress)
-        return not interrupted.is_set()
+        return not emulation.interrupts.received
 
     say("Pushing the policy to the agents", stderr=True)
     return run(emulation, policy, Traffic(None, seed, show, begin))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from lowgear.emulation.interrupts import Interrupts, taking_interrupts
 from lowgear.emulation.layout import Layout, lay_out
 from lowgear.emulation.sandbox import Sandbox, open_sandbox
 from lowgear.fleet.model import Fleet
@@ -16,13 +17,19 @@ class Emulation:
     fleet: Fleet
     layout: Layout
     sandbox: Sandbox
+    interrupts: Interrupts
+
+    def check(self) -> None:
+        """Raise if the emulation must end. Long work calls this often."""
+        self.interrupts.check()
+        self.sandbox.check()
 
 
 @contextmanager
 def launch(fleet: Fleet, time_scale: float) -> Iterator[Emulation]:
     """Start the controller and the agents, without waiting for them."""
-    with open_sandbox() as sandbox:
+    with taking_interrupts() as interrupts, open_sandbox() as sandbox:
         layout = lay_out(fleet, sandbox.folder, time_scale)
         for program in (layout.controller(), *layout.agents().values()):
             sandbox.start(program)
-        yield Emulation(fleet, layout, sandbox)
+        yield Emulation(fleet, layout, sandbox, interrupts)

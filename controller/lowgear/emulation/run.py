@@ -10,7 +10,6 @@ from typing import Never
 from lowgear.emulation import steering
 from lowgear.emulation.launch import Emulation
 from lowgear.emulation.result import Result, summarise
-from lowgear.emulation.sandbox import Sandbox
 from lowgear.emulation.testbed import Progress, Testbed, alongside, open_testbed
 from lowgear.errors import LowgearError
 from lowgear.fleet.policy import Policy
@@ -28,14 +27,14 @@ def run(emulation: Emulation, policy: Policy, traffic: Traffic) -> Result:
     try:
         return asyncio.run(_run(emulation, policy, traffic))
     except LowgearError:
-        emulation.sandbox.check()  # a dead process explains more than the call that failed on it
+        emulation.check()  # a dead process explains more than the call that failed on it
         raise
 
 
 async def _run(emulation: Emulation, policy: Policy, traffic: Traffic) -> Result:
     async with open_testbed(emulation.fleet, emulation.layout) as testbed:
         job = _push_and_send(emulation, testbed, policy, traffic)
-        return await alongside(job, testbed.tick_for_ever(), _supervise(emulation.sandbox))
+        return await alongside(job, testbed.tick_for_ever(), _supervise(emulation))
 
 
 async def _push_and_send(
@@ -53,7 +52,7 @@ async def _push_and_send(
     return summarise(emulation.fleet, policy, seen, sorted(notes))
 
 
-async def _supervise(sandbox: Sandbox) -> Never:
+async def _supervise(emulation: Emulation) -> Never:
     while True:
-        sandbox.check()
+        emulation.check()
         await asyncio.sleep(0.1)

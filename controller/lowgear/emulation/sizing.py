@@ -8,6 +8,7 @@ from lowgear.fleet.model import Fleet
 
 MAX_AGENTS = 50  # a process of about 50 MB each
 MAX_BUSY_CORES = 1000  # each holds a request, and so two connections
+MAX_REQUEST_RATE = 20_000  # a real second
 
 # In real time. One router and one load generator sustain this rate on half a core each.
 REQUEST_RATE = 600
@@ -69,6 +70,15 @@ def choose_time_scale(fleet: Fleet) -> float:
         cores = sum(s.cores for s in fleet.servers if application.name in s.applications)
         scales.append(application.rate / cores / REQUEST_RATE_PER_CORE)
     return max(scales)
+
+
+def check_time_scale(fleet: Fleet, time_scale: float) -> None:
+    rate = total_rate(fleet) / time_scale
+    if rate > MAX_REQUEST_RATE:
+        raise InputError(
+            f"--time-scale {time_scale:g} would send {rate:,.0f} requests a second, and the limit "
+            f"is {MAX_REQUEST_RATE:,}. The default here is {choose_time_scale(fleet):.2g}."
+        )
 
 
 def default_requests(fleet: Fleet, time_scale: float) -> int:

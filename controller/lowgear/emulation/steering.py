@@ -6,6 +6,7 @@ import asyncio
 import json
 import time
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import Never
 
 from lowgear.control.client import PushOptions, connect
@@ -55,7 +56,8 @@ async def note_departures(address: str, revision: int, notes: set[str]) -> Never
     """Collect what makes the fleet run otherwise than that revision planned."""
     async with connect(address) as client:
         while True:
-            notes.update(_departures(await client.status(), revision))
+            with suppress(UnreachableError):  # as after Ctrl-Z; its death is noticed elsewhere
+                notes.update(_departures(await client.status(), revision))
             await asyncio.sleep(1)
 
 
