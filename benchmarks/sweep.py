@@ -1,5 +1,7 @@
 """Plan seeded random fleets, and check each plan in the reference simulator.
 
+The effort is low by default. That is quicker, and noisy tuning is the harder test of a certificate.
+
 usage: python -m benchmarks.sweep [FLEETS [EFFORT [FIRST_SEED]]]
 """
 
@@ -16,7 +18,7 @@ from lowgear import InfeasibleError, PlanningError, plan
 RECHECK_REQUESTS = 2_000_000
 
 
-def main(count=200, effort=1.0, first=0):
+def main(count=200, effort=0.05, first=0):
     false_claims, not_found, objectives, above, clearly_above = 0, 0, 0, 0, 0
     for seed in range(int(first), int(first + count)):
         fleet, _ = random_fleet(seed)

@@ -61,7 +61,7 @@ def test_a_refused_plan_changes_no_file(tmp_path):
     assert "paper.yaml: No plan can keep" in result.stderr
     assert saved.read_text() == "mine"
     fleet = small_fleet(tmp_path)
-    assert "fleet file itself" in run("plan", fleet, "-o", fleet).stderr
+    assert "destroy an input" in run("plan", fleet, "-o", fleet).stderr
 
 
 def test_compare_runs_every_strategy_on_the_same_requests(tmp_path):

@@ -25,7 +25,8 @@ def test_the_surrogates_gradient_matches_its_value(name):
     objectives = Objectives(layout)
     optimiser = Optimiser(Surrogate(objectives, smooth=True), objectives.allowed, 0.5)
     shares = layout.equal_shares()
-    speeds = np.log(optimiser.least_levels(shares) * 0.97) * optimiser._speed_scale
+    levels = np.maximum(optimiser.least_levels(shares) * 0.97, layout.min_speed * 1.02)
+    speeds = np.log(levels) * optimiser._speed_scale
     point = np.append(optimiser._roots.roots(shares), speeds)
     multipliers = np.full(len(objectives.allowed) + len(speeds), 0.3)
 

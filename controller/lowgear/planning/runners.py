@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -24,17 +25,18 @@ class Runner(Protocol):
 
 class Threads:
     def run(self, trials: Sequence[Trial], tick: Callable[[float], None]) -> list[TrialResult]:
-        pool = ThreadPoolExecutor(cpu_count())
+        pool, abandoned = ThreadPoolExecutor(cpu_count()), threading.Event()
         try:
             # The longest go first, so that no thread is left working alone at the end.
             order = sorted(range(len(trials)), key=lambda index: -trials[index].cost)
-            futures = {index: pool.submit(run_trial, trials[index]) for index in order}
+            futures = {index: pool.submit(run_trial, trials[index], abandoned) for index in order}
             for finished, future in enumerate(futures.values(), 1):
                 future.result()
                 tick(finished / len(trials))
             return [futures[index].result() for index in range(len(trials))]
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            abandoned.set()  # so that Ctrl-C need not wait for a long trial
+            pool.shutdown(cancel_futures=True)
 
 
 class Dask:

@@ -71,7 +71,6 @@ class DynamicFleet:
         self._clock = np.array([0.0, TICK])  # now, and the next tick
         self.tallies = np.zeros((len(pairs.servers), lane.batches, kernel.LATE + 2))
         self.energy, self.busy_time = self._state[:, ENERGY], self._state[:, BUSY]
-        self.speeds = self._state[:, SPEED]
 
     @property
     def failed(self) -> int:

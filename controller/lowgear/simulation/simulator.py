@@ -36,7 +36,7 @@ def tail_curves(
 ) -> list[Outcome]:
     """One outcome for each multiple of the fleet's thresholds, from a single run."""
     check_fits(fleet, policy)
-    pairs = _pairs_in_use(fleet, policy)
+    pairs = pairs_in_use(fleet, policy)
     thresholds = pairs.thresholds(fleet, multiples)
     ledger = schedule.run(
         fleet, lambda lane: StaticFleet(fleet, policy, pairs, thresholds, lane), requests, seed
@@ -92,7 +92,7 @@ class StaticFleet:
         self._queues.serve(all_times, all_works, runs, until)
 
 
-def _pairs_in_use(fleet: Fleet, policy: Policy) -> Pairs:
+def pairs_in_use(fleet: Fleet, policy: Policy) -> Pairs:
     place = {server.name: index for index, server in enumerate(fleet.servers)}
     pairs = sorted(
         (place[server], index)

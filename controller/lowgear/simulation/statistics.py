@@ -30,6 +30,7 @@ class Shares:
     variance: Floats
     requests: Floats
     batches: Floats
+    prior_cluster: Floats | float = PRIOR_CLUSTER
 
     @property
     def dispersion(self) -> Floats:
@@ -37,7 +38,7 @@ class Shares:
         binomial = self.value * (1 - self.value)
         events = binomial * self.requests
         seen = self.variance * self.requests / np.maximum(binomial, np.finfo(float).tiny)
-        blended = (seen * events + PRIOR_CLUSTER * PRIOR_LATE) / (events + PRIOR_LATE)
+        blended = (seen * events + self.prior_cluster * PRIOR_LATE) / (events + PRIOR_LATE)
         return np.maximum(blended, 1.0)
 
     def upper(self, confidence: ArrayLike) -> Floats:

@@ -7,6 +7,8 @@ can go to any thread or machine.
 from __future__ import annotations
 
 import math
+import threading
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,7 +54,7 @@ class TrialResult:
         )
 
 
-def run_trial(trial: Trial) -> TrialResult:
+def run_trial(trial: Trial, abandoned: threading.Event | None = None) -> TrialResult:
     settings, feeds = len(trial.ladders), len(trial.feeds)
     # An uncounted batch takes the empty start, and then the traffic that goes on arriving
     # until the last counted request has either ended or become late.
@@ -71,6 +73,8 @@ def run_trial(trial: Trial) -> TrialResult:
     sources = [thinned_source(feed, (*trial.seed, i)) for i, feed in enumerate(trial.feeds)]
     blocks = math.ceil(duration * sum(feed.rate for feed in trial.feeds) / BLOCK)
     for block in range(1, blocks + 1):
+        if abandoned and abandoned.is_set():
+            raise CancelledError
         until = duration * block / blocks
         times, works = zip(*(source.until(until) for source in sources), strict=True)
         bounds = np.cumsum([0, *map(len, times)])

@@ -54,6 +54,12 @@ class Curve:
     def nearest(self, index: int) -> int:
         return min(self.samples, key=lambda sampled: abs(sampled - index))
 
+    def most_telling(self, index: int) -> int:
+        """The nearest sample; or the one below it, if hardly a request was late in the nearest."""
+        nearest = self.nearest(index)
+        below = [sampled for sampled in self.samples if sampled < nearest]
+        return max(below) if below and self.strain(self.samples[nearest])[0] < 0.1 else nearest
+
     def choices(self, reach: float) -> Choices:
         """The samples, what lies between them, and `reach` windows beyond them."""
         known, levels = sorted(self.samples), self.settings.levels

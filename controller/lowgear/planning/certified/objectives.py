@@ -81,7 +81,13 @@ class Objectives:
             variance=self.total(variance),
             requests=self.effective_requests(weights, requests),
             batches=self.total(weights * batches),
+            prior_cluster=self.prior_cluster(weights),
         )
+
+    def prior_cluster(self, weights: Floats) -> Floats:
+        """By slot. A rare application has few requests in any one spell of lateness."""
+        part = np.column_stack([np.ones(len(weights)), weights[:, SERVER]])
+        return statistics.PRIOR_CLUSTER * (0.25 + 0.75 * self.total(weights * part))
 
     def effective_requests(self, weights: Floats, requests: Floats) -> Floats:
         """How many requests, drawn in true proportion, would tell as much as these."""

@@ -53,8 +53,10 @@ def prove(draft: Draft, job: Job, progress: Progress) -> Proof:
     groups = stations.used
     for attempt, risk in enumerate(RISKS):
         part = between(progress, *ATTEMPT_ENDS[attempt : attempt + 2])
+        demand = sizing.eased(proof.dispersion, draft.late_shares, draft.aims)
+        demand = proof.dispersion if attempt else demand
         tuning, testing = (
-            job.sizing.requests(stage, stations, proof.dispersion, proof.levels) * 1.5**attempt
+            job.sizing.requests(stage, stations, demand, proof.levels) * 1.5**attempt
             for stage in (TUNING, PROOF)
         )
         errors = [sizing.relative_error(stations, proof.dispersion, n) for n in (testing, tuning)]

@@ -50,7 +50,8 @@ class Search:
         self._objectives = Objectives(layout)
         self._surrogate = Surrogate(self._objectives, job.options.smooth)
         self._shapes = [FIRST_LADDER if job.options.ladder else FLAT] * len(layout.groups)
-        self._dispersion = np.full(len(self._objectives.slos), sizing.FIRST_DISPERSION)
+        self._dispersion = self._objectives.prior_cluster(self._objectives.weights(balanced))
+        self._demand = self._dispersion
         self._aims = self._objectives.allowed * 0.95
         self._fullest = float((layout.by_group(balanced * layout.load) / layout.capacity).max())
 
@@ -87,7 +88,7 @@ class Search:
         job, objectives = self._job, self._objectives
         stations = Stations(objectives, shares, job.options.smooth)
         search, tuning, proof = (
-            job.sizing.requests(stage, stations, self._dispersion, levels)
+            job.sizing.requests(stage, stations, self._demand, levels)
             for stage in (SEARCH, TUNING, PROOF)
         )
         search_error, tuning_error, proof_error = (
@@ -100,14 +101,16 @@ class Search:
         guesses = {group: levels[group] for group in stations.used}
         draft = tune(stations, guesses, self._shapes, aims, run, reach=1.0)
 
-        evidence, sampled = draft.evidence(), draft.levels.copy()
+        telling, sampled = {}, draft.levels.copy()
         for group, curve in draft.curves.items():
-            sampled[group] = curve.settings.levels[curve.nearest(draft.picks[group])]
-        self._surrogate.correct(stations.shares, sampled, evidence)
+            index = curve.most_telling(draft.picks[group])
+            telling[group], sampled[group] = curve.samples[index], curve.settings.levels[index]
+        self._surrogate.correct(stations.shares, sampled, telling)
         binding = objectives.binding(stations.shares)
-        self._dispersion[binding] = objectives.estimate(stations.shares, evidence).dispersion[
-            binding
-        ]
+        self._dispersion[binding] = objectives.estimate(
+            stations.shares, draft.evidence()
+        ).dispersion[binding]
+        self._demand = sizing.eased(self._dispersion, draft.late_shares, aims)
         # Shares that only just fit a step would cost a whole step when noise tips them over.
         stepped = np.array([bool(server.speed.steps) for server in objectives.layout.servers])
         on_steps = objectives.total(stations.weights * stepped[objectives.layout.group, None])
@@ -116,7 +119,7 @@ class Search:
 
     def _reshape(self, draft: Draft, index: int) -> None:
         job = self._job
-        requests = job.sizing.requests(SEARCH, draft.stations, self._dispersion, draft.levels)
+        requests = job.sizing.requests(SEARCH, draft.stations, self._demand, draft.levels)
         run = Run(job.runner, 2 * requests, (job.seed, SHAPING, index), lambda done: None)
         for group, shape in better_shapes(draft, run).items():
             self._shapes[group] = shape

@@ -21,12 +21,11 @@ class Stage:
     budget: float  # requests for ten groups
 
 
-SEARCH = Stage(finest=0.015, coarsest=0.25, budget=2.5e6)
-TUNING = Stage(finest=0.008, coarsest=0.10, budget=1.4e7)
-PROOF = Stage(finest=0.006, coarsest=0.06, budget=3.5e7)
+SEARCH = Stage(finest=0.015, coarsest=0.6, budget=2.5e6)
+TUNING = Stage(finest=0.008, coarsest=0.25, budget=1.4e7)
+PROOF = Stage(finest=0.006, coarsest=0.15, budget=3.5e7)
 FEWEST_REQUESTS = 5_000
 MOST_TIMES_BUDGET = 80  # for all groups together; one group may have a quarter of that
-FIRST_DISPERSION = 15.0
 # A trace never recurs exactly, so the last percent of precision on it is not worth having.
 TRACE_COARSENING = 4.0
 
@@ -40,28 +39,40 @@ class Sizing:
         self, stage: Stage, stations: Stations, dispersion: Floats, levels: Floats
     ) -> Floats:
         """By group."""
-        layout, objectives = stations.layout, stations.objectives
-        parts = np.maximum(stations.simulated_part, np.finfo(float).tiny)
-        for_unit_error = (objectives.stated * dispersion / objectives.allowed)[objectives.slot]
-        by_edge = np.maximum(
-            for_unit_error[:, SERVER] * (stations.shares > 0),
-            for_unit_error[:, APPLICATION] * (stations.shares / parts),
-        )
-        need = np.maximum.reduceat(by_edge, layout.first_edge[:-1])
+        layout, need = stations.layout, _requests_for_unit_error(stations, dispersion)
         # The margin for noise costs the same share of power in any fleet, but time adds up.
         budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.45
         budget *= len(layout.groups) / self.fleet_groups
         # Far out in the tail the same margin costs more power, so it is worth more time.
-        strictness = np.clip((0.05 / objectives.allowed.min()) ** 0.5, 1, 8)
-        error = np.sqrt(need.sum() / (budget * strictness))
+        strictness = np.clip((0.05 / stations.objectives.allowed.min()) ** 0.5, 1, 8)
         traced = any(isinstance(a.traffic, Trace) for a in layout.fleet.applications)
         finest = stage.finest * (TRACE_COARSENING if traced else 1.0)
-        error = min(max(error, finest) / np.sqrt(self.effort), stage.coarsest)
+
+        # Cube roots divide a budget so that the sum of the errors is least.
+        part = np.cbrt(need) / max(np.cbrt(need).sum(), 1.0)
+        wanted = self.effort * np.minimum(part * budget * strictness, need / finest**2)
         settled = settling_requests(stations, levels) * stage.budget / PROOF.budget
-        wanted = np.maximum(need / error**2, np.maximum(settled, FEWEST_REQUESTS))
+        least = np.maximum(need / stage.coarsest**2, np.maximum(settled, FEWEST_REQUESTS))
         most = MOST_TIMES_BUDGET * max(1.0, self.effort) * max(budget, stage.budget)
-        wanted = np.minimum(wanted, most / 4) * (stations.loads > 0)
+        wanted = np.minimum(np.maximum(wanted, least), most / 4) * (stations.loads > 0)
         return np.asarray(wanted * min(1.0, most / wanted.sum()))
+
+
+def _requests_for_unit_error(stations: Stations, dispersion: Floats) -> Floats:
+    """By group. A relative error of r takes 1/r² times as many."""
+    objectives = stations.objectives
+    parts = np.maximum(stations.simulated_part, np.finfo(float).tiny)
+    by_slot = (objectives.stated * dispersion / objectives.allowed)[objectives.slot]
+    by_edge = np.maximum(
+        by_slot[:, SERVER] * (stations.shares > 0),
+        by_slot[:, APPLICATION] * (stations.shares / parts),
+    )
+    return np.maximum.reduceat(by_edge, stations.layout.first_edge[:-1])
+
+
+def eased(dispersion: Floats, late: Floats, aims: Floats) -> Floats:
+    """The dispersion to size a run for: an objective far within its aim needs little precision."""
+    return np.asarray(dispersion * np.clip(1.5 * late / aims, 0.2, 1))
 
 
 def settling_requests(stations: Stations, levels: Floats) -> Floats:

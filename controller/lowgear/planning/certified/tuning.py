@@ -28,6 +28,7 @@ class Draft:
     levels: Floats  # by group
     energy: Floats  # by group, per unit of work
     late: Floats  # by edge and column
+    aims: Floats  # by slot
 
     @property
     def power(self) -> float:
@@ -96,7 +97,7 @@ def tune(
         levels[group] = curves[group].settings.levels[picks[group]]
         energy[group] = choices[group].energy[place]
         late[layout.edges_of(group)] = choices[group].late[place]
-    return Draft(stations, curves, picks, levels, energy, late)
+    return Draft(stations, curves, picks, levels, energy, late, aims)
 
 
 def better_shapes(draft: Draft, run: Run) -> dict[int, Shape]:

@@ -1,0 +1,58 @@
+# Needs only Python 3.11 or later. Everything is installed into .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST := $(BIN)/python -m pytest
+BENCHMARKS := simulator m2 certified scale rollout agent startup fit_logs
+
+.PHONY: demo test test-kernel test-faults test-system lint stubs bench paper clean
+
+demo: $(VENV)/.lowgear  ## Emulate the paper's fleet on loopback
+	$(BIN)/lowgear emulate
+
+test: $(VENV)/.test  ## Needs no root and no system package
+	$(PYTEST)
+
+test-faults: $(VENV)/.test  ## Kills real processes under live traffic
+	$(PYTEST) tests/faults
+
+test-kernel: $(VENV)/.test  ## Needs root, and the Debian packages in .ci/run
+	$(PYTEST) tests/kernel
+
+test-system: $(VENV)/.dev  ## Needs the Debian packages in .ci/run
+	$(PYTEST) tests/system
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+stubs: $(VENV)/.test  ## Regenerate the gRPC stubs
+	PATH="$(abspath $(BIN)):$$PATH" python -m grpc_tools.protoc -I proto --python_out=proto \
+		--grpc_python_out=proto --mypy_out=proto --mypy_grpc_out=proto proto/lowgear_proto/v1/*.proto
+
+bench: $(VENV)/.dev  ## Runs them all, and fails if any misses a target
+	@status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
+
+paper: $(VENV)/.dev  ## Repeat the paper's experiments, and redraw docs/plots
+	$(BIN)/python -m benchmarks.paper
+
+clean:
+	rm -rf $(VENV) .cache
+
+$(VENV)/.lowgear: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Lowgear needs Python 3.11 or later. Try: make PYTHON=python3.12 $(MAKECMDGOALS)"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --editable .
+	@touch $@
+
+$(VENV)/.test: $(VENV)/.lowgear
+	$(PIP) --editable '.[test]'
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.test
+	$(PIP) --editable '.[dev,ipopt]'
+	@touch $@

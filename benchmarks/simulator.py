@@ -1,0 +1,70 @@
+"""The simulator on the paper's fleet, beside Ciw on the same fleet and policy."""
+
+import math
+import os
+import time
+
+import ciw
+
+from benchmarks.results import Row, report
+from benchmarks.timing import EXAMPLES
+from lowgear import load_fleet, plan, simulate
+
+REQUESTS, CIW_REQUESTS = 40_000_000, 30_000
+
+
+def our_rate(fleet, policy, cpus):
+    os.sched_setaffinity(0, cpus)
+    seconds = []
+    for _ in range(3):
+        started = time.perf_counter()
+        simulate(fleet, policy, requests=REQUESTS)
+        seconds.append(time.perf_counter() - started)
+    return REQUESTS / min(seconds)
+
+
+def ciw_distribution(distribution, scale=1.0):
+    if distribution.kind == "exponential":
+        return ciw.dists.Exponential(1 / (distribution.mean * scale))
+    variance = math.log1p(distribution.scv)
+    return ciw.dists.Lognormal(math.log(distribution.mean * scale) - variance / 2, variance**0.5)
+
+
+def ciw_rate(fleet, policy):
+    """Node 0 is the balancer, which takes no time; each application is a class."""
+    servers = len(fleet.servers)
+    arrivals, services, routing = {}, {}, {}
+    for app in fleet.applications:
+        arrivals[app.name] = [ciw_distribution(app.traffic.interarrival), *[None] * servers]
+        works = [ciw_distribution(app.traffic.work, 1 / x) for x in policy.speeds.values()]
+        services[app.name] = [ciw.dists.Deterministic(0), *works]
+        shares = [policy.routing[app.name].get(name, 0.0) * (1 - 1e-12) for name in policy.speeds]
+        routing[app.name] = [[0.0, *shares]] + [[0.0] * (servers + 1)] * servers
+    network = ciw.create_network(
+        arrival_distributions=arrivals,
+        service_distributions=services,
+        routing=routing,
+        number_of_servers=[math.inf] * (servers + 1),
+    )
+    peer = ciw.Simulation(network, node_class=[ciw.Node, *[ciw.PSNode] * servers])
+    started = time.perf_counter()
+    peer.simulate_until_max_customers(CIW_REQUESTS)
+    return CIW_REQUESTS / (time.perf_counter() - started)
+
+
+def main():
+    fleet = load_fleet(EXAMPLES / "paper.yaml")
+    policy, cpus = plan(fleet, method="m2"), sorted(os.sched_getaffinity(0))
+    two, one = our_rate(fleet, policy, cpus[:2]), our_rate(fleet, policy, cpus[:1])
+    times_ciw = one / ciw_rate(fleet, policy)
+    report(
+        [
+            Row("Simulator, one core", f"{one / 1e6:.1f} M requests/s", "10 M", one >= 1e7),
+            Row("Against Ciw", f"{times_ciw:.0f} times", "200 times", times_ciw >= 200),
+            Row("Two cores against one", f"{two / one:.2f} times", "1.8 times", two >= 1.8 * one),
+        ]
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Running a whole command, as an operator would, and taking its time and memory."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks.make_fleet import make_fleet
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@dataclass(frozen=True)
+class Timed:
+    seconds: float
+    megabytes: float
+    output: dict
+
+    def __str__(self):
+        return f"{self.seconds:.1f} s, {self.megabytes:.0f} MB"
+
+
+def lowgear(*arguments):
+    """Run a command with --json."""
+    command = [sys.executable, "-m", "lowgear.cli", *map(str, arguments), "--json"]
+    with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+        started = time.perf_counter()
+        process = subprocess.Popen(command, stdout=output, stderr=errors)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        process.returncode = os.waitstatus_to_exitcode(status)
+        output.seek(0)
+        errors.seek(0)
+        if process.returncode:
+            sys.exit(errors.read().decode())
+        return Timed(seconds, usage.ru_maxrss / 1024, json.load(output))
+
+
+def generated_fleet(folder, servers, applications=None, count=1):
+    """A file from make_fleet.py, with each server turned into a pool of `count`."""
+    fleet = make_fleet(servers, applications or max(5, servers // 20), 1)
+    if count > 1:
+        for server in fleet["servers"]:
+            server["count"] = count
+        for application in fleet["applications"]:
+            application["interarrival"]["mean"] /= count
+    path = Path(folder) / f"fleet-{servers}-{applications}-{count}.json"
+    path.write_text(json.dumps(fleet))
+    return path
