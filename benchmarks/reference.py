@@ -33,7 +33,7 @@ class Judgement:
         return max(share / allowed for share, _, allowed in self.late.values())
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(nogil=True)
 def responses(times, works, ladder, watts, cores, idle_speed, delay):
     """Each request's response time, and the energy above idle. watts[0] is for `idle_speed`."""
     left, owner = np.empty(len(times)), np.empty(len(times), np.int64)

@@ -57,7 +57,7 @@ class Layout:
     def normalised(self, weights: Floats) -> Floats:
         """The shares that are proportional to `weights` within each application."""
         totals = np.maximum(self.by_application(weights), np.finfo(float).tiny)
-        return weights / totals[self.application] * self.mass[self.application]
+        return np.asarray(weights / totals[self.application] * self.mass[self.application])
 
     def equal_shares(self) -> Floats:
         return self.normalised(self.count[self.group])

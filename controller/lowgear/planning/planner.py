@@ -86,8 +86,7 @@ def _certified(
 
 
 def require_an_objective(fleet: Fleet) -> None:
-    owners = (*fleet.servers, *fleet.applications)
-    if not (fleet.slo or any(owner.slo for owner in owners)):
+    if not any([fleet.slo, *(s.slo for s in fleet.servers), *(a.slo for a in fleet.applications)]):
         raise InputError(
             "The fleet has no objective to plan for. Add `slo: {threshold: ..., violation: ...}` "
             "to it, or give --threshold and --violation."

@@ -79,7 +79,7 @@ def _walk(spacing: Ints, turn: Ints, left: Ints, rng: np.random.Generator, skips
 def _gap_sums(gap: Distribution, seed: Seed) -> Callable[[Ints], Floats]:
     rng = generator(seed, traffic.GAPS)
     if gap.scv == 0:
-        return lambda counts: counts * float(gap.mean)
+        return lambda counts: counts.astype(float) * gap.mean
     if gap.kind != "lognormal":
         return lambda counts: rng.standard_gamma(counts / gap.scv) * (gap.mean * gap.scv)
     offsets = generator(seed, traffic.OFFSETS)

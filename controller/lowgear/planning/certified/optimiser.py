@@ -39,11 +39,8 @@ class Optimiser:
         self._log_most = np.log(max(MOST_UTILISATION - 0.005, most_utilisation))
         # An application matters by its load and by its rate, and even the least matters a little.
         start = layout.equal_shares()
-        parts = [layout.load, layout.rate, np.ones_like(start)]
-        self._importance = sum(
-            weight * part / (part @ start)
-            for weight, part in zip((0.7, 0.25, 0.05), parts, strict=True)
-        )
+        parts = np.array([layout.load, layout.rate, np.ones_like(start)])
+        self._importance: Floats = (np.array([0.7, 0.25, 0.05]) / (parts @ start)) @ parts
         self._roots = ShareRoots(layout, self._importance)
         self._application_weight = layout.by_application(self._importance * start)
         self._speed_scale = 5 * np.sqrt(layout.by_group(self._importance * start) + 1e-9)

@@ -47,12 +47,13 @@ def prove(draft: Draft, job: Job, progress: Progress) -> Proof:
     shapes = [FLAT] * len(draft.levels)
     for group, curve in draft.curves.items():
         shapes[group] = curve.settings.shape
-    blank = np.zeros((4, len(dispersion)))
-    proof = Proof(stations, {}, draft.levels.copy(), draft.energy.copy(), *blank, dispersion)
+    late, estimate, bound, requests = np.zeros((4, len(dispersion)))
+    levels, energy = draft.levels.copy(), draft.energy.copy()
+    proof = Proof(stations, {}, levels, energy, late, estimate, bound, requests, dispersion)
     clusters, binding = objectives.clusters(stations.shares), objectives.binding(stations.shares)
     groups = stations.used
     for attempt, risk in enumerate(RISKS):
-        part = between(progress, *ATTEMPT_ENDS[attempt : attempt + 2])
+        part = between(progress, ATTEMPT_ENDS[attempt], ATTEMPT_ENDS[attempt + 1])
         demand = sizing.eased(proof.dispersion, draft.late_shares, draft.aims)
         demand = proof.dispersion if attempt else demand
         tuning, testing = (

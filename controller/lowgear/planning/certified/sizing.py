@@ -85,7 +85,8 @@ def settling_requests(stations: Stations, levels: Floats) -> Floats:
     arrival_scv = each * layout.arrival_scv + 1 - each
     variance = shares * layout.load * layout.mean_work * (arrival_scv + layout.work_scv)
     spare = layout.count * np.maximum(layout.cores * levels - stations.loads, 1e-9 * levels)
-    return 200 * layout.by_group(variance) * layout.by_group(shares * layout.rate) / spare**2
+    relaxation = layout.by_group(variance) * layout.by_group(shares * layout.rate) / spare**2
+    return np.asarray(200 * relaxation)
 
 
 def relative_error(stations: Stations, dispersion: Floats, requests: Floats) -> Floats:

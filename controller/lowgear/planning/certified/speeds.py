@@ -44,14 +44,18 @@ def worthwhile_speeds(server: Server, spacing: float) -> Floats:
     if server.speed.steps:
         speeds = np.array(server.speed.steps, float)
     else:
-        inner = np.exp(np.arange(math.log(low) + spacing, math.log(high) - 1e-9, spacing))
+        inner = _between(low, high, spacing)
         corners = (
             [x for x, _ in server.power.loaded] if isinstance(server.power, PowerTable) else []
         )
         speeds = np.unique(np.clip(np.concatenate([[low, high], corners, inner]), low, high))
     energy = energy_per_work(server, speeds)
     best_above = np.append(np.minimum.accumulate(energy[::-1])[-2::-1], np.inf)
-    return speeds[energy < best_above - 1e-12 * np.abs(energy)]
+    return np.asarray(speeds[energy < best_above - 1e-12 * np.abs(energy)])
+
+
+def _between(low: float, high: float, spacing: float) -> Floats:
+    return np.exp(np.arange(math.log(low) + spacing, math.log(high) - 1e-9, spacing))
 
 
 class Settings:
@@ -65,7 +69,7 @@ class Settings:
         self.server, self.load, self.shape = server, load, shape
         self._speeds = levels = worthwhile_speeds(server, spacing)
         if server.speed.steps and shape.rise:  # a ladder mixes steps, so it has levels between
-            levels = np.union1d(levels, np.exp(np.arange(*np.log(levels[[0, -1]]), 0.01)))
+            levels = np.union1d(levels, _between(levels[0], levels[-1], 0.01))
         stable = np.searchsorted(levels, load / server.cores / MOST_UTILISATION)
         self.levels: Floats = levels[min(int(stable), len(levels) - 1) :]
 

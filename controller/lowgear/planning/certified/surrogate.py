@@ -33,8 +33,8 @@ class EnergyCurves:
         self.lowest, rows = np.empty(len(layout.groups)), []
         for group, server in enumerate(layout.servers):
             speeds = worthwhile_speeds(server, 0.02)
-            nodes = np.exp(np.linspace(*np.log(speeds[[0, -1]]), NODES))
-            values = np.interp(nodes, speeds, energy_per_work(server, speeds))
+            nodes = speeds[0] * (speeds[-1] / speeds[0]) ** np.linspace(0, 1, NODES)
+            values: Floats = np.interp(nodes, speeds, energy_per_work(server, speeds))
             rows.append([2 * values[0] - values[1], *values, 2 * values[-1] - values[-2]])
             self.lowest[group] = speeds[0]
         self._values = np.array(rows)

@@ -40,7 +40,7 @@ class Model:
     def sums(self, shares: Floats) -> Floats:
         sums = np.array([self.layout.by_group(slope * shares) for slope in self.sum_slopes])
         sums[VARIABILITY] += np.diff(self.layout.first_edge)
-        return np.maximum(sums, 1e-100)
+        return np.asarray(np.maximum(sums, 1e-100))
 
     def energy(self, speed: Floats) -> tuple[Floats, Floats, Floats]:
         """Energy above idle per unit of work, and its first two derivatives."""
