@@ -20,9 +20,9 @@ from pathlib import Path
 from subprocess import PIPE
 
 import psutil
-from make_fleet import make_fleet
-from results import Row, report
 
+from benchmarks.make_fleet import make_fleet
+from benchmarks.results import Row, report
 from lowgear.control.identity import Identity
 from lowgear.control.pki import Authority, create_authority
 from lowgear.fleet.policy_file import save_policy

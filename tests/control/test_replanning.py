@@ -44,8 +44,15 @@ def test_with_no_plan_for_those_left_they_go_to_full_speed(tmp_path):
         s1, s2, lb = controller.attach("s1", "s2", "lb")
         fleet = fleet_file(tmp_path, work=heavy)
         controller.json("push", fleet, policy_file(tmp_path, 2.5, 2.5), "--force")
+        s1.verdict = lambda assignment: "too hot" if assignment.speed.busy_speed == 3 else ""
         s2.stop()
-        entry = next_entry(controller, 1)
+        assert next_entry(controller, 1)["outcome"] == "rolled back"
+        until(lambda: "but failed: s1 rejected it: too hot" in controller.run("status").stdout)
+        assert s1.speed.busy_speed == 2.5
+
+        s1.verdict = lambda assignment: ""
+        controller.json("rollback", 1)  # a change by an operator ends the wait for the next try
+        entry = next_entry(controller, 3)
         assert (entry["method"], entry["assurance"]) == ("full-speed", "unchecked")
         assert "No plan was found" in controller.run("status").stdout
         assert s1.speed.busy_speed == 3

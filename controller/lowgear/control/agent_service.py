@@ -61,7 +61,7 @@ class AgentService(AgentServiceServicer):
         roster = self._conductor.servers if role == "server" else self._conductor.balancers
         agent = roster[hello.name]
         # After three missed reports, the old stream is a dead one that keepalive has yet to find.
-        if agent.link and time.monotonic() - agent.link.heard < 3 * max(1, self._pace(role)):
+        if agent.link and time.monotonic() - agent.link.heard < 3 * max(2, self._pace(role)):
             why = f"Another agent is attached as {role} {hello.name}, from {agent.link.peer}."
             await refuse(context, grpc.StatusCode.ALREADY_EXISTS, f"{why} Check --name.")
         agent.attach(hello, link)
