@@ -16,8 +16,8 @@ from ipaddress import ip_address
 from pathlib import Path
 
 import psutil
-from results import Row, report
 
+from benchmarks.results import Row, report
 from lowgear_agent.routing.health import HealthMonitor
 from lowgear_agent.routing.loopback import LoopbackRouter
 from lowgear_agent.routing.options import RouterSettings, make_balancer, make_router

@@ -45,8 +45,8 @@ class KernelBehaviour(RouterBehaviour):
         self.add_others_rules()
         before = self.kernel_state()
         listener, balancer = bed.listener(), bed.balancer()
-        a, b = bed.servers("ab")
-        balancer.apply(route(listener, {a: 1}))
+        a, b, retired = bed.servers("abr")
+        balancer.apply(route(listener, {a: 1, retired: 0}))
         established = bed.connect(listener)
         with bed.load(listener) as outcomes:
             with pytest.raises(AgentError, match="Another balancer agent"):
@@ -75,7 +75,7 @@ class KernelBehaviour(RouterBehaviour):
         listener, balancer = bed.listener(), bed.balancer()
         (a,) = bed.servers("a")
         balancer.apply(route(listener, {a: 1}))
-        self.add_others_rules()
+        run("nft", "-f", "-", input=OTHERS_TABLE)
         balancer.apply(route(listener, {a: 1}))
         bed.picks(listener, 3)
         assert (balancer.connections(), balancer.report().warnings) == ({"a": 3}, [])
@@ -137,6 +137,17 @@ class TestNftables(KernelBehaviour):
         wait_until(lambda: balancer.warns_of("another program changed"))
         assert bed.pick(listener) == "a"
 
+    def test_a_packet_that_misses_the_map_goes_to_the_largest_share(self, bed):
+        """As one can during a swap, too seldom for a test to wait for it."""
+        listener, balancer = bed.listener(), bed.balancer()
+        a, b = bed.servers("ab")
+        balancer.apply(route(listener, {a: 0.4, b: 0.6}))
+        balancer.stop()
+        saved = run("nft", "list", "ruleset")
+        missing = saved.replace("mod 1000000000", "mod 1 offset 1000000000")
+        run("nft", "-f", "-", input=f"flush ruleset\n{missing}")
+        assert set(bed.picks(listener, 40)) == {"b"}
+
     def test_a_saved_ruleset_with_hostile_names_loads_as_it_was(self, bed):
         listener, balancer = bed.listener(), bed.balancer()
         shares = dict.fromkeys(bed.servers(HOSTILE), 1 / len(HOSTILE))
@@ -177,7 +188,7 @@ class TestNftables(KernelBehaviour):
         assert (self.kernel_state(), list(bed.state_dir.iterdir())) == ("", [])
 
 
-@pytest.mark.guest
+@pytest.mark.guest("ipvs")
 class TestIpvs(KernelBehaviour):
     settings = RouterSettings("ipvs")
     draws = 1000

@@ -56,7 +56,7 @@ class Balancer:
             self._checks.result()  # a fault in the checks must not pass for good health
         if self._plan and self._health.outages.keys() != self._left_out:
             await self._program(self._plan)
-            log.info("changed the draw: %d back ends are down", len(self._left_out))
+            log.info("Changed the draw. Back ends that are down: %d", len(self._left_out))
         if time.monotonic() >= self._maintain_at:
             self._maintain_at = time.monotonic() + _MAINTAIN_SECONDS
             self._router_warnings = await self._router.maintain()
@@ -83,7 +83,7 @@ class Balancer:
         await self._router.close()
 
     async def _program(self, plan: Sequence[Route]) -> None:
-        dead = frozenset(self._health.outages)
+        dead = _endpoints(plan).intersection(self._health.outages)
         await self._router.apply([without_dead(route, dead) for route in plan])
         self._plan, self._left_out = plan, dead
 

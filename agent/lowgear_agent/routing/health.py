@@ -76,6 +76,6 @@ class HealthMonitor:
         if after := after_check(before, failure):
             self._outages[endpoint] = after
         if after and not before:
-            log.warning("back end %s is down: %s, twice", endpoint, failure)
+            log.warning("Back end %s is down: %s, twice", endpoint, failure)
         elif before and not after:
-            log.info("back end %s is up: it passed %d checks in a row", endpoint, PASSES_TO_RETURN)
+            log.info("Back end %s is up: it passed %d checks in a row", endpoint, PASSES_TO_RETURN)

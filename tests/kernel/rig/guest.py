@@ -3,6 +3,7 @@
 The guest has no network card, and it sees those folders read-only, at their usual paths.
 """
 
+import fcntl
 import os
 import shlex
 import shutil
@@ -60,6 +61,8 @@ class Guest:
             stderr=(folder / "qemu.log").open("w"),
         )
         self.output = self._process.stdout
+        # A full pipe would hold the guest up while another one is being read.
+        fcntl.fcntl(self.output, fcntl.F_SETPIPE_SZ, 1 << 20)
 
     def last_words(self):
         logs = sorted(self._console.parent.glob("*.log"))

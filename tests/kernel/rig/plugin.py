@@ -1,6 +1,7 @@
-"""Run the tests marked `guest` in one QEMU guest, and show their results as if they ran here.
+"""Run the tests marked `guest` in QEMU, and show their results as if they ran here.
 
-A second pytest in the guest runs them and writes each report to a serial line.
+A second pytest in the guest runs them and writes each report to a serial line. They share one boot;
+those marked `guest(NAME)` share another, which runs at the same time.
 """
 
 import compileall
@@ -18,7 +19,9 @@ _FLAG = "lowgear_guest"
 
 
 def register(config):
-    config.addinivalue_line("markers", "guest: runs as root in a QEMU guest, on Debian's kernel")
+    config.addinivalue_line(
+        "markers", "guest(name): runs as root in a QEMU guest, on Debian's kernel"
+    )
     inside = _FLAG in sys._xoptions
     config.pluginmanager.register(SendReports(config) if inside else RunInGuest(config))
 
@@ -36,27 +39,32 @@ class SendReports:
 class RunInGuest:
     def __init__(self, config):
         self._config = config
-        self._guest = None
+        self._guests = {}
         self._boot_error = "a test file could not be collected"
         self._reports = {}
 
     @pytest.hookimpl(trylast=True)
     def pytest_collection_modifyitems(self, items):
-        items.sort(key=_is_for_guest)
+        items.sort(key=lambda item: _guest_of(item) or "")
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtestloop(self, session):
-        """Boot now, so that the guest works while the other tests run."""
-        tests = [item.nodeid for item in session.items if _is_for_guest(item)]
-        if tests and not self._config.option.collectonly and not session.testsfailed:
-            try:
-                self._boot(tests)
-            except AssertionError as error:
-                self._boot_error = error
+        """Boot now, so that the guests work while the other tests run."""
+        names = {_guest_of(item) for item in session.items} - {None}
+        if not names or self._config.option.collectonly or session.testsfailed:
+            return
+        for package in ["agent", "controller", "proto", "tests"]:  # a guest would take a minute
+            compileall.compile_dir(CHECKOUT / package, quiet=2)
+        try:
+            for name in names:
+                tests = [item.nodeid for item in session.items if _guest_of(item) == name]
+                self._guests[name] = self._boot(tests)
+        except AssertionError as error:
+            self._boot_error = error
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtest_protocol(self, item):
-        if not _is_for_guest(item):
+        if _guest_of(item) is None:
             return None
         item.session._setupstate.teardown_exact(None)  # what the last local test left set up
         item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
@@ -66,12 +74,12 @@ class RunInGuest:
         return True
 
     def _wait_for(self, item):
-        if self._guest is None:
+        if (guest := self._guests.get(_guest_of(item))) is None:
             return [_failure(item, f"could not start the guest: {self._boot_error}")]
         reports = self._reports.setdefault(item.nodeid, [])
         while not reports or reports[-1].when != "teardown":
-            if not (line := self._guest.output.readline()):
-                return [_failure(item, f"the guest ended early:\n{self._guest.last_words()}")]
+            if not (line := guest.output.readline()):
+                return [_failure(item, f"the guest ended early:\n{guest.last_words()}")]
             report = self._config.hook.pytest_report_from_serializable(
                 config=self._config, data=json.loads(line)
             )
@@ -79,19 +87,19 @@ class RunInGuest:
         return reports
 
     def _boot(self, tests):
-        for package in ["agent", "controller", "proto", "tests"]:  # the guest would take a minute
-            compileall.compile_dir(CHECKOUT / package, quiet=2)
         command = [sys.executable, "-X", _FLAG, "-m", "pytest", "--disable-plugin-autoload"]
-        command += ["-p", "pytest_timeout", "-p", "no:cacheprovider", "--timeout=200"]
+        command += ["-p", "pytest_timeout", "-p", "no:cacheprovider", "--timeout=280"]
         command += ["--confcutdir=tests/kernel", "--tb=short", "-q", *tests]
         folder = tempfile.TemporaryDirectory(prefix="lowgear-guest-")
         self._config.add_cleanup(folder.cleanup)
-        self._guest = Guest(command, Path(folder.name))
-        self._config.add_cleanup(self._guest.stop)
+        guest = Guest(command, Path(folder.name))
+        self._config.add_cleanup(guest.stop)
+        return guest
 
 
-def _is_for_guest(item):
-    return item.get_closest_marker("guest") is not None
+def _guest_of(item):
+    marker = item.get_closest_marker("guest")
+    return marker and (marker.args[0] if marker.args else "default")
 
 
 def _failure(item, message):

@@ -58,7 +58,7 @@ class IpvsRouter:
         plan = await self._plan(self._routes)
         if plan.prepare or plan.marks != self._marks:
             await self.apply(self._routes)
-            log.warning("put the IPVS services right: another program had changed them")
+            log.warning("Put the IPVS services right: another program had changed them")
             self._repairs.note("the IPVS services")
         await self._ipvs.perform(plan.retire)
         warnings = [*self._repairs.warnings(), *obstacles.ipvs_warnings(self._routes)]

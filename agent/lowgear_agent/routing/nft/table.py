@@ -52,7 +52,7 @@ class Table:
         if self._chains is None or self._is_intact():
             return False
         self.write(self._chains)
-        log.warning("rebuilt %s: another program had changed it", DESCRIPTION)
+        log.warning("Rebuilt %s: another program had changed it", DESCRIPTION)
         return True
 
     def connections(self, routes: Sequence[Route]) -> dict[Placement, int]:
