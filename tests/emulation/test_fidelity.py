@@ -43,6 +43,9 @@ def started(path, policy, requests, folder):
 
 def assert_faithful(result, fleet, policy, requests, late_within):
     simulated = simulate(fleet, policy, requests=requests)
+    print(f"power {result['power']:.0f} emulated, {simulated.power:.0f} simulated")
+    print(f"late {result['violation']:.4f} emulated, {simulated.violation:.4f} simulated")
+    print(f"the clock waited for {result['waiting']:.0%} of the run")
     assert (result["requests"], result["failed"]) == (requests, 0)
     assert result["power"] == pytest.approx(simulated.power, rel=0.05)
     assert result["violation"] == pytest.approx(simulated.violation, abs=late_within)

@@ -36,7 +36,7 @@ def print_result(result: Result) -> None:
     say(f"Requests: {result.requests:,}, {result.failed:,} failed, {result.violation:.1%} late.")
     say(f"Power: {_figure(result.power)} emulated, {_figure(result.planned_power)} planned.")
     if any(map(_over, (*result.servers.values(), *result.applications.values()))):
-        say("In a short run a late share can exceed its objective by chance.")
+        say("Some late shares are above their objective. In a short run that can be chance:")
         say("`lowgear simulate` judges a policy on millions of requests.")
 
 
