@@ -9,7 +9,6 @@ import ctypes
 import os
 import select
 import socket
-import sys
 import tempfile
 import time
 from contextlib import closing, contextmanager
@@ -17,10 +16,8 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from results import Row, report
 
-sys.path.insert(0, str(Path(__file__).parent.parent))
-
+from benchmarks.results import Row, report
 from tests.agent.harness import AgentProcess, run_arguments, until
 from tests.agent.real_controller import RealController
 from tests.agent.trees import Host

@@ -1,13 +1,9 @@
 """The overload guard on simulated queues: its false alarms, and how soon it sees an overload."""
 
-import sys
-from pathlib import Path
 
 import numpy as np
-from results import Row, report
 
-sys.path.insert(0, str(Path(__file__).parent.parent))
-
+from benchmarks.results import Row, report
 from tests.agent.traffic import GuardedServer, Traffic
 
 REQUESTS = 1_000_000

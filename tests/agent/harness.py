@@ -23,10 +23,11 @@ PATIENCE = 120
 
 
 def until(condition):
-    deadline = time.monotonic() + PATIENCE
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.005)
+        waited = time.monotonic() - began
+        assert waited < PATIENCE, "gave up waiting"
+        time.sleep(min(0.003 + waited / 20, 0.5))  # in the guest, asking often slows the answer
     return result
 
 

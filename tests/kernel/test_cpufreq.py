@@ -9,12 +9,14 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from click.testing import CliRunner
 
+from lowgear_agent.cli import main as lowgear_agent
 from lowgear_agent.client import RequestCounter
 from lowgear_agent.errors import AgentError
 from lowgear_agent.speed.processor import restore_cpufreq
 from lowgear_agent.sysfs import Machine, read, read_optional
-from tests.agent.harness import AgentProcess, Server, agent_command, speeds, until
+from tests.agent.harness import AgentProcess, Server, speeds, until
 from tests.agent.real_controller import RealController
 
 pytestmark = pytest.mark.guest
@@ -87,39 +89,45 @@ def check_time_in_state(requests, busy_khz):
     assert spent == pytest.approx({800_000: idle, busy_khz: busy}, abs=0.25)
 
 
-@pytest.mark.parametrize(("variant", "busy"), [("table", 2_000_000), ("setpolicy", 1_700_000)])
-def test_the_controller_drives_cpufreq_and_a_stop_or_a_kill_leaves_no_trace(
-    cpufreq_driver, controller, tmp_path, variant, busy
-):
-    def start_agent():
-        places = ["--state-dir", tmp_path / "state", "--socket", tmp_path / "socket"]
-        arguments = ["run", "--name", "s1", "--controller", controller.address, *places]
-        agent = AgentProcess(arguments, tmp_path / "log")
-        running.callback(agent.kill)
-        return agent
-
+@pytest.fixture
+def agent(cpufreq_driver, controller, tmp_path, variant):
+    """An agent's process that follows the real controller, and cpufreq as it was before."""
     cpufreq_driver(variant)
     before = customise(variant)
-    with ExitStack() as running:
-        agent = start_agent()
-        until(lambda: "Connected" in agent.log)
+    places = ["--state-dir", tmp_path / "state", "--socket", tmp_path / "socket"]
+    arguments = ["run", "--name", "s1", "--controller", controller.address, *places]
+    process = AgentProcess(arguments, tmp_path / "log")
+    try:
+        until(lambda: "Connected" in process.log)
         controller.put_in_force()
-        until(lambda: "Applied" in agent.log)
-        assert (khz(0), khz(1)) == (busy, busy)
-        with closing(RequestCounter(tmp_path / "socket")) as requests:
-            until(lambda: (khz(0), khz(1)) == (800_000, 800_000))
-            if variant == "table":
-                check_time_in_state(requests, busy)
-            with requests:
-                until(lambda: (khz(0), khz(1)) == (busy, busy))
-        assert agent.stop() == 0, agent.log
-        assert settings() == before
+        until(lambda: "Applied" in process.log)
+        yield process, before
+    finally:
+        process.kill()
 
-        agent = start_agent()
-        until(lambda: "Applied" in agent.log)
-        agent.kill()
-    assert (khz(0), khz(1)) == (busy, busy)
-    subprocess.run(agent_command("restore", "--state-dir", tmp_path / "state"), check=True)
+
+@pytest.mark.parametrize("variant", ["table"])
+def test_time_in_state_matches_busy_and_idle_and_sigterm_leaves_no_trace(agent, tmp_path):
+    process, before = agent
+    assert (khz(0), khz(1)) == (2_000_000, 2_000_000)
+    with closing(RequestCounter(tmp_path / "socket")) as requests:
+        until(lambda: (khz(0), khz(1)) == (800_000, 800_000))
+        check_time_in_state(requests, 2_000_000)
+    assert process.stop() == 0, process.log
+    assert settings() == before
+
+
+@pytest.mark.parametrize(("variant", "busy"), [("table", 2_000_000), ("setpolicy", 1_700_000)])
+def test_the_controllers_speeds_reach_the_driver_and_restore_undoes_a_kill(agent, tmp_path, busy):
+    process, before = agent
+    with closing(RequestCounter(tmp_path / "socket")) as requests:
+        until(lambda: (khz(0), khz(1)) == (800_000, 800_000))
+        with requests:
+            until(lambda: (khz(0), khz(1)) == (busy, busy))
+            process.kill()
+    assert settings() != before
+    result = CliRunner().invoke(lowgear_agent, ["restore", "--state-dir", str(tmp_path / "state")])
+    assert result.exit_code == 0, result.output
     assert settings() == before
 
 

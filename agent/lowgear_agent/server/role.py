@@ -58,7 +58,7 @@ class ServerRole:
         self._caveats: list[str] = []
         self._too_few_cores = False
         self._audited = 0.0
-        self._unfinished = False  # a change of gears failed, and is tried again
+        self._unfinished = False  # the next tick has to set the gears
         self._tampering = ""
         self._tampered = -math.inf
 
@@ -81,7 +81,7 @@ class ServerRole:
 
     async def apply(self, assignment: pb.Assignment) -> None:
         plan, processor = read_plan(assignment), self._processor
-        processor.notice_hotplug()
+        self._unfinished |= processor.notice_hotplug()
         check_host(plan, processor.policies, processor.cpus, self._settings.activity)
         self._too_few_cores = self._lacks_cores(plan)
         try:
