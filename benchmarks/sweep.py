@@ -13,13 +13,14 @@ from scipy.stats import binom
 from benchmarks import reference
 from benchmarks.random_fleets import random_fleet
 from benchmarks.results import Row, report
-from lowgear import InfeasibleError, PlanningError, plan
+from lowgear import InfeasibleError, PlanningError, plan, simulate
 
-RECHECK_REQUESTS = 2_000_000
+# The reference is slow, so a longer run of the whole fleet in our own simulator backs it up.
+REFERENCE_REQUESTS, LONG_REQUESTS = 1_000_000, 8_000_000
 
 
 def main(count=200, effort=0.05, first=0):
-    false_claims, not_found, objectives, above, clearly_above = 0, 0, 0, 0, 0
+    false_claims, not_found, objectives, above = 0, 0, 0, 0
     for seed in range(int(first), int(first + count)):
         fleet, _ = random_fleet(seed)
         options = {"ladder": seed % 5 == 1, "smooth": seed % 7 == 1}
@@ -32,14 +33,17 @@ def main(count=200, effort=0.05, first=0):
             print(f"{seed}: {error}", file=sys.stderr)
             continue
         seconds = time.process_time() - started
-        judged = reference.judge(fleet, policy, RECHECK_REQUESTS, seed)
+        judged = reference.judge(fleet, policy, REFERENCE_REQUESTS, seed)
+        outcome = simulate(fleet, policy, requests=LONG_REQUESTS, seed=seed)
+        failed = set(judged.misses(deviations=1.645))
+        for kind, found in (("server", outcome.servers), ("application", outcome.applications)):
+            failed |= {(kind, name) for name in found if found[name].verdict == "missed"}
         objectives += len(judged.late)
-        above += len(judged.misses(deviations=1.645))
-        clearly_above += len(judged.misses(deviations=4))
+        above += len(failed)
         print(
             f"{seed}: {seconds:.1f} CPU s, worst {judged.worst:.2f} of its limit, power "
             f"{judged.power / policy.power - 1:+.2%}",
-            judged.misses() or "",
+            failed or "",
             file=sys.stderr,
         )
     most = int(binom.ppf(0.5, objectives, 0.05))
@@ -48,8 +52,8 @@ def main(count=200, effort=0.05, first=0):
             Row("False claims of infeasibility", f"{false_claims}", "0", not false_claims),
             Row("Fleets with no plan found", f"{not_found} of {count:g}", "0", not not_found),
             Row(
-                "Objectives that fail a re-check (one-sided test at 5%)",
-                f"{above} of {objectives}; {clearly_above} by four standard errors",
+                "Objectives that fail a re-check beyond its own noise",
+                f"{above} of {objectives}",
                 f"at most {most}",
                 above <= most,
             ),

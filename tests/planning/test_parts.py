@@ -70,7 +70,7 @@ def test_a_sequence_keeps_the_shares_and_stays_even_without_any_one_server(weigh
     place=st.floats(0, 1),
 )
 def test_a_ladder_rises_within_the_servers_speeds_and_can_carry_its_load(cores, steps, rise, place):
-    settings = Settings(server(cores=cores, steps=steps), 1.2 * cores, Shape(rise), 0.01)
+    settings = Settings(server(cores=cores, steps=steps), 1.2 * cores, 1.23, Shape(rise), 0.01)
     ladder = settings.ladder(settings.levels[int(place * (len(settings.levels) - 1))])
     assert list(ladder) == sorted(ladder)
     assert ladder[0] >= 0.5

@@ -52,7 +52,7 @@ class Layout:
 
     def server_loads(self, shares: Floats) -> Floats:
         """The work per unit of time that one member of each group is offered."""
-        return self.by_group(shares * self.load) / self.count
+        return np.asarray(self.by_group(shares * self.load) / self.count)
 
     def normalised(self, weights: Floats) -> Floats:
         """The shares that are proportional to `weights` within each application."""

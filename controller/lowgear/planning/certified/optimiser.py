@@ -10,7 +10,8 @@ from scipy.optimize import Bounds, minimize
 
 from lowgear.fleet.model import Floats
 from lowgear.planning.certified.objectives import APPLICATION, SERVER
-from lowgear.planning.certified.speeds import MOST_UTILISATION, worthwhile_speeds
+from lowgear.planning.certified.speeds import worthwhile_speeds
+from lowgear.planning.certified.stations import MOST_UTILISATION
 from lowgear.planning.certified.surrogate import Forecast, Surrogate
 from lowgear.planning.simplex import ShareRoots
 

@@ -112,7 +112,7 @@ def _test(
             proof.dispersion[slots] = np.maximum(proof.dispersion, found.dispersion)[slots]
     tops = proof.levels.copy()
     tops[groups] = [proof.ladders[group][-1] for group in groups]
-    settling = sizing.settling_requests(stations, tops)
+    settling = stations.settling_requests(tops)
     for group in groups:
         if settling[group] > 10 * requests[group]:
             raise PlanningError(_too_full(stations, group))

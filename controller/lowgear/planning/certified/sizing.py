@@ -51,7 +51,7 @@ class Sizing:
         # Cube roots divide a budget so that the sum of the errors is least.
         part = np.cbrt(need) / max(np.cbrt(need).sum(), 1.0)
         wanted = self.effort * np.minimum(part * budget * strictness, need / finest**2)
-        settled = settling_requests(stations, levels) * stage.budget / PROOF.budget
+        settled = stations.settling_requests(levels) * stage.budget / PROOF.budget
         least = np.maximum(need / stage.coarsest**2, np.maximum(settled, FEWEST_REQUESTS))
         most = MOST_TIMES_BUDGET * max(1.0, self.effort) * max(budget, stage.budget)
         wanted = np.minimum(np.maximum(wanted, least), most / 4) * (stations.loads > 0)
@@ -73,20 +73,6 @@ def _requests_for_unit_error(stations: Stations, dispersion: Floats) -> Floats:
 def eased(dispersion: Floats, late: Floats, aims: Floats) -> Floats:
     """The dispersion to size a run for: an objective far within its aim needs little precision."""
     return np.asarray(dispersion * np.clip(1.5 * late / aims, 0.2, 1))
-
-
-def settling_requests(stations: Stations, levels: Floats) -> Floats:
-    """A run of this length has batches long enough to be independent of each other.
-
-    It is a few hundred times the queue's relaxation time in heavy traffic.
-    """
-    layout, shares = stations.layout, stations.shares
-    each = shares / layout.count[layout.group]
-    arrival_scv = each * layout.arrival_scv + 1 - each
-    variance = shares * layout.load * layout.mean_work * (arrival_scv + layout.work_scv)
-    spare = layout.count * np.maximum(layout.cores * levels - stations.loads, 1e-9 * levels)
-    relaxation = layout.by_group(variance) * layout.by_group(shares * layout.rate) / spare**2
-    return np.asarray(200 * relaxation)
 
 
 def relative_error(stations: Stations, dispersion: Floats, requests: Floats) -> Floats:

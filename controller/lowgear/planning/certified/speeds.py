@@ -10,8 +10,6 @@ import numpy as np
 from lowgear.fleet.model import Floats, PowerTable, Server
 from lowgear.planning.power import energy_per_work, work_by_rung
 
-# Past this utilisation a queue takes so long to settle that no simulation can vouch for it.
-MOST_UTILISATION = 0.98
 RUNGS_PAST_CORES = 48
 
 
@@ -55,7 +53,7 @@ def worthwhile_speeds(server: Server, spacing: float) -> Floats:
 
 
 def _between(low: float, high: float, spacing: float) -> Floats:
-    return np.exp(np.arange(math.log(low) + spacing, math.log(high) - 1e-9, spacing))
+    return np.asarray(np.exp(np.arange(math.log(low) + spacing, math.log(high) - 1e-9, spacing)))
 
 
 class Settings:
@@ -65,12 +63,14 @@ class Settings:
     about the same in every shape.
     """
 
-    def __init__(self, server: Server, load: float, shape: Shape, spacing: float) -> None:
+    def __init__(
+        self, server: Server, load: float, slowest: float, shape: Shape, spacing: float
+    ) -> None:
         self.server, self.load, self.shape = server, load, shape
         self._speeds = levels = worthwhile_speeds(server, spacing)
         if server.speed.steps and shape.rise:  # a ladder mixes steps, so it has levels between
             levels = np.union1d(levels, _between(levels[0], levels[-1], 0.01))
-        stable = np.searchsorted(levels, load / server.cores / MOST_UTILISATION)
+        stable = np.searchsorted(levels, slowest)
         self.levels: Floats = levels[min(int(stable), len(levels) - 1) :]
 
     def index_of(self, level: float) -> int:

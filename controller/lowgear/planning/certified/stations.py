@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -20,6 +20,10 @@ from lowgear.simulation.trial import Trial, TrialResult
 Ladder = tuple[float, ...]
 BATCHES = 32
 LONG_RUN = 2_000_000  # requests; a longer one is run as two halves, side by side
+MOST_UTILISATION = 0.98
+# Mixing tiny and huge requests slows settling, and lowers that limit as far as this.
+ALWAYS_ALLOWED = 0.9
+SETTLED_WITHIN = 2e7  # requests
 RARE = 0.02  # of a server's requests
 
 
@@ -49,6 +53,25 @@ class Stations:
             rates[list(feeds)] = [feed.rate for feed in feeds.values()]
         totals = np.maximum(self.layout.by_group(rates), np.finfo(float).tiny)
         self.simulated_part: Floats = rates / totals[self.layout.group]  # of its group's requests
+
+    def settling_requests(self, levels: Floats) -> Floats:
+        """By group: a run of this length has batches that are independent of each other."""
+        spare = np.maximum(self.layout.cores * levels - self.loads, 1e-9 * levels)
+        return np.asarray(self._restlessness / spare**2)
+
+    def slowest_level(self, group: int) -> float:
+        """Any slower, and the queue would take too long to settle for a run to vouch for it."""
+        load, spare = self.loads[group], math.sqrt(self._restlessness[group] / SETTLED_WITHIN)
+        capacity = np.clip(load + spare, load / MOST_UTILISATION, load / ALWAYS_ALLOWED)
+        return float(capacity / self.layout.cores[group])
+
+    @cached_property
+    def _restlessness(self) -> Floats:
+        """Over the spare capacity squared: 200 heavy-traffic relaxation times, in requests."""
+        layout, each = self.layout, self.shares / self.layout.count[self.layout.group]
+        arrival_scv = each * layout.arrival_scv + 1 - each
+        variance = each * layout.load * layout.mean_work * (arrival_scv + layout.work_scv)
+        return np.asarray(200 * layout.by_group(variance) * layout.by_group(each * layout.rate))
 
     def simulate(self, ladders: Mapping[int, Sequence[Ladder]], run: Run) -> dict[int, TrialResult]:
         """Try some groups at some ladders each. The results have a feed for every edge."""

@@ -119,7 +119,8 @@ def better_shapes(draft: Draft, run: Run) -> dict[int, Shape]:
 
 def _settings(stations: Stations, group: int, shape: Shape) -> Settings:
     spacing = 0.001 if len(stations.used) <= 100 else 0.003
-    return Settings(stations.layout.servers[group], float(stations.loads[group]), shape, spacing)
+    server, load = stations.layout.servers[group], float(stations.loads[group])
+    return Settings(server, load, stations.slowest_level(group), shape, spacing)
 
 
 def _curve(stations: Stations, group: int, shape: Shape) -> Curve:
