@@ -1,21 +1,20 @@
 """`lowgear fit` on ten million lines of each log format: time, memory and growth.
 
-usage: fit_logs.py [LINES]
+usage: python -m benchmarks.fit_logs [LINES]
 
-It needs 2 GB of temporary disk space. The traffic swells and fades, so `fit` has to write a
-trace of every request, which is its slowest path.
+It needs 3 GB of temporary disk space. `fit` splits the requests by path and writes a trace of
+them all, which is its slowest path.
 """
 
-import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from results import Row, report
+
+from benchmarks.results import Row, report
+from benchmarks.timing import Timed, lowgear
 
 RATE = 2000
 AGENT = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"
@@ -62,38 +61,26 @@ def write_log(path: Path, kind: str, lines: int) -> None:
             )
 
 
-def measure(kind: str, lines: int) -> tuple[float, float]:
-    """The whole command's seconds and peak megabytes."""
+def measure(kind: str, lines: int) -> Timed:
     with tempfile.TemporaryDirectory() as folder:
-        write_log(Path(folder, "log"), kind, lines)
-        command = [sys.executable, "-m", "lowgear.cli", "fit", "log", "--speed", "2.4", "--json"]
-        command += ["--prefix", "/api", "--prefix", "/render"]
-        start = time.perf_counter()
-        with subprocess.Popen(
-            command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-        ) as process:
-            result = json.load(process.stdout)
-            usage = os.wait4(process.pid, 0)[2]
-        seconds = time.perf_counter() - start
-    assert result["requests"] == lines
-    assert all("trace" in application for application in result["applications"])
-    return seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+        log, output = Path(folder, "log"), Path(folder, "applications.yaml")
+        write_log(log, kind, lines)
+        options = "--speed=2.4", "--prefix=/api", "--prefix=/render", "--traffic=trace"
+        run = lowgear("fit", log, *options, "-o", output)
+    assert run.output["requests"] == lines
+    return run
 
 
 def rows_for(kind: str, lines: int) -> list[Row]:
-    (short, _), (seconds, megabytes) = measure(kind, lines // 4), measure(kind, lines)
+    short, full = measure(kind, lines // 4), measure(kind, lines)
+    fits, growth = full.seconds < 60 and full.megabytes < 1000, full.seconds / short.seconds
     return [
+        Row(f"fit, {lines:,} lines of {kind}", str(full), "under 60 s and 1 GB", fits),
         Row(
-            f"fit, {lines:,} lines of {kind}",
-            f"{seconds:.1f} s, {megabytes:.0f} MB",
-            "under 60 s and 1 GB",
-            seconds < 60 and megabytes < 1000,
-        ),
-        Row(
-            f"fit, {kind}, time for 4 times the lines",
-            f"{seconds / short:.1f} times",
+            "The same, against a quarter of the lines",
+            f"{growth:.1f} times the time",
             "linear: under 5 times",
-            seconds / short < 5,
+            growth < 5,
         ),
     ]
 

@@ -8,9 +8,8 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from reference import judge
-from results import Row, report
-
+from benchmarks.reference import judge
+from benchmarks.results import Row, report
 from lowgear import load_fleet, plan
 from lowgear.cli.output import percent, print_table
 

@@ -179,6 +179,12 @@ def test_skipped_lines_are_counted_and_located():
     assert any("skipped 1 of 62 lines" in warning for warning in result["warnings"])
 
 
+def test_odd_json_lines_are_counted():
+    odd = '{"ts": 1}\n[1]\n{"ts": 1773489600000, "durationUs": null}\n{"ts": 17\n'
+    result = fitted(log(log_of(json_line, FEW) + odd))
+    assert (result["requests"], result["skipped"]) == (60, 4)
+
+
 def test_an_open_quote_does_not_hide_lines():
     result = fitted(log('time,work\n0,1\n1,1\n2,"1\n3,1\n4,1\n'))
     assert (result["requests"], result["skipped"]) == (2, 3)
@@ -224,6 +230,7 @@ def test_warnings_of_gaps_and_of_zero_sizes():
         ("time,work\nsoon,1\n", [], "no line could be used. Line 2"),
         ("time,work\n0,0\n1,0\n", [], "size of 0"),
         ("end,work\n1,1\n2,2\n", ["--speed=1"], "at different times"),
+        ("time,work\n0,1\n1.7e12,1\n", ["--time-unit=s"], "centuries"),
         ("time,work\n60,1\n60,1\n", [], "at different times"),
         ("end,work\n0,1\n1,1\n", [], "stamps the end"),
         (

@@ -18,6 +18,7 @@ from lowgear.fleet.model import Floats, Renewal
 from lowgear.fleet.wording import counted, quoted
 
 _SECOND = 1e6
+_LATEST = 2**53  # the last microsecond that a float holds exactly
 _FEW_REQUESTS = 500
 _LONG_SILENCE = 0.2  # of the whole log
 _MANY_ZEROS = 0.1
@@ -70,6 +71,8 @@ def _period(requests: Requests, paths: Sequence[Path]) -> float:
             f"{', '.join(map(str, paths))}: found {counted(count, 'request')}, and a rate needs "
             "at least two at different times. Give a longer log."
         )
+    if np.abs([np.min(requests.stamps), np.max(requests.stamps)]).max() > _LATEST:
+        raise InputError("The logs' times lie centuries from 1970. Check --time-unit.")
     return float(np.ptp(requests.stamps)) / _SECOND * count / (count - 1)
 
 

@@ -30,17 +30,24 @@ class Grouping:
         self._owners = {prefix.rstrip("/"): name for name, prefix in settings.prefixes}
         longest_first = "|".join(map(re.escape, sorted(self._owners, key=len, reverse=True)))
         # A cell may be a path, a URL or a whole request line. /api does not take /apiary.
-        self._prefix = re.compile(rf"(?:[A-Z]+ )?+(?:\w+://[^/ ]*)?+({longest_first})(?![^/?# ])")
+        prefix = rf"(?:[A-Z]++ )?+(?:\w++://[^/ \n]*+)?+({longest_first})(?=[/?# \n])"
+        self._prefix_of_line = re.compile(rf"(?:{prefix})?.*\n")
 
     def number_of_rest(self) -> int:
         return self._number(self._rest)
 
     def numbers_of(self, cells: Sequence[str]) -> Ints:
+        distinct, codes = factorize(self._prefixes(cells) if self._owners else cells)
         if self._owners:
-            matches = map(self._prefix.match, cells)
-            cells = [self._owners[match[1]] if match else self._rest for match in matches]
-        distinct, codes = factorize(cells)
+            distinct = [self._owners.get(prefix, self._rest) for prefix in distinct]
         return np.array([self._number(self._name(cell)) for cell in distinct], np.int64)[codes]
+
+    def _prefixes(self, cells: Sequence[str]) -> list[str]:
+        """Each cell's prefix, or "". One search of them all is far quicker than one for each."""
+        text = "\n".join([*cells, ""])
+        if text.count("\n") != len(cells):
+            text = "".join(cell.replace("\n", " ") + "\n" for cell in cells)
+        return self._prefix_of_line.findall(text)
 
     def _name(self, cell: str) -> str:
         """The cell as a name that a fleet file accepts."""

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from operator import itemgetter
+from typing import Any
 
 from pydantic_core import from_json
 
@@ -57,10 +59,19 @@ class JsonLog:
 
     def blocks(self, wanted: Sequence[int]) -> Iterator[Block]:
         for first, lines in _numbered(self._pieces):
-            records = list(map(_record, lines))
+            records = _records(lines)
             found = list(filter(None, records))
             columns = [_cells(found, self._keys[index]) for index in wanted]
             yield _block(first, lines, records, columns, "not a JSON object")
+
+
+def _records(lines: list[str]) -> list[dict[str, object] | None]:
+    """Parse the lines as one array, which is quicker, unless some are not objects."""
+    with suppress(ValueError):
+        records = list(from_json(f"[{','.join(lines)}]", cache_strings="keys"))
+        if len(records) == len(lines) and set(map(type, records)) == {dict}:
+            return records
+    return list(map(_record, lines))
 
 
 def is_json(line: str) -> bool:
@@ -83,10 +94,15 @@ def _leaves(record: dict[str, object]) -> Iterator[tuple[str, ...]]:
             yield (key,)
 
 
-def _cells(records: Sequence[object], keys: tuple[str, ...]) -> list[str]:
+def _cells(records: Sequence[Any], keys: tuple[str, ...]) -> list[str]:
     for key in keys:
-        records = [record.get(key) if isinstance(record, dict) else None for record in records]
-    return ["" if value is None else str(value) for value in records]
+        try:
+            records = list(map(itemgetter(key), records))
+        except (KeyError, TypeError):
+            records = [record.get(key) if isinstance(record, dict) else None for record in records]
+    if None in records:
+        records = ["" if value is None else value for value in records]
+    return list(map(str, records))
 
 
 def _numbered(pieces: Iterator[str]) -> Iterator[tuple[int, list[str]]]:

@@ -9,7 +9,8 @@ from collections.abc import Iterable
 from lowgear.fitting.line_logs import Part
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}|\$(\w+)")
-_IN_QUOTES = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
+# Up to a quote that is not escaped. Excluding one character is far quicker than excluding two.
+_IN_QUOTES = r'[^"]*+(?:(?<=\\)(?<!\\\\)"[^"]*+)*+'
 _TOKEN = re.compile(rf'(\s*)(?:(\w+)=)?("{_IN_QUOTES}"|\[[^\]]*+\]|\S+)')
 _TIMER = re.compile(r"\d{1,6}\.\d{3}")
 _RECOGNISED = {

@@ -20,6 +20,7 @@ from lowgear.fitting.grouping import Grouping
 from lowgear.fitting.settings import Settings, Stamp
 from lowgear.fleet import limits, units
 from lowgear.fleet.cells import Ambiguity, Numbers
+from lowgear.fleet.collector import collector_paused
 from lowgear.fleet.model import Floats
 from lowgear.fleet.table import Block, ColumnError
 from lowgear.fleet.text import open_text, whole_lines
@@ -70,7 +71,7 @@ def read_logs(paths: Sequence[Path], settings: Settings) -> Requests:
     requests = Requests(Grouping(settings))
     for path in paths:
         try:
-            with open_text(path) as stream:
+            with open_text(path) as stream, collector_paused():
                 if log := open_log(whole_lines(stream, path), settings):
                     requests.sources.append(_FileReader(log, settings, requests).read(path))
         except ColumnError as error:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -68,8 +69,9 @@ def _write_trace(application: FittedApplication, path: Path) -> None:
         stream.write("time_us,work\n")
         for start in range(0, len(application.times), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            cells = np.column_stack([application.times[rows], application.works[rows]])
-            stream.write("%d,%.6g\n" * len(cells) % tuple(cells.ravel().tolist()))
+            times, works = application.times[rows].astype(np.int64), application.works[rows]
+            cells = tuple(chain.from_iterable(zip(times.tolist(), works.tolist(), strict=True)))
+            stream.write("%d,%.6g\n" * len(times) % cells)
 
 
 def _keys(distribution: Distribution) -> dict[str, str | float]:

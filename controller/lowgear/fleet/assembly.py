@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 
 from lowgear.fleet import limits
+from lowgear.fleet.collector import collector_paused
 from lowgear.fleet.document import Document, Place, Problem
 from lowgear.fleet.fields import ObjectiveSection
 from lowgear.fleet.model import (
@@ -38,7 +37,7 @@ IGNORED_PREFIXES = ("$schema", "x-")
 
 
 def assemble_fleet(document: Document, load_traces: TraceLoader) -> Fleet:
-    with document.explaining(), _collector_paused():
+    with document.explaining(), collector_paused():
         file = _sections_of(document.data)
         _check_size(file.servers)
         _check_unique_names(file)
@@ -53,18 +52,6 @@ def assemble_fleet(document: Document, load_traces: TraceLoader) -> Fleet:
     everything = tuple(a.name for a in applications)
     balancers = [Balancer(b.name, tuple(b.applications or everything)) for b in file.balancers]
     return Fleet(tuple(applications), tuple(servers), _objective(file.slo), tuple(balancers))
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """On a large fleet, looking for cycles among the new objects would double the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _sections_of(data: object) -> FleetSection:

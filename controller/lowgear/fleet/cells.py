@@ -51,7 +51,8 @@ class Numbers:
         """Settle the decimal mark from the first cells that have one."""
         if self._mark:
             return
-        samples = (islice((c for c in cells if "." in c or "," in c), _SAMPLE) for cells in columns)
+        marked = (cells for cells in columns if _has_mark("".join(cells)))
+        samples = (islice(filter(_has_mark, cells), _SAMPLE) for cells in marked)
         readings = {cell: _marks_that_fit(cell) for cell in chain.from_iterable(samples)}
         votes = Counter(marks[0] for marks in readings.values() if len(marks) == 1)
         doubtful = [cell for cell, marks in readings.items() if len(marks) == 2]
@@ -67,7 +68,7 @@ class Numbers:
         """One number for each cell; NaN where it holds none."""
         if self._mark != "comma":
             with suppress(ValueError):
-                return np.array(cells, dtype=np.float64)
+                return np.fromiter(map(float, cells), np.float64, len(cells))
         return np.array([self.read_one(cell) for cell in cells], dtype=np.float64)
 
     def read_one(self, cell: str) -> float:
@@ -80,6 +81,10 @@ class Numbers:
         except ValueError:
             pass
         return _grouped(cell, mark)
+
+
+def _has_mark(text: str) -> bool:
+    return "." in text or "," in text
 
 
 def _grouped(cell: str, mark: DecimalMark) -> float:

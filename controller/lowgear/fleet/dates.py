@@ -7,7 +7,7 @@ shape, and NumPy reads the digits, so every spelling is as fast as ISO 8601.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -49,7 +49,7 @@ def _match(shape: str) -> re.Match[str] | None:
 class _Fields:
     """The fields of cells that have one shape."""
 
-    def __init__(self, match: re.Match[str], cells: list[str]) -> None:
+    def __init__(self, match: re.Match[str], cells: Sequence[str]) -> None:
         self.example = cells[0]
         self.text = match.groupdict()
         self._match = match
@@ -73,17 +73,11 @@ class Dates:
 
     def read(self, cells: Sequence[str]) -> Floats:
         """Microseconds since 1970 for each cell; NaN where it holds no date and time."""
-        if not cells:
-            return np.empty(0)
-        shapes = "\0".join(cells).translate(_TO_SHAPE).split("\0")
-        if len(shapes) != len(cells):  # a cell holds the separator
-            shapes = [cell.translate(_TO_SHAPE) for cell in cells]
-        distinct, codes = factorize(shapes)
-        groups = []
-        for code, shape in enumerate(distinct):
-            if match := _match(shape):
-                rows = np.flatnonzero(codes == code)
-                groups.append((rows, _Fields(match, [cells[row] for row in rows.tolist()])))
+        groups = [
+            (rows, _Fields(match, alike))
+            for shape, rows, alike in _by_shape(cells)
+            if (match := _match(shape))
+        ]
         self._order = self._order or _order_shown([f for _, f in groups if "first" in f.text])
         times = np.full(len(cells), np.nan)
         for rows, fields in groups:
@@ -112,6 +106,18 @@ class Dates:
         real = (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
         real &= (year >= _YEARS[0]) & (year <= _YEARS[1])
         return np.where(real, dates.astype(np.int64), np.nan)
+
+
+def _by_shape(cells: Sequence[str]) -> Iterator[tuple[str, Ints, Sequence[str]]]:
+    """Yield each shape, with the indexes and the text of the cells that have it."""
+    shape = cells[0].translate(_TO_SHAPE) if cells else ""
+    if "\0".join(cells).translate(_TO_SHAPE) == "\0".join([shape] * len(cells)):
+        yield shape, np.arange(len(cells)), cells
+        return
+    shapes, codes = factorize([cell.translate(_TO_SHAPE) for cell in cells])
+    for code, shape in enumerate(shapes):
+        rows = np.flatnonzero(codes == code)
+        yield shape, rows, [cells[row] for row in rows.tolist()]
 
 
 def _order_shown(groups: list[_Fields]) -> DateOrder | None:

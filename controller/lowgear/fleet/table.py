@@ -6,6 +6,7 @@ import csv
 import io
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from operator import itemgetter
@@ -76,29 +77,34 @@ class Table:
         reader = csv.reader(
             self._lines, delimiter=self._separator, skipinitialspace=True, strict=True
         )
-        width, header_line, line, ended = len(self.columns), self._header_line, 0, False
+        ended = False
         while not ended:
-            rows, lines, rejected = [], [], []
-            line = start = reader.line_num
-            try:
-                for row in islice(reader, _BLOCK_ROWS):
-                    if (len(row) == width and row[0].strip()) or self._is_request(row):
-                        rows.append(row)
-                        lines.append(header_line + line + 1)
-                    elif "".join(row).strip():
-                        cause = f"the row does not have the header's {width} cells"
-                        rejected.append((header_line + line + 1, cause))
-                    line = reader.line_num
-            except csv.Error:
-                broken = range(header_line + line + 1, header_line + reader.line_num + 1)
-                rejected += [(number, "a quote is not closed properly") for number in broken]
-            ended = reader.line_num == start
-            yield Block(lines, [list(map(itemgetter(i), rows)) for i in wanted], rejected)
+            rows: list[list[str]] = []
+            first = self._header_line + reader.line_num + 1
+            with suppress(csv.Error):  # the rows before a broken quote are kept
+                rows.extend(islice(reader, _BLOCK_ROWS))
+            end = self._header_line + reader.line_num + 1
+            ended = end == first
+            yield self._block(rows, range(first, end), wanted)
 
-    def _is_request(self, row: list[str]) -> bool:
-        """Whether the row fills the header's columns, with nothing beyond them."""
+    def _block(self, rows: list[list[str]], lines: range, wanted: Sequence[int]) -> Block:
+        """Sort out the rows that were read from these lines."""
         width = len(self.columns)
-        return len(row) >= width and bool("".join(row).strip()) and not "".join(row[width:]).strip()
+        if len(rows) == len(lines) and set(map(len, rows)) == {width}:
+            columns = [list(map(itemgetter(index), rows)) for index in wanted]
+            if all(map(str.strip, columns[0])):
+                return Block(lines, columns)
+        kept, numbers, rejected, line = [], [], [], lines.start
+        for row in rows:
+            text = "".join(row)
+            if text.strip() and len(row) >= width and not "".join(row[width:]).strip():
+                kept.append(row)
+                numbers.append(line)
+            elif text.strip():
+                rejected.append((line, f"the row does not have the header's {width} cells"))
+            line += 1 + text.count("\n")
+        rejected += [(lost, "a quote is not closed properly") for lost in range(line, lines.stop)]
+        return Block(numbers, [[row[index] for row in kept] for index in wanted], rejected)
 
 
 def _header_cells(line: str, separator: str) -> list[str]:
