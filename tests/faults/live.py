@@ -58,8 +58,8 @@ RIGHT = policy((0, 0.5, 0.5), (0.8, 1.2, 1.2))
 class LiveFleet:
     """Processes go by the names "controller", "balancer", "s-1" (its agent) and "s-1 worker"."""
 
-    def __init__(self, sandbox, loop):
-        self._sandbox, self._loop = sandbox, loop
+    def __init__(self, sandbox, loop, traffic_loop):
+        self._sandbox, self._loop, self._traffic_loop = sandbox, loop, traffic_loop
         self.folder = sandbox.folder
         (self.folder / "fleet.yaml").write_text(FLEET)
         self.fleet = load_fleet(self.folder / "fleet.yaml")
@@ -155,7 +155,7 @@ class LiveFleet:
         """Send the fleet's own rate of requests. Afterwards, every one of them has ended."""
         self._seed += 1
         traffic = Traffic(self.fleet, self.layout, self._seed)
-        sending = asyncio.run_coroutine_threadsafe(traffic.send(), self._loop)
+        sending = asyncio.run_coroutine_threadsafe(traffic.send(), self._traffic_loop)
         try:
             yield traffic
         finally:
@@ -167,16 +167,18 @@ class LiveFleet:
 
 
 class Traffic:
+    """Open-loop, but a starved machine skips requests: catching up would starve it for good."""
+
     def __init__(self, fleet, layout, seed):
         self.responses = []
         self.stopping = False
-        requests = requests_of(fleet, seed, start=time.monotonic())
+        requests = _timely(requests_of(fleet, seed, start=time.monotonic()))
         record = self.responses.append
         self._load = LoadGenerator(requests, layout.entrances(), WallClock(), record, timeout=30)
 
     async def send(self):
         while not self.stopping or self._load.unanswered:
-            if not self.stopping:
+            if not self.stopping and self._load.unanswered < 300:
                 self._load.step(time.monotonic())
             await asyncio.sleep(0.002)
 
@@ -201,6 +203,11 @@ class Traffic:
         return [response for response in self.responses if response.server is None]
 
 
+def _timely(requests):
+    kept = (request for request in requests if request.time > time.monotonic() - 0.25)
+    return (request._replace(number=number) for number, request in enumerate(kept))
+
+
 def _worker(host):
     (host.folder / "host.pickle").write_bytes(pickle.dumps(host))
     arguments = [str(host.folder / "host.pickle")]
@@ -213,17 +220,22 @@ def _listens(port):
 
 
 @contextlib.contextmanager
-def open_live_fleet():
-    """Clients run on an event loop in a thread, so that tests can be plain functions."""
+def _loop_in_a_thread():
     with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
         loop = runner.get_loop()
         thread = threading.Thread(target=loop.run_forever)
         thread.start()
         try:
-            with open_sandbox() as sandbox:
-                live = LiveFleet(sandbox, loop)
-                yield live
-                loop.call_soon_threadsafe(live.cable.server.close)
+            yield loop
         finally:
             loop.call_soon_threadsafe(loop.stop)
             thread.join()
+
+
+@contextlib.contextmanager
+def open_live_fleet():
+    """Tests are plain functions. The traffic has its own loop, so it cannot hold up the cable."""
+    with _loop_in_a_thread() as loop, _loop_in_a_thread() as traffic_loop, open_sandbox() as box:
+        live = LiveFleet(box, loop, traffic_loop)
+        yield live
+        loop.call_soon_threadsafe(live.cable.server.close)
