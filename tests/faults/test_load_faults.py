@@ -28,9 +28,10 @@ def seconds_until_guards_meet_doubled_traffic(live, servers):
         began = time.monotonic()
         wait_until(lambda: all(live.speed(s) == FULL_SPEED for s in servers), "the guards")
         acted = time.monotonic()
-        later = extra.after(acted + 1.5, count=100)
+        extra.after(acted + 1.5)
+        # Under the doubled traffic the queues empty again. Unguarded, this median stays over 0.3.
+        wait_until(lambda: statistics.median(r.latency for r in extra.next()) < 0.1, "short queues")
         assert live.guarding() == servers
-    assert statistics.median(response.latency for response in later) < 0.15
     assert extra.failed == []
     return acted - began
 
