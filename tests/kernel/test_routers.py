@@ -23,7 +23,7 @@ table ip lowgear { chain routes { ip daddr 203.0.113.1 accept; }; }
 
 
 class KernelBehaviour(RouterBehaviour):
-    pause = 0
+    pause = 0.001
 
     @pytest.fixture
     def bed(self, tmp_path):
@@ -80,7 +80,7 @@ class KernelBehaviour(RouterBehaviour):
         bed.picks(listener, 3)
         assert (balancer.connections(), balancer.report().warnings) == ({"a": 3}, [])
         run("nft", "flush", "ruleset")
-        wait_until(lambda: balancer.warns_of("another program changed the nftables table"))
+        wait_until(lambda: balancer.warns_of("Another program changed the nftables table"))
         assert bed.pick(listener) == "a"
         assert balancer.connections() == {"a": 4}
 
@@ -134,7 +134,7 @@ class TestNftables(KernelBehaviour):
         listener, balancer = bed.listener(), bed.balancer()
         balancer.apply(route(listener, {bed.servers("a")[0]: 1}))
         run("nft", "flush chain inet lowgear routes; add rule inet lowgear routes accept")
-        wait_until(lambda: balancer.warns_of("another program changed"))
+        wait_until(lambda: balancer.warns_of("Another program changed"))
         assert bed.pick(listener) == "a"
 
     def test_a_packet_that_misses_the_map_goes_to_the_largest_share(self, bed):
@@ -192,7 +192,7 @@ class TestNftables(KernelBehaviour):
 class TestIpvs(KernelBehaviour):
     settings = RouterSettings("ipvs")
     draws = 1000
-    pause = 0.05
+    pause = 0.1
     seconds_to_notice = 30  # the guest is emulated: it shows behaviour, not timing
 
     @pytest.fixture(scope="class", autouse=True)
@@ -232,7 +232,7 @@ class TestIpvs(KernelBehaviour):
         balancer.apply(route(listener, {bed.servers("a")[0]: 1}))
         sysctl("net.ipv4.vs.conn_reuse_mode", 0)
         run("ipvsadm", "--clear")
-        wait_until(lambda: balancer.warns_of("another program changed the IPVS services"))
+        wait_until(lambda: balancer.warns_of("Another program changed the IPVS services"))
         assert bed.pick(listener) == "a"
         assert balancer.warns_of("conn_reuse_mode is 0")
 

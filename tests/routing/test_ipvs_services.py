@@ -50,5 +50,5 @@ def test_a_service_that_a_crash_left_empty_is_replaced_under_a_free_mark():
 
 
 def test_running_out_of_marks_is_an_error():
-    with pytest.raises(AgentError, match="all 3 packet marks"):
+    with pytest.raises(AgentError, match="All 3 packet marks"):
         plan([WEB._replace(port=port) for port in (81, 82)], [to_web()])

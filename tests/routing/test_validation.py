@@ -41,7 +41,7 @@ def web(backend=None, **changes):
         ([web(sequence=[0, 1])], "'s2', which has no share"),
         ([web(sequence=[0] * (MAX_SEQUENCE + 1))], "more than 100,000"),
         ([web(), web(port=81)], "two routes"),
-        ([web(), web(application="api")], "two applications listen on 192.0.2.1:80/tcp"),
+        ([web(), web(application="api")], "Two applications listen on 192.0.2.1:80/tcp"),
     ],
 )
 def test_a_bad_route_is_rejected_with_the_reason(routes, reason):

@@ -91,7 +91,7 @@ class Balancer:
         warnings = list(self._router_warnings)
         if self._health.unchecked:
             warnings.append(
-                f"could not open sockets to check {self._health.unchecked} back ends; "
+                f"Could not open sockets to check {self._health.unchecked} back ends; "
                 "raise the agent's limit on open files"
             )
         pools = (_pool_warning(route, self._left_out) for route in self._plan)
@@ -109,5 +109,5 @@ def _pool_warning(route: Route, dead: Container[Endpoint]) -> str | None:
     if any(backend.share > 0 and backend.endpoint not in dead for backend in route.backends):
         return None
     if any(backend.endpoint not in dead for backend in route.backends):
-        return f"no planned back end of {route.application!r} is up, so its standbys serve it"
-    return f"no back end of {route.application!r} passes its check, so the planned split stands"
+        return f"No planned back end of {route.application!r} is up, so its standbys serve it"
+    return f"No back end of {route.application!r} passes its check, so the planned split stands"

@@ -66,9 +66,9 @@ class HealthMonitor:
         for endpoint in suspects:
             del results[endpoint]
         results |= await probe(suspects)
-        for endpoint, failure in results.items():
-            if (failure or endpoint in self._outages) and endpoint in self._watched:
-                self._record(endpoint, failure)
+        for endpoint in {*self._outages, *suspects}:
+            if endpoint in results and endpoint in self._watched:
+                self._record(endpoint, results[endpoint])
         return len(endpoints) - len(results)
 
     def _record(self, endpoint: Endpoint, failure: str | None) -> None:

@@ -36,7 +36,7 @@ class LoopbackRouter:
             for endpoint in (route.listener, *(backend.endpoint for backend in route.backends)):
                 if not endpoint.address.is_loopback:
                     raise Rejected(
-                        f"application {route.application!r}: the loopback router cannot reach "
+                        f"Application {route.application!r}: the loopback router cannot reach "
                         f"{endpoint}; use --router nftables or ipvs for real addresses"
                     )
 
@@ -78,7 +78,7 @@ def _bind(route: Route) -> socket.socket:
             undo.pop_all()
     except OSError as error:
         raise AgentError(
-            f"application {route.application!r}: cannot listen on {listener}: {error.strerror}"
+            f"Application {route.application!r}: cannot listen on {listener}: {error.strerror}"
         ) from error
     return sock
 

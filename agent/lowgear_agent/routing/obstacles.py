@@ -20,7 +20,7 @@ def refuse_loopback_backends(routes: Sequence[Route]) -> None:
         for backend in route.backends:
             if backend.endpoint.address.is_loopback and not route.listener.address.is_loopback:
                 raise Rejected(
-                    f"application {route.application!r}, server {backend.server!r}: the kernel "
+                    f"Application {route.application!r}, server {backend.server!r}: the kernel "
                     f"does not route outside traffic to {backend.endpoint.address}; "
                     "give the address of one of the server's interfaces"
                 )
@@ -67,7 +67,7 @@ class Repairs:
 
     def warnings(self) -> list[str]:
         return [
-            f"another program changed {what}, and the agent put it right; "
+            f"Another program changed {what}, and the agent put it right; "
             "look for a firewall or balancer tool that flushes everything"
             for what, when in self._times.items()
             if time.monotonic() - when < _REMEMBER_SECONDS

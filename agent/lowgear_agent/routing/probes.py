@@ -16,39 +16,40 @@ from lowgear_agent.routing.routes import Endpoint
 from lowgear_agent.routing.sockets import is_connected, reset
 
 Results = dict[Endpoint, str | None]  # why it failed, or None if it passed
+_Waiting = dict[socket.socket, Endpoint]
 
 _BATCH = 100
 _PAUSES = (0.002, 0.018, 0.08, 0.2, 0.3)
-TIMEOUT_SECONDS = sum(_PAUSES)
+_TIMEOUT_SECONDS = sum(_PAUSES)
 _OUR_SHORTAGES = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EAGAIN}
 
 
 async def probe(endpoints: Sequence[Endpoint]) -> Results:
     """An endpoint is left out of the results if this host lacked the means to ask it."""
     results: Results = {}
-    waiting: dict[Endpoint, socket.socket] = {}
+    waiting: _Waiting = {}
     try:
         for start in range(0, len(endpoints), _BATCH):
-            batch = endpoints[start : start + _BATCH]
-            for endpoint in batch:
-                _ask(endpoint, waiting, results)
-            _collect(batch, waiting, results)
+            batch: _Waiting = {}
+            for endpoint in endpoints[start : start + _BATCH]:
+                _ask(endpoint, batch, results)
+            waiting |= _collect(batch, results)
             await asyncio.sleep(0)
         for pause in _PAUSES:
             if waiting:
                 await asyncio.sleep(pause)
-                _collect(list(waiting), waiting, results)
-        for endpoint in waiting:
+                waiting = _collect(waiting, results)
+        for endpoint in waiting.values():
             # A UDP service owes no answer to an empty datagram; only a refusal counts against it.
-            silent = f"no answer in {TIMEOUT_SECONDS:g} s"
+            silent = f"no answer in {_TIMEOUT_SECONDS:g} s"
             results[endpoint] = silent if endpoint.transport == "tcp" else None
     finally:
-        for sock in waiting.values():
+        for sock in waiting:
             sock.close()
     return results
 
 
-def _ask(endpoint: Endpoint, waiting: dict[Endpoint, socket.socket], results: Results) -> None:
+def _ask(endpoint: Endpoint, waiting: _Waiting, results: Results) -> None:
     try:
         sock = endpoint.new_socket()
     except OSError:
@@ -57,7 +58,7 @@ def _ask(endpoint: Endpoint, waiting: dict[Endpoint, socket.socket], results: Re
     if not error and endpoint.transport == "udp":
         error = _send_nothing(sock)
     if error in (0, errno.EINPROGRESS):
-        waiting[endpoint] = sock
+        waiting[sock] = endpoint
         return
     sock.close()
     if error not in _OUR_SHORTAGES:
@@ -72,12 +73,10 @@ def _send_nothing(sock: socket.socket) -> int:
     return 0
 
 
-def _collect(
-    endpoints: Sequence[Endpoint], waiting: dict[Endpoint, socket.socket], results: Results
-) -> None:
-    for endpoint in endpoints:
-        if (sock := waiting.get(endpoint)) is None:
-            continue
+def _collect(waiting: _Waiting, results: Results) -> _Waiting:
+    """Note the answers that have come, and return the rest."""
+    rest = {}
+    for sock, endpoint in waiting.items():
         if endpoint.transport == "tcp" and is_connected(sock):
             results[endpoint] = None
         elif error := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
@@ -85,5 +84,7 @@ def _collect(
             answered = error in (errno.ECONNRESET, errno.EPIPE)
             results[endpoint] = None if answered else os.strerror(error).lower()
         else:
+            rest[sock] = endpoint
             continue
-        reset(waiting.pop(endpoint))
+        reset(sock)
+    return rest

@@ -22,20 +22,20 @@ _Item = TypeVar("_Item", bound=Hashable)
 def read_routes(assignment: pb.Assignment) -> tuple[Route, ...]:
     if assignment.WhichOneof("kind") != "routing":
         raise Rejected(
-            "this agent is a balancer, and the assignment holds no routes; "
+            "This agent is a balancer, and the assignment holds no routes; "
             "check its --name and --role against the fleet file"
         )
     routes = tuple(_read_route(route) for route in assignment.routing.routes)
     if (name := _repeated(route.application for route in routes)) is not None:
-        raise Rejected(f"application {name!r} has two routes")
+        raise Rejected(f"Application {name!r} has two routes")
     if listener := _repeated(route.listener for route in routes):
-        raise Rejected(f"two applications listen on {listener}; give each its own address or port")
+        raise Rejected(f"Two applications listen on {listener}; give each its own address or port")
     _refuse_loops(routes)
     return routes
 
 
 def _read_route(message: pb.Route) -> Route:
-    place = f"application {message.application!r}"
+    place = f"Application {message.application!r}"
     if message.protocol not in _TRANSPORTS:
         raise Rejected(f"{place}: the protocol must be TCP or UDP")
     listener = _read_endpoint(message, _TRANSPORTS[message.protocol], place)
@@ -96,7 +96,7 @@ def _refuse_loops(routes: tuple[Route, ...]) -> None:
         for backend in route.backends:
             if backend.endpoint in listeners:
                 raise Rejected(
-                    f"application {route.application!r}, server {backend.server!r}: the balancer "
+                    f"Application {route.application!r}, server {backend.server!r}: the balancer "
                     f"itself listens on {backend.endpoint}; give the server another address or port"
                 )
 

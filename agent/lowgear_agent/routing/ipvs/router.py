@@ -45,7 +45,7 @@ class IpvsRouter:
         if plan.prepare:
             await self._ipvs.perform(plan.prepare)
             if (await self._plan(routes)).prepare:
-                raise AgentError("the IPVS services did not read back as written")
+                raise AgentError("The IPVS services did not read back as written")
         chains = mark_chains(routes, plan.marks, self._allowed_marks)
         await asyncio.to_thread(self._table.write, chains)
         self._routes, self._marks = routes, plan.marks
@@ -85,7 +85,7 @@ def _refuse_other_ports(routes: Sequence[Route]) -> None:
         for backend in route.backends:
             if backend.endpoint.port != route.listener.port:
                 raise Rejected(
-                    f"application {route.application!r}, server {backend.server!r}: direct routing "
+                    f"Application {route.application!r}, server {backend.server!r}: direct routing "
                     f"cannot change port {route.listener.port} to {backend.endpoint.port}; "
                     "use one port for both, or --forwarding nat"
                 )

@@ -86,7 +86,7 @@ def _retire(listing: Listing, in_draw: Set[int]) -> Iterator[Step]:
 def _next_mark(free: Iterator[int], allowed: range) -> int:
     if (mark := next(free, None)) is None:
         raise AgentError(
-            f"all {len(allowed):,} packet marks from {allowed[0]:#x} are in use; "
+            f"All {len(allowed):,} packet marks from {allowed[0]:#x} are in use; "
             "spread the applications over more balancers"
         )
     return mark

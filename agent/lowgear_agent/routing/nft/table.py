@@ -102,7 +102,7 @@ def _run(commands: list[Json]) -> None:
             timeout=_NFT_SECONDS,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
-        raise AgentError(f"cannot run nft: {error}") from error
+        raise AgentError(f"Cannot run nft: {error}") from error
     if done.returncode:
         cause = done.stderr.strip().partition("\n")[0] or f"exit status {done.returncode}"
         raise AgentError(f"nft refused the change to {DESCRIPTION}: {cause}")
