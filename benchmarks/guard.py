@@ -1,6 +1,5 @@
 """The overload guard on simulated queues: its false alarms, and how soon it sees an overload."""
 
-
 import numpy as np
 
 from benchmarks.results import Row, report
