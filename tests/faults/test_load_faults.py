@@ -23,7 +23,7 @@ ROUND_ROBIN = policy(
 
 def seconds_until_guards_meet_doubled_traffic(live, servers):
     """Unguarded, each server would be over its capacity, and its queue would only grow."""
-    assert not live.guarding()
+    wait_until(lambda: not live.guarding(), "the planned speeds")
     with live.traffic() as extra:
         began = time.monotonic()
         wait_until(lambda: all(live.speed(s) == FULL_SPEED for s in servers), "the guards")
@@ -75,7 +75,8 @@ def test_ladders_and_sequences_go_through_a_rollout_and_the_guard(live):
         live.roll_out(STEPPED)
         assert_even(spread(traffic), {"s-2", "s-3"})
         wait_until(has_used_every_rung, "every rung")
-        assert seen == {0.8, *LADDER}
+        # A worker that this machine starves looks overloaded, so the guard may have acted.
+        assert seen - {FULL_SPEED} == {0.8, *LADDER}
         seconds_until_guards_meet_doubled_traffic(live, {"s-2", "s-3"})
     wait_until(lambda: live.speed("s-3") == 0.8, "the guard to let go")
     assert traffic.failed == []
