@@ -10,17 +10,14 @@ from benchmarks.results import Row, report
 from benchmarks.timing import EXAMPLES
 from lowgear import load_fleet, plan, simulate
 
-REQUESTS, CIW_REQUESTS = 40_000_000, 30_000
+REQUESTS, CIW_REQUESTS = 24_000_000, 30_000
 
 
 def our_rate(fleet, policy, cpus):
     os.sched_setaffinity(0, cpus)
-    seconds = []
-    for _ in range(3):
-        started = time.perf_counter()
-        simulate(fleet, policy, requests=REQUESTS)
-        seconds.append(time.perf_counter() - started)
-    return REQUESTS / min(seconds)
+    started = time.perf_counter()
+    simulate(fleet, policy, requests=REQUESTS)
+    return REQUESTS / (time.perf_counter() - started)
 
 
 def ciw_distribution(distribution, scale=1.0):
@@ -55,7 +52,9 @@ def ciw_rate(fleet, policy):
 def main():
     fleet = load_fleet(EXAMPLES / "paper.yaml")
     policy, cpus = plan(fleet, method="m2"), sorted(os.sched_getaffinity(0))
-    two, one = our_rate(fleet, policy, cpus[:2]), our_rate(fleet, policy, cpus[:1])
+    # In turns, so that a busy spell on the machine does not fall on one side alone.
+    turns = [[our_rate(fleet, policy, cpus[:count]) for count in (1, 2)] for _ in range(5)]
+    one, two = map(max, zip(*turns, strict=True))
     times_ciw = one / ciw_rate(fleet, policy)
     report(
         [

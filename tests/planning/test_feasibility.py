@@ -6,7 +6,7 @@ import pytest
 
 from lowgear import InfeasibleError, InputError, PlanningError, plan
 from lowgear.fleet.model import Objective
-from lowgear.planning.baselines import floor_power
+from lowgear.planning.floor import floor_power
 from tests.builders import application, exponential, fixed, fleet_of, paper_fleet, server
 
 

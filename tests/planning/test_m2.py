@@ -93,6 +93,18 @@ class TestSolver:
             self.solve(fleet)
 
 
+@pytest.mark.parametrize("top_speed", [100, 24], ids=["roomy", "tight"])
+def test_a_large_fleet_is_solved_as_well_without_scipy(top_speed, tmp_path):
+    document = make_fleet(400, 20, 1)
+    for host in document["servers"][::3]:
+        host["speed"]["max"] = top_speed
+    (tmp_path / "fleet.json").write_text(json.dumps(document))
+    fleet = load_fleet(tmp_path / "fleet.json")
+    auto, scipy = (plan(fleet, method="m2", solver=solver) for solver in ("auto", "scipy"))
+    assert auto.power == pytest.approx(scipy.power, rel=0.001)
+    assert all(auto.speeds[host.name] <= host.speed.max for host in fleet.servers)
+
+
 def test_the_derivatives_for_ipopt_are_exact():
     layout = m2_layout(paper_fleet())
     program = ipopt_solver.Program(Model(layout, {0.05: PUBLISHED}), layout.equal_shares())

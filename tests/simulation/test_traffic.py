@@ -12,9 +12,16 @@ from benchmarks import reference
 from lowgear.fleet.model import Application, Trace
 from lowgear.simulation import lognormal as by_inversion
 from lowgear.simulation.thinning import Feed, thinned_source
+from lowgear.simulation.traffic import generator
+from lowgear.simulation.uniforms import uniform_sampler
 from tests.builders import application, exponential, fixed, gamma, lognormal
 
 GAPS = [exponential(2), fixed(2), gamma(2, 3), lognormal(2, 0.3), lognormal(2, 8)]
+
+
+def test_uniform_numbers_are_exactly_numpys():
+    ours = uniform_sampler(generator((5,)))
+    assert [*ours(7), *ours(993)] == generator((5,)).random(1000).tolist()
 
 
 @pytest.mark.parametrize("scv", [0.01, 2, 50])

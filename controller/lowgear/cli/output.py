@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -82,22 +83,25 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
     Without a terminal it prints one line for each stage.
     """
+    if not sys.stderr.isatty():
+        yield _stage_printer()
+        return
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    stderr = console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    with Progress(
-        *columns,
-        console=stderr,
-        transient=True,
-        redirect_stdout=False,
-        disable=not stderr.is_terminal,
-    ) as bar:
+    stderr = console(stderr=True)
+    with Progress(*columns, console=stderr, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("", total=1.0)
+        yield lambda stage, done: bar.update(task, description=printable(stage), completed=done)
 
-        def advance(stage: str, done: float) -> None:
-            if bar.disable and stage != bar.tasks[0].description:
-                stderr.print(printable(stage))
-            bar.update(task, description=stage, completed=done)
 
-        yield advance
+def _stage_printer() -> Callable[[str, float], None]:
+    latest = ""
+
+    def advance(stage: str, done: float) -> None:
+        nonlocal latest
+        if stage != latest:
+            say(stage, stderr=True)
+        latest = stage
+
+    return advance

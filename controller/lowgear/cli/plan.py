@@ -38,7 +38,7 @@ effort_option = click.option(
     "--solver",
     type=click.Choice(["auto", "scipy", "ipopt"]),
     default="auto",
-    help="For --method m2. Auto is SciPy.",
+    help="For --method m2. Auto needs no extra.",
 )
 @objective_options
 @click.option("--headroom", type=SHARE, default=0.0, help="Hold at this much more traffic: 20%.")

@@ -4,13 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
-
-from lowgear.fleet.model import Fleet, Floats, Ints, PowerTable
+from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Policy
-from lowgear.planning.feasibility import balanced_shares
+from lowgear.planning.balance import balanced_shares
 from lowgear.planning.layout import Layout, like_servers
 from lowgear.planning.power import modelled_power
 
@@ -26,40 +22,3 @@ def full_speed(fleet: Fleet) -> Policy:
         slo=fleet.slo,
     )
     return replace(policy, power=modelled_power(fleet, policy))
-
-
-def floor_power(fleet: Fleet) -> float:
-    """The least power at which the work gets done at all, were it to arrive at a constant rate.
-
-    A linear programme divides the work among the servers, and each server's time among its speeds.
-    """
-    layout = Layout(fleet, like_servers(fleet))
-    groups, edges = len(layout.groups), len(layout.group)
-    points = 200 if groups <= 100 else 30
-    speeds = [np.geomspace(s.speed.min, s.speed.max, points) for s in layout.servers]
-    for index, server in enumerate(layout.servers):
-        corners = (
-            [x for x, _ in server.power.loaded] if isinstance(server.power, PowerTable) else []
-        )
-        smooth = np.clip(np.append(speeds[index], corners), server.speed.min, server.speed.max)
-        speeds[index] = np.array(server.speed.steps) if server.speed.steps else smooth
-    owner = np.repeat(np.arange(groups), [len(own) for own in speeds])
-    extra = [
-        s.loaded_power(own) - s.idle_power for s, own in zip(layout.servers, speeds, strict=True)
-    ]
-
-    def rows(values: Floats, places: Ints, count: int) -> sparse.coo_array:
-        return sparse.coo_array((values, (places, np.arange(len(places)))), (count, len(places)))
-
-    offered = rows(layout.load / layout.capacity[layout.group], layout.group, groups)
-    done = rows(np.concatenate(speeds) / layout.max_speed[owner], owner, groups)
-    routed = rows(np.ones(edges), layout.application, len(layout.mass))
-    time_used = rows(np.ones(len(owner)), owner, groups)
-    result = linprog(
-        np.append(np.zeros(edges), np.concatenate(extra) * layout.count[owner]),
-        A_ub=sparse.hstack([sparse.coo_array((groups, edges)), time_used]),
-        b_ub=np.ones(groups),
-        A_eq=sparse.block_array([[offered, -done], [routed, None]]),
-        b_eq=np.append(np.zeros(groups), layout.mass),
-    )
-    return sum(server.idle_power for server in fleet.servers) + float(result.fun)

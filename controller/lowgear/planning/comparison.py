@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from lowgear.errors import InputError, PlanningError
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Options, Policy
-from lowgear.planning.baselines import floor_power, full_speed
+from lowgear.planning.baselines import full_speed
 from lowgear.planning.certified.planner import plan_equal_shares, working_groups
 from lowgear.planning.certified.search import Job
 from lowgear.planning.certified.sizing import Sizing
+from lowgear.planning.floor import floor_power
 from lowgear.planning.planner import plan, require_an_objective
 from lowgear.planning.progress import Progress, between
 from lowgear.planning.runners import Threads

@@ -14,15 +14,8 @@ from lowgear.fleet.model import Application, Floats, Ints, Objective, Trace
 from lowgear.planning.layout import Layout, shortlist
 
 
-def balanced_shares(layout: Layout) -> Floats:
+def least_loading_shares(layout: Layout) -> Floats:
     """The shares that least load the fullest server at full speed. Refuses an overloaded fleet."""
-    _require_hosts(layout)
-    shares = layout.normalised(layout.capacity[layout.group])
-    for _ in range(200):  # proportional fitting, which also evens out the other servers
-        utilisation = layout.by_group(shares * layout.load) / layout.capacity
-        shares = layout.normalised(shares / np.maximum(utilisation[layout.group], 1e-300))
-    if (layout.by_group(shares * layout.load) / layout.capacity).max() < 0.95:
-        return shares
     shares, worst, blame = _minimise_worst(layout, _utilisation_rows(layout))
     if worst >= 1 - 1e-9:
         raise InfeasibleError(_overload(layout, np.flatnonzero(blame > 1e-9), worst))
@@ -71,15 +64,6 @@ def share_at_least(application: Application, work: float) -> float:
         variance = math.log1p(scv)
         return float(ndtr((math.log(mean / work) - variance / 2) / math.sqrt(variance)))
     return float(gammaincc(1 / scv, work / (mean * scv)))
-
-
-def _require_hosts(layout: Layout) -> None:
-    hosts = layout.by_application(np.ones(len(layout.group)))
-    for index in np.flatnonzero((hosts == 0) & (layout.mass > 0)):
-        name = layout.fleet.applications[index].name
-        raise InfeasibleError(
-            f"No server may host {name}. Add it to a server's `applications`, or remove it."
-        )
 
 
 def _late_alone(layout: Layout, objectives: list[Objective | None]) -> Floats:

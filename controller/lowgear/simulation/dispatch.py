@@ -8,6 +8,7 @@ import numpy as np
 
 from lowgear.fleet.model import Floats, Ints
 from lowgear.simulation.jit import at, compiled
+from lowgear.simulation.uniforms import uniform_sampler
 
 
 class Dispatcher:
@@ -20,17 +21,17 @@ class Dispatcher:
         balancers: int,
         rng: np.random.Generator,
     ) -> None:
-        self._rng = rng
         self._ceilings = np.cumsum(shares) / sum(shares)
         self._ceilings[-1] = np.inf
         cells = max(256, 8 * len(shares))
         self._guide = np.searchsorted(self._ceilings, np.arange(cells) / cells, side="right")
         self._sequence = np.array(sequence, np.int64)
         self._positions = rng.integers(max(len(sequence), 1), size=balancers)
+        self._uniforms = uniform_sampler(rng)
 
     def split(self, times: Floats, works: Floats, into_times: Floats, into_works: Floats) -> Ints:
         """Copy the requests, grouped by server, and return where each group starts and ends."""
-        draws = self._rng.random(len(times))
+        draws = self._uniforms(len(times))
         picks = np.empty(len(times), np.int64)
         if len(self._sequence):
             _walk(draws, self._sequence, self._positions, picks)

@@ -18,6 +18,7 @@ from lowgear.fleet.model import Application, Distribution, Floats, Ints, Trace
 from lowgear.simulation import traffic
 from lowgear.simulation.jit import at, compiled
 from lowgear.simulation.traffic import Seed, Source, generator
+from lowgear.simulation.uniforms import uniform_sampler
 
 # A sum of lognormals has no closed form. Short sums are drawn term by term; longer ones are
 # read from a shuffled table of equally likely gaps, whose mean is exact.
@@ -82,12 +83,12 @@ def _gap_sums(gap: Distribution, seed: Seed) -> Callable[[Ints], Floats]:
         return lambda counts: counts.astype(float) * gap.mean
     if gap.kind != "lognormal":
         return lambda counts: rng.standard_gamma(counts / gap.scv) * (gap.mean * gap.scv)
-    offsets = generator(seed, traffic.OFFSETS)
+    gaps, offsets = traffic.sampler(gap, rng), uniform_sampler(generator(seed, traffic.OFFSETS))
     table = _running_sums(gap.scv)
 
     def add_up(counts: Ints) -> Floats:
-        terms = traffic.sample(gap, rng, _terms_needed(counts))
-        starts = offsets.random(len(counts))
+        terms = gaps(_terms_needed(counts))
+        starts = offsets(len(counts))
         return _add_lognormals(counts, terms, table, float(gap.mean), starts)
 
     return add_up

@@ -15,6 +15,7 @@ import numpy as np
 from lowgear.fleet.model import Application, Distribution, Fleet, Floats, Ints, Trace
 from lowgear.simulation import lognormal
 from lowgear.simulation.jit import compiled
+from lowgear.simulation.uniforms import uniform_sampler
 
 Seed = tuple[int, ...]
 BLOCK = 1 << 16  # requests: enough to hide Python's overhead, few enough to stay in the cache
@@ -26,15 +27,16 @@ def generator(seed: Seed, *purpose: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(sequence))
 
 
-def sample(distribution: Distribution, rng: np.random.Generator, size: int) -> Floats:
+def sampler(distribution: Distribution, rng: np.random.Generator) -> Callable[[int], Floats]:
     mean, scv = distribution.mean, distribution.scv
     if scv == 0:
-        return np.full(size, float(mean))
+        return lambda size: np.full(size, float(mean))
     if distribution.kind == "exponential":
-        return rng.standard_exponential(size) * mean
+        return lambda size: rng.exponential(mean, size)
     if distribution.kind == "gamma":
-        return rng.standard_gamma(1 / scv, size) * (mean * scv)
-    return lognormal.quantiles(rng.random(size), mean, scv)
+        return lambda size: rng.gamma(1 / scv, mean * scv, size)
+    uniforms = uniform_sampler(rng)
+    return lambda size: lognormal.quantiles(uniforms(size), mean, scv)
 
 
 class Source(Protocol):
@@ -46,8 +48,8 @@ class RenewalSource:
     def __init__(
         self, gaps: Callable[[int], Floats], rate: float, work: Distribution, seed: Seed
     ) -> None:
-        self._gaps, self._rate, self._work = gaps, rate, work
-        self._rng = generator(seed, WORKS)
+        self._gaps, self._rate = gaps, rate
+        self._works = sampler(work, generator(seed, WORKS))
         self._ahead = np.empty(0)
         self._last = 0.0
 
@@ -61,7 +63,7 @@ class RenewalSource:
         times = np.concatenate(parts)
         cut = int(np.searchsorted(times, time))
         self._ahead = times[cut:]
-        return times[:cut], sample(self._work, self._rng, cut)
+        return times[:cut], self._works(cut)
 
 
 @compiled
@@ -104,10 +106,8 @@ def whole_source(application: Application, seed: Seed) -> Source:
     traffic = application.traffic
     if isinstance(traffic, Trace):
         return TraceSource(traffic, lambda size: np.ones(size, np.int64), 1.0)
-    rng = generator(seed, GAPS)
-    return RenewalSource(
-        lambda size: sample(traffic.interarrival, rng, size), application.rate, traffic.work, seed
-    )
+    gaps = sampler(traffic.interarrival, generator(seed, GAPS))
+    return RenewalSource(gaps, application.rate, traffic.work, seed)
 
 
 def fleet_sources(fleet: Fleet, seed: Seed) -> list[Source]:

@@ -52,10 +52,15 @@ class Optimiser:
         # Keeps the logarithm of power finite where the slowest speeds cost nothing above idle.
         self._offset = 1e-3 * scale - min(0.0, energy[0].min()) * (start @ layout.load) + 1e-100
 
-    def best_of(self, starts: Sequence[Floats]) -> Solution:
+    def optima(self, starts: Sequence[Floats]) -> list[Solution]:
+        """The different places that the starts lead to, best first."""
         lowest, highest = self._surrogate.energy.lowest, self._layout.max_speed
+        found: list[Solution] = []
         solutions = [self._solve(start, None, lowest, highest) for start in starts]
-        return min(solutions, key=lambda solution: solution.rank)
+        for solution in sorted(solutions, key=lambda solution: solution.rank):
+            if all(np.abs(solution.shares - other.shares).max() > 0.05 for other in found):
+                found.append(solution)
+        return found
 
     def on_steps(self, solution: Solution) -> Solution:
         """Fix the stepped groups to steps, a few at a time, and let the shares adapt."""
@@ -99,7 +104,7 @@ class Optimiser:
             np.append(-free, np.log(lowest) * scale), np.append(free, np.log(highest) * scale)
         )
         multipliers, stiffness = np.zeros(len(self._aims) + len(scale)), 1.0
-        options = {"maxiter": 150, "ftol": 1e-7, "gtol": 0, "maxcor": 8}
+        options = {"maxiter": 150, "ftol": 3e-7, "gtol": 0, "maxcor": 8}
         for attempt in range(6):
             arguments = multipliers, stiffness
             point = minimize(

@@ -9,12 +9,13 @@ from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Floats, Trace
 from lowgear.fleet.policy import Certificate, Check, Policy
 from lowgear.fleet.snapshot import fingerprint
+from lowgear.planning.balance import balanced_shares
 from lowgear.planning.certified import stress
 from lowgear.planning.certified.proof import CONFIDENCE, Proof, prove
 from lowgear.planning.certified.search import STRESSING, Job, Search
 from lowgear.planning.certified.sizing import SEARCH
 from lowgear.planning.certified.starts import m2_routing, split_pools, starting_shares
-from lowgear.planning.feasibility import balanced_shares, require_reachable_objectives
+from lowgear.planning.feasibility import require_reachable_objectives
 from lowgear.planning.layout import Group, Layout, like_servers
 from lowgear.planning.progress import Progress, between
 
@@ -47,7 +48,7 @@ def plan_certified(
     if parts := split_pools(groups):
         candidates = [(search, starts), prepare(Layout(planned, parts))]
         (pooled_miss, pooled), (split_miss, split) = (
-            each.optimiser().best_of(its_starts).rank for each, its_starts in candidates
+            each.optimiser().optima(its_starts)[0].rank for each, its_starts in candidates
         )
         if (split_miss * 1.1, split + WORTH_SPLITTING * abs(split)) < (pooled_miss, pooled):
             search, starts = candidates[1]

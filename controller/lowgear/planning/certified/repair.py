@@ -13,11 +13,11 @@ from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Server
 from lowgear.fleet.policy import Policy
 from lowgear.fleet.snapshot import fingerprint
+from lowgear.planning.balance import balanced_shares
 from lowgear.planning.certificate import is_certified
 from lowgear.planning.certified.planner import sealed, write_up
 from lowgear.planning.certified.proof import prove
 from lowgear.planning.certified.search import SMALL_FLEET, Job, Search
-from lowgear.planning.feasibility import balanced_shares
 from lowgear.planning.layout import Layout
 from lowgear.planning.power import server_load_figures
 from lowgear.planning.progress import Progress, between

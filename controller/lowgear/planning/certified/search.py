@@ -67,11 +67,11 @@ class Search:
                 break
             part = between(progress, min(index / rounds, 1), min((index + 1) / rounds, 1))
             part("Searching for shares and speeds", 0.0)
-            # Every start is tried before and after the first correction, which moves the most.
-            latest = [draft.stations.shares for draft in drafts[-1:]]
-            fresh = list(starts) if index == 0 or (small and index in (1, rounds)) else []
             optimiser = self.optimiser()
-            solution = optimiser.on_steps(optimiser.best_of(latest + fresh))
+            optima = optimiser.optima(starts)
+            # The first correction moves the most, so the runners-up get one more chance after it.
+            starts = [optimum.shares for optimum in optima[: 3 if small and not index else 1]]
+            solution = optimiser.on_steps(optima[0])
             drafts.append(self.draft(solution.shares, solution.levels, part))
             if self._job.options.ladder and index < rounds - 1:
                 self._reshape(drafts[-1], index)

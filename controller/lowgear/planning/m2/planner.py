@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Floats, PowerFormula, Trace
 from lowgear.fleet.policy import Options, Policy, Theta
-from lowgear.planning.feasibility import balanced_shares, require_reachable_objectives
+from lowgear.planning.balance import balanced_shares
 from lowgear.planning.layout import Layout
-from lowgear.planning.m2 import ipopt_solver, scipy_solver
+from lowgear.planning.m2 import ipopt_solver, penalty_solver
 from lowgear.planning.m2.model import KNEE, LOAD, RATE, LeastSpeed, Model
 from lowgear.planning.power import modelled_power
 from lowgear.planning.progress import Progress, between
@@ -61,12 +62,15 @@ def plan_m2(fleet: Fleet, solver: str, headroom: float, progress: Progress) -> P
     thetas = {v: _theta(layout, v, between(progress, 0, 0.8)) for v in violations_in(fleet)}
     progress("Solving (M2)", 0.8)
     model = Model(layout, thetas)
-    solve = ipopt_solver.solve if solver == "ipopt" else scipy_solver.solve
+    by_penalty = partial(penalty_solver.solve, with_scipy=solver == "scipy")
+    solve = ipopt_solver.solve if solver == "ipopt" else by_penalty
     for start in (layout.equal_shares(), 0.99 * balanced + 0.01 * layout.equal_shares()):
         shares = _without_dust(layout, solve(model, start))
         if _shortfall(model, shares).max() <= 1:
             break
     else:
+        from lowgear.planning.feasibility import require_reachable_objectives  # imports SciPy
+
         require_reachable_objectives(layout)
         raise PlanningError(_no_solution(model, shares))
     least = np.maximum(LeastSpeed(model, model.sums(shares)).value, layout.min_speed)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import minimize
 
 from lowgear.fleet.model import Floats
+from lowgear.planning.m2 import lbfgs
 from lowgear.planning.m2.model import KNEE, LOAD, RATE, LeastSpeed, Model
 from lowgear.planning.simplex import ShareRoots
 
@@ -13,20 +13,27 @@ MOST_ROUNDS = 12
 INSIDE = 1e-5  # aim this far within the speed limit, since a penalty closes in from outside
 
 
-def solve(model: Model, start: Floats) -> Floats:
+def solve(model: Model, start: Floats, *, with_scipy: bool) -> Floats:
     """Shares at a local optimum. They break a server's limit only if no better were found."""
     cost = PenalisedCost(model, start)
     roots = cost.roots.roots(start)
     # Small fleets are solved to the last digit. In large ones the last 0.01% takes the longest.
-    tolerance = 1e-15 if len(start) < 500 else 1e-7
+    tolerance = 1e-15 if len(start) < 500 else 1e-6
+    minimise = _scipy_lbfgs if with_scipy or len(start) < 500 else lbfgs.minimise
     for _ in range(MOST_ROUNDS):
-        options = {"ftol": tolerance, "gtol": 0, "maxiter": 3000, "maxcor": 6}
-        roots = minimize(cost, roots, jac=True, method="L-BFGS-B", options=options).x
+        roots = minimise(cost, roots, tolerance)
         shares = cost.roots.shares(roots)
         if cost.tighten(shares):
             break
         roots = cost.roots.roots(0.999 * shares + 0.001 * start)  # a zero root cannot move
     return shares
+
+
+def _scipy_lbfgs(cost: lbfgs.Cost, point: Floats, tolerance: float) -> Floats:
+    from scipy.optimize import minimize
+
+    options = {"ftol": tolerance / 10, "gtol": 0, "maxiter": lbfgs.MOST_STEPS, "maxcor": 6}
+    return np.asarray(minimize(cost, point, jac=True, method="L-BFGS-B", options=options).x)
 
 
 class PenalisedCost:
