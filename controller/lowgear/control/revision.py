@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 from lowgear.control.forecast import Forecast, forecast
 from lowgear.control.history import Proposal, Summary
 from lowgear.control.layout import Layout, lay_out
 from lowgear.control.site import Site
+from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy_file import policy_from_json
 from lowgear.fleet.snapshot import restore_fleet
 
@@ -26,10 +28,15 @@ class Revision:
         return self.summary.conditions.without if self.summary else frozenset()
 
 
+@lru_cache(maxsize=1)  # most revisions change the policy alone
+def _restored(snapshot: bytes) -> Fleet:
+    return restore_fleet(snapshot)
+
+
 def unpack(proposal: Proposal, site: Site, drift_window: float) -> Revision:
     """Slow for a large fleet, so call it off the event loop."""
     every_server = replace(proposal.summary.conditions, without=frozenset())
-    fleet = every_server.applied_to(restore_fleet(proposal.fleet))
+    fleet = every_server.applied_to(_restored(proposal.fleet))
     policy = policy_from_json(json.loads(proposal.policy))
     return Revision(
         proposal.summary,
