@@ -18,7 +18,7 @@ CASES = [
     ("paper", (3, 0.01), BOTH, 20_500),
     ("paper", (5, 0.001), BOTH, 27_600),
 ]
-JUDGED_REQUESTS = 30_000_000
+JUDGED_REQUESTS = 20_000_000
 
 
 def main():

@@ -19,7 +19,7 @@ from lowgear import InfeasibleError, PlanningError, plan, simulate
 REFERENCE_REQUESTS, LONG_REQUESTS = 1_000_000, 8_000_000
 
 
-def main(count=200, effort=0.05, first=0):
+def main(count=200, effort=0.02, first=0):
     false_claims, not_found, objectives, above = 0, 0, 0, 0
     for seed in range(int(first), int(first + count)):
         fleet, _ = random_fleet(seed)
@@ -41,7 +41,8 @@ def main(count=200, effort=0.05, first=0):
         objectives += len(judged.late)
         above += len(failed)
         print(
-            f"{seed}: {seconds:.1f} CPU s, worst {judged.worst:.2f} of its limit, power "
+            f"{seed}: {seconds:.1f} CPU s, {len(judged.late)} objectives, "
+            f"worst {judged.worst:.2f} of its limit, power "
             f"{judged.power / policy.power - 1:+.2%}",
             failed or "",
             file=sys.stderr,

@@ -46,8 +46,23 @@ def test_the_upper_bound_is_below_the_exact_tail_no_more_often_than_it_says():
     for seed in range(400):
         run = Run(Threads(), np.array([20_000.0]), (seed,), lambda done: None)
         results = stations.simulate({0: [(1.0,)]}, run)
-        bounds.append(stations.objectives.estimate(stations.shares, results).upper(0.95)[0])
+        bounds.append(stations.estimate(results, np.ones(1)).upper(0.95)[0])
     assert 0 < np.sum(np.array(bounds) < 0.0194533) <= binom.ppf(0.95, 400, 0.05)
+
+
+def test_a_short_run_without_a_late_request_does_not_vouch_for_a_nearly_full_server():
+    fleet = fleet_of([application(exponential(1 / 0.98), exponential(1))], [server()], 550, 0.002)
+    layout = Layout(fleet, like_servers(fleet))
+    stations = Stations(Objectives(layout), layout.equal_shares(), smooth=False)
+
+    def estimate(requests, seed):
+        run = Run(Threads(), np.array([requests]), (seed,), lambda done: None)
+        return stations.estimate(stations.simulate({0: [(1.0,)]}, run), np.ones(1))
+
+    assert estimate(2e7, 0).lower(0.95)[0] > 0.002
+    short = [estimate(3e4, seed) for seed in range(100)]
+    assert sum(found.value[0] < 0.0005 for found in short) > 20
+    assert sum(found.upper(0.95)[0] <= 0.002 for found in short) <= 5
 
 
 @given(st.lists(st.floats(0.01, 1), min_size=17, max_size=17), st.integers(0, 3))

@@ -17,7 +17,7 @@ from scipy.special import betaincinv, ndtri, stdtrit
 from lowgear.fleet.model import Floats
 
 # A run with few late requests says little about their clusters. It is treated as if it had also
-# seen this many late requests, in clusters of this size.
+# seen this many late requests, in clusters of this size; or one cluster, if those are larger.
 PRIOR_LATE = 10.0
 PRIOR_CLUSTER = 10.0
 
@@ -38,7 +38,8 @@ class Shares:
         binomial = self.value * (1 - self.value)
         events = binomial * self.requests
         seen = self.variance * self.requests / np.maximum(binomial, np.finfo(float).tiny)
-        blended = (seen * events + self.prior_cluster * PRIOR_LATE) / (events + PRIOR_LATE)
+        prior_late = np.maximum(self.prior_cluster, PRIOR_LATE)
+        blended = (seen * events + self.prior_cluster * prior_late) / (events + prior_late)
         return np.maximum(blended, 1.0)
 
     def upper(self, confidence: ArrayLike) -> Floats:

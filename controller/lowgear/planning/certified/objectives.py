@@ -59,7 +59,9 @@ class Objectives:
         graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), (size, size))
         return np.asarray(connected_components(graph, directed=False)[1], np.int64)
 
-    def estimate(self, shares: Floats, results: Mapping[int, TrialResult]) -> Shares:
+    def estimate(
+        self, shares: Floats, results: Mapping[int, TrialResult], prior_cluster: Floats
+    ) -> Shares:
         """Each slot's late share, from the first setting of independent trials of some groups.
 
         The results have a feed for each of the group's edges.
@@ -81,13 +83,8 @@ class Objectives:
             variance=self.total(variance),
             requests=self.effective_requests(weights, requests),
             batches=self.total(weights * batches),
-            prior_cluster=self.prior_cluster(weights),
+            prior_cluster=prior_cluster,
         )
-
-    def prior_cluster(self, weights: Floats) -> Floats:
-        """By slot. A rare application has few requests in any one spell of lateness."""
-        part = np.column_stack([np.ones(len(weights)), weights[:, SERVER]])
-        return statistics.PRIOR_CLUSTER * (0.25 + 0.75 * self.total(weights * part))
 
     def effective_requests(self, weights: Floats, requests: Floats) -> Floats:
         """How many requests, drawn in true proportion, would tell as much as these."""

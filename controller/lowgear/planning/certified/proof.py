@@ -43,7 +43,7 @@ def prove(draft: Draft, job: Job, progress: Progress) -> Proof:
     stations, objectives = draft.stations, draft.stations.objectives
     if draft.excess > 2:
         raise PlanningError(_not_found(draft))
-    dispersion = objectives.estimate(stations.shares, draft.evidence()).dispersion
+    dispersion = stations.estimate(draft.evidence(), draft.levels).dispersion
     shapes = [FLAT] * len(draft.levels)
     for group, curve in draft.curves.items():
         shapes[group] = curve.settings.shape
@@ -51,11 +51,10 @@ def prove(draft: Draft, job: Job, progress: Progress) -> Proof:
     levels, energy = draft.levels.copy(), draft.energy.copy()
     proof = Proof(stations, {}, levels, energy, late, estimate, bound, requests, dispersion)
     clusters, binding = objectives.clusters(stations.shares), objectives.binding(stations.shares)
-    groups = stations.used
+    groups, closeness = stations.used, draft.late_shares
     for attempt, risk in enumerate(RISKS):
         part = between(progress, ATTEMPT_ENDS[attempt], ATTEMPT_ENDS[attempt + 1])
-        demand = sizing.eased(proof.dispersion, draft.late_shares, draft.aims)
-        demand = proof.dispersion if attempt else demand
+        demand = sizing.eased(proof.dispersion, closeness, draft.aims)
         tuning, testing = (
             job.sizing.requests(stage, stations, demand, proof.levels) * 1.5**attempt
             for stage in (TUNING, PROOF)
@@ -76,6 +75,8 @@ def prove(draft: Draft, job: Job, progress: Progress) -> Proof:
         failed = slots[proof.bound[slots] > objectives.allowed[slots]]
         if not len(failed):
             return proof
+        closeness = np.maximum(closeness, proof.late)
+        closeness[failed] = 1.0
         groups = [group for group in groups if clusters[group] in clusters[failed]]
         flat_out = (proof.levels[groups] >= stations.layout.max_speed[groups]).all()
         if flat_out and (proof.estimate[failed] > objectives.allowed[failed] * 1.1).any():
@@ -101,7 +102,7 @@ def _test(
         results = stations.simulate(
             ladders, replace(run, traffic=traffic, fewest_laps=BATCHES // 2)
         )
-        found = stations.objectives.estimate(stations.shares, results)
+        found = stations.estimate(results, proof.levels)
         bound = found.upper(1 - RISKS[attempt])
         higher = slots[bound[slots] >= proof.bound[slots]]
         proof.estimate[higher], proof.bound[higher] = found.value[higher], bound[higher]
@@ -109,12 +110,12 @@ def _test(
         proof.energy[groups] = [results[group].energy_per_work[0] for group in groups]
         if traffic == 1:
             proof.late[slots] = found.value[slots]
-            proof.dispersion[slots] = np.maximum(proof.dispersion, found.dispersion)[slots]
+            proof.dispersion[slots] = found.dispersion[slots]
     tops = proof.levels.copy()
     tops[groups] = [proof.ladders[group][-1] for group in groups]
-    settling = stations.settling_requests(tops)
+    settling = stations.relaxation(tops)
     for group in groups:
-        if settling[group] > 10 * requests[group]:
+        if requests[group] < sizing.SETTLED / 10 * settling[group]:
             raise PlanningError(_too_full(stations, group))
 
 

@@ -50,8 +50,7 @@ class Search:
         self._objectives = Objectives(layout)
         self._surrogate = Surrogate(self._objectives, job.options.smooth)
         self._shapes = [FIRST_LADDER if job.options.ladder else FLAT] * len(layout.groups)
-        self._dispersion = self._objectives.prior_cluster(self._objectives.weights(balanced))
-        self._demand = self._dispersion
+        self._dispersion = self._demand = np.empty(0)  # by slot, once there are shares
         self._aims = self._objectives.allowed * 0.95
         self._fullest = float((layout.by_group(balanced * layout.load) / layout.capacity).max())
 
@@ -87,6 +86,8 @@ class Search:
         """Tune the speeds for these shares, roughly, and learn from what that shows."""
         job, objectives = self._job, self._objectives
         stations = Stations(objectives, shares, job.options.smooth)
+        if not len(self._dispersion):
+            self._dispersion = self._demand = stations.prior_cluster(levels)
         search, tuning, proof = (
             job.sizing.requests(stage, stations, self._demand, levels)
             for stage in (SEARCH, TUNING, PROOF)
@@ -107,9 +108,7 @@ class Search:
             telling[group], sampled[group] = curve.samples[index], curve.settings.levels[index]
         self._surrogate.correct(stations.shares, sampled, telling)
         binding = objectives.binding(stations.shares)
-        self._dispersion[binding] = objectives.estimate(
-            stations.shares, draft.evidence()
-        ).dispersion[binding]
+        self._dispersion = stations.estimate(draft.evidence(), draft.levels).dispersion
         self._demand = sizing.eased(self._dispersion, draft.late_shares, aims)
         # Shares that only just fit a step would cost a whole step when noise tips them over.
         stepped = np.array([bool(server.speed.steps) for server in objectives.layout.servers])

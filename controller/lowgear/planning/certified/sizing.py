@@ -25,6 +25,7 @@ SEARCH = Stage(finest=0.015, coarsest=0.6, budget=2.5e6)
 TUNING = Stage(finest=0.008, coarsest=0.25, budget=1.4e7)
 PROOF = Stage(finest=0.006, coarsest=0.15, budget=3.5e7)
 FEWEST_REQUESTS = 5_000
+SETTLED = 200  # relaxation times in a proof, so that its batches are independent
 MOST_TIMES_BUDGET = 80  # for all groups together; one group may have a quarter of that
 # A trace never recurs exactly, so the last percent of precision on it is not worth having.
 TRACE_COARSENING = 4.0
@@ -51,9 +52,9 @@ class Sizing:
         # Cube roots divide a budget so that the sum of the errors is least.
         part = np.cbrt(need) / max(np.cbrt(need).sum(), 1.0)
         wanted = self.effort * np.minimum(part * budget * strictness, need / finest**2)
-        settled = stations.settling_requests(levels) * stage.budget / PROOF.budget
+        settled = SETTLED * stations.relaxation(levels) * stage.budget / PROOF.budget
         least = np.maximum(need / stage.coarsest**2, np.maximum(settled, FEWEST_REQUESTS))
-        most = MOST_TIMES_BUDGET * max(1.0, self.effort) * max(budget, stage.budget)
+        most = MOST_TIMES_BUDGET * max(self.effort, self.effort**0.5) * max(budget, stage.budget)
         wanted = np.minimum(np.maximum(wanted, least), most / 4) * (stations.loads > 0)
         return np.asarray(wanted * min(1.0, most / wanted.sum()))
 

@@ -13,6 +13,7 @@ from lowgear.fleet.model import Floats, Trace
 from lowgear.planning.certified import sequences
 from lowgear.planning.certified.objectives import Objectives
 from lowgear.planning.runners import Runner
+from lowgear.simulation.statistics import PRIOR_CLUSTER, Shares
 from lowgear.simulation.thinning import Feed
 from lowgear.simulation.traffic import Seed
 from lowgear.simulation.trial import Trial, TrialResult
@@ -23,7 +24,7 @@ LONG_RUN = 2_000_000  # requests; a longer one is run as two halves, side by sid
 MOST_UTILISATION = 0.98
 # Mixing tiny and huge requests slows settling, and lowers that limit as far as this.
 ALWAYS_ALLOWED = 0.9
-SETTLED_WITHIN = 2e7  # requests
+SLOWEST_RELAXATION = 1e6  # requests, times ε
 RARE = 0.02  # of a server's requests
 
 
@@ -54,24 +55,39 @@ class Stations:
         totals = np.maximum(self.layout.by_group(rates), np.finfo(float).tiny)
         self.simulated_part: Floats = rates / totals[self.layout.group]  # of its group's requests
 
-    def settling_requests(self, levels: Floats) -> Floats:
-        """By group: a run of this length has batches that are independent of each other."""
+    def estimate(self, results: Mapping[int, TrialResult], levels: Floats) -> Shares:
+        return self.objectives.estimate(self.shares, results, self.prior_cluster(levels))
+
+    def prior_cluster(self, levels: Floats) -> Floats:
+        """By slot: how many late requests to expect together, in a run that shows too few to tell.
+
+        A spell of lateness lasts about half a relaxation time. A run can miss every such spell,
+        so assuming small clusters would certify a nearly full server too easily.
+        """
+        spell = np.maximum(self.relaxation(levels) / 2, PRIOR_CLUSTER)[self.layout.group]
+        by_edge = np.column_stack([spell, np.maximum(spell * self.simulated_part, 2.5)])
+        return np.maximum(self.objectives.total(self.weights * by_edge), 1.0)
+
+    def relaxation(self, levels: Floats) -> Floats:
+        """By group: about how many requests it takes for the queue to forget its state."""
         spare = np.maximum(self.layout.cores * levels - self.loads, 1e-9 * levels)
         return np.asarray(self._restlessness / spare**2)
 
     def slowest_level(self, group: int) -> float:
         """Any slower, and the queue would take too long to settle for a run to vouch for it."""
-        load, spare = self.loads[group], math.sqrt(self._restlessness[group] / SETTLED_WITHIN)
+        objectives, load = self.objectives, self.loads[group]
+        strictest = objectives.allowed[objectives.slot[self.layout.edges_of(group)]].min()
+        spare = math.sqrt(self._restlessness[group] / (SLOWEST_RELAXATION * min(strictest, 0.05)))
         capacity = np.clip(load + spare, load / MOST_UTILISATION, load / ALWAYS_ALLOWED)
         return float(capacity / self.layout.cores[group])
 
     @cached_property
     def _restlessness(self) -> Floats:
-        """Over the spare capacity squared: 200 heavy-traffic relaxation times, in requests."""
+        """The heavy-traffic relaxation time, in requests, times the spare capacity squared."""
         layout, each = self.layout, self.shares / self.layout.count[self.layout.group]
         arrival_scv = each * layout.arrival_scv + 1 - each
         variance = each * layout.load * layout.mean_work * (arrival_scv + layout.work_scv)
-        return np.asarray(200 * layout.by_group(variance) * layout.by_group(each * layout.rate))
+        return np.asarray(layout.by_group(variance) * layout.by_group(each * layout.rate))
 
     def simulate(self, ladders: Mapping[int, Sequence[Ladder]], run: Run) -> dict[int, TrialResult]:
         """Try some groups at some ladders each. The results have a feed for every edge."""

@@ -24,7 +24,7 @@ def traffic_limit(proof: Proof, run: Run) -> float:
 
     def simulated(traffic: float) -> Floats:
         results = stations.simulate(ladders, replace(run, traffic=traffic))
-        return objectives.estimate(stations.shares, results).value
+        return stations.estimate(results, proof.levels).value
 
     # Short runs on the same requests give the rise; the certificate's long run gives the start.
     offset = proof.late - simulated(1.0)
