@@ -87,6 +87,7 @@ def with_datagrams(controller, policies):
         busy = share_of_a_core(pid, 10, 1000, lambda n: sender.send(b"1" if n % 2 else b"0"))
         log = (host.socket.parent / "log").read_text()
         assert "guard" not in log, "at full speed there is nothing to switch"
+        share_of_a_core(pid, 6, 2, lambda _: sender.send(b"0"))  # let it come to rest
         rest = share_of_a_core(pid, 20, 2, lambda _: sender.send(b"0"))
         return median, tail, psutil.Process(pid).memory_info().rss / 1e6, rest, busy
 

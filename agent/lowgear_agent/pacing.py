@@ -7,7 +7,7 @@ import random
 from lowgear_proto.v1 import agent_pb2 as pb
 
 LONGEST_SECONDS = 60.0
-AT_REST_SECONDS = 1.5  # every other report: the controller takes 3 s of silence for a dead link
+AT_REST_SECONDS = 3.5  # the controller takes 6 s of silence for a dead link
 
 
 class ReportPace:

@@ -21,14 +21,13 @@ MAX_MESSAGE_BYTES = 64 * 2**20
 _BOTH_SIDES = [
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
     ("grpc.max_send_message_length", MAX_MESSAGE_BYTES),
-    # Give up a silent link after 3 + 4 seconds.
-    ("grpc.keepalive_time_ms", 3000),
     ("grpc.keepalive_timeout_ms", 4000),
     ("grpc.http2.ping_timeout_ms", 4000),
     ("grpc.http2.max_pings_without_data", 0),
 ]
 _CLIENT = [
     *_BOTH_SIDES,
+    ("grpc.keepalive_time_ms", 3000),  # so it gives up a silent link after 3 + 4 seconds
     ("grpc.initial_reconnect_backoff_ms", 200),
     ("grpc.max_reconnect_backoff_ms", 2000),
     ("grpc.min_reconnect_backoff_ms", 5000),  # despite its name, the time limit of one attempt
@@ -38,6 +37,7 @@ _CLIENT = [
 ]
 _SERVER = [
     *_BOTH_SIDES,
+    ("grpc.keepalive_time_ms", 6000),  # the clients' pings usually spare it its own
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.min_ping_interval_without_data_ms", 1000),
     ("grpc.http2.max_ping_strikes", 0),  # pings bunch up when a stalled link comes back

@@ -40,5 +40,5 @@ def test_news_does_not_wait():
     assert {33, 35} <= set(sent(60, lambda t: pb.HostReport(work=t, guarding=33 <= t < 35)))
 
 
-def test_a_server_at_rest_sends_every_other_report():
-    assert sent(0, lambda t: pb.HostReport(work=7, energy_joules=t)) == list(range(0, 200, 2))
+def test_a_server_at_rest_sends_one_report_in_four():
+    assert sent(0, lambda t: pb.HostReport(work=7, energy_joules=t)) == list(range(0, 200, 4))

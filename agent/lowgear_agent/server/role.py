@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 BUSY_TICK_SECONDS = 0.2
 QUIET_TICK_SECONDS = 1.0
+RESTING_TICK_SECONDS, RESTING_AFTER_SECONDS = 2.5, 5.0  # each wake-up costs an idle host power
 AUDIT_SECONDS = 1.0
 TAMPER_SHOWN_SECONDS = 60.0
 
@@ -58,6 +59,7 @@ class ServerRole:
         self._caveats: list[str] = []
         self._too_few_cores = False
         self._audited = 0.0
+        self._last_active = time.monotonic()
         self._unfinished = False  # the next tick has to set the gears
         self._tampering = ""
         self._tampered = -math.inf
@@ -159,11 +161,18 @@ class ServerRole:
         if usage:
             self._guard.observe(usage, plan.expected)
         active = usage is not None and usage.work > 0
-        self.tick_seconds = BUSY_TICK_SECONDS if active else QUIET_TICK_SECONDS
+        self.tick_seconds = self._next_tick(active)
         if guarded != (self._guard.reason is not None):
             if guarded:
                 log.info("The load is back within the plan, so the guard lets go")
             self._follow_plan()
+
+    def _next_tick(self, active: bool) -> float:
+        if active:
+            self._last_active = time.monotonic()
+            return BUSY_TICK_SECONDS
+        resting = time.monotonic() - self._last_active > RESTING_AFTER_SECONDS
+        return RESTING_TICK_SECONDS if resting else QUIET_TICK_SECONDS
 
     def _busy_khz(self, plan: SpeedPlan) -> int:
         """The speed at which busy CPUs have been working."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import logging
 import resource
 import signal
@@ -46,6 +47,7 @@ async def serve(
     metrics: Address | None,
 ) -> None:
     _allow_many_connections()
+    gc.set_threshold(50_000)  # or a large rollout spends much of its time tracing live streams
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
