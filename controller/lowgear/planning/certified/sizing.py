@@ -24,6 +24,7 @@ class Stage:
 SEARCH = Stage(finest=0.015, coarsest=0.6, budget=2.5e6)
 TUNING = Stage(finest=0.008, coarsest=0.25, budget=1.4e7)
 PROOF = Stage(finest=0.006, coarsest=0.15, budget=3.5e7)
+LEAST_MARGIN = 0.035  # of ε; it costs under 1% of power, and keeps a plan off the very edge
 FEWEST_REQUESTS = 5_000
 SETTLED = 200  # relaxation times in a proof, so that its batches are independent
 MOST_TIMES_BUDGET = 80  # for all groups together; one group may have a quarter of that
@@ -91,4 +92,6 @@ def aims(stations: Stations, proof_error: Floats, tuning_error: Floats, level: f
     binding = np.bincount(clusters[objectives.binding(stations.shares)], minlength=len(clusters))
     luck = ndtri(1 - 0.1 / np.maximum(binding[clusters], 1))
     margin = ndtri(level) * proof_error + luck * np.hypot(proof_error, tuning_error)
-    return np.where(objectives.stated, objectives.allowed / (1 + margin), 1.0)
+    return np.where(
+        objectives.stated, objectives.allowed / (1 + np.maximum(margin, LEAST_MARGIN)), 1.0
+    )
