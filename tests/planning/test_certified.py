@@ -165,6 +165,15 @@ def test_a_smooth_plan_allows_for_balancers_that_count_on_their_own():
     assert not is_certified(several, for_one)
 
 
+def test_a_trace_that_would_fall_into_step_with_a_sequence_gets_none():
+    alternating = Trace(np.arange(200.0), np.tile([0.1, 3.0], 100), 200.0)
+    fleet = fleet_of([Application("web", alternating)], [server("a"), server("b")], threshold=2)
+    for seed in range(3):
+        policy = plan(fleet, smooth=True, effort=QUICK, seed=seed)
+        assert not policy.sequences
+        assert not reference.judge(fleet, policy, 2e5).misses()
+
+
 @pytest.mark.parametrize("option", ["ladder", "smooth"])
 def test_an_option_that_cannot_help_costs_nothing(option):
     table = PowerTable(10.0, ((0.5, 12.0), (8.0, 46.0)))

@@ -53,6 +53,22 @@ def test_the_table_shows_names_as_text_and_the_certificate(tmp_path):
     assert "95% confidence at this traffic, and at 10% more" in shown
 
 
+def test_simulate_warns_of_a_partial_trace_and_of_requests_with_no_objective(tmp_path):
+    (tmp_path / "t.csv").write_text("time,work\n" + "".join(f"{n},0.5\n" for n in range(1000)))
+    (tmp_path / "fleet.yaml").write_text(
+        "format: 1\napplications: [{name: web, trace: {file: t.csv, time: time, work: work}}]\n"
+        "servers: [{name: s, speed: {min: 1, max: 2}, applications: [web],\n"
+        "           power: {base: 1, coefficient: 1, exponent: 3}}]\n"
+    )
+    policy = {"format": 1, "method": "m2", "routing": {"web": {"s": 1}}, "speeds": {"s": 2}}
+    (tmp_path / "policy.json").write_text(json.dumps(policy))
+    command = "simulate", tmp_path / "fleet.yaml", tmp_path / "policy.json", "--requests"
+    assert "0.3 passes of the longest trace" in run(*command, 300).stderr
+    whole = run(*command, 2000).stderr
+    assert "passes" not in whole
+    assert "No objective covers web on s" in whole
+
+
 def test_a_refused_plan_changes_no_file(tmp_path):
     saved = tmp_path / "policy.json"
     saved.write_text("mine")

@@ -2,10 +2,11 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from lowgear import InfeasibleError, InputError, PlanningError, plan
-from lowgear.fleet.model import Objective
+from lowgear.fleet.model import Application, Objective, Trace
 from lowgear.planning.floor import floor_power
 from tests.builders import application, exponential, fixed, fleet_of, paper_fleet, server
 
@@ -63,6 +64,20 @@ def test_a_miss_caused_by_waiting_is_reported_without_claiming_a_proof():
 def test_a_violation_too_small_to_simulate_is_refused_at_once():
     fleet = fleet_of([application(exponential(1), exponential(0.1))], [server()], violation=1e-12)
     with pytest.raises(PlanningError, match="cannot be certified"):
+        plan(fleet)
+
+
+def test_a_refusal_under_headroom_says_so():
+    fleet = fleet_of([application(exponential(0.2), exponential(1))], [server()])
+    with pytest.raises(InfeasibleError, match=r"^With 100% more traffic: .*less headroom"):
+        plan(fleet, headroom=1.0)
+
+
+def test_a_long_trace_beside_fast_traffic_is_refused_at_once():
+    week = Application("report", Trace(np.arange(168) * 3600.0, np.ones(168), 604_800.0))
+    fast = application(exponential(0.001), exponential(0.001))
+    fleet = fleet_of([fast, week], [server(applications=("web", "report"))])
+    with pytest.raises(PlanningError, match="Shorten that trace"):
         plan(fleet)
 
 

@@ -87,6 +87,12 @@ class TestSolver:
         power = self.solve(load_fleet(tmp_path / "fleet.json")).power
         assert power == pytest.approx(145_327, rel=0.002)
 
+    @pytest.mark.filterwarnings("error")
+    def test_fills_a_server_of_fixed_speed_first(self):
+        servers = [server("fixed", low=3.0, high=3.0), server("free")]
+        policy = self.solve(fleet_of([application(exponential(0.5), exponential(1))], servers))
+        assert policy.routing["web"]["fixed"] > 0.8
+
     def test_names_the_server_that_is_too_slow_for_the_bound(self):
         fleet = fleet_of([application(exponential(1), exponential(1))], [server("old", high=1.3)])
         with pytest.raises(PlanningError, match=r"server old needs a speed of \d.*certified"):

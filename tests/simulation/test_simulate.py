@@ -99,6 +99,14 @@ def test_sequences_and_objectives_of_both_kinds_agree_with_the_reference():
     assert random.applications["web"].interval[0] > ours.applications["web"].interval[1]
 
 
+def test_odd_arguments_are_refused_and_whole_floats_are_taken(paper):
+    assert simulate(*paper, requests=1e3).requests == 1000
+    with pytest.raises(InputError, match="whole numbers"):
+        simulate(*paper, seed=1.5)
+    with pytest.raises(InputError, match="above 0"):
+        paper[0].with_traffic(float("nan"))
+
+
 def test_a_policy_for_another_fleet_is_refused(paper):
     with pytest.raises(InputError, match="s10"):
         simulate(paper[0].without({"s10"}), paper[1])

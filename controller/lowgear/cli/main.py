@@ -48,6 +48,10 @@ class Commands(click.Group):
             return super().invoke(ctx)
         except LowgearError as error:
             raise click.ClickException(printable(str(error))) from error
+        except BrokenPipeError:
+            raise  # Click ends quietly
+        except OSError as error:
+            raise click.ClickException(printable(str(error))) from error
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             sys.exit(130)

@@ -65,6 +65,7 @@ def plan(
 ) -> None:
     """Find the shares and speeds of least power."""
     from lowgear.atomic import check_writable
+    from lowgear.cli.cautions import warn_of_unjudged_requests
     from lowgear.cli.plan_summary import print_plan
     from lowgear.errors import PlanningError
     from lowgear.fleet.policy_file import policy_to_json, save_policy
@@ -89,6 +90,7 @@ def plan(
             )
         except PlanningError as error:
             raise PlanningError(f"{fleet_file}: {error}") from error
+    warn_of_unjudged_requests(fleet, policy)
     if output:
         save_policy(policy, output)
     if as_json:

@@ -12,7 +12,7 @@ from lowgear.planning.power import server_load_figures
 
 def print_plan(fleet: Fleet, policy: Policy) -> None:
     _print_servers(fleet, policy)
-    if policy.certificate:
+    if policy.certificate and policy.certificate.checks:
         say()
         _print_checks(policy.certificate)
     say()
@@ -80,6 +80,9 @@ def _print_checks(certificate: Certificate) -> None:
 
 def _print_scope(policy: Policy, certificate: Certificate) -> None:
     extra = f", and at {percent(certificate.headroom)} more" if certificate.headroom else ""
+    if not certificate.checks:
+        say("Nothing was certified: no request goes to a server with an objective.")
+        return
     say(
         f"Certified by simulation: each objective holds with {certificate.confidence:.0%} "
         f"confidence at this traffic{extra}."
@@ -92,3 +95,9 @@ def _print_scope(policy: Policy, certificate: Certificate) -> None:
     asked, got = policy.options, policy.ladders or policy.sequences
     if (asked.ladder or asked.smooth) and not got:
         say("No ladder or sequence saved power on this fleet, so the policy has none.")
+    if asked.smooth and (
+        drawn := [
+            a for a, row in policy.routing.items() if len(row) > 1 and a not in policy.sequences
+        ]
+    ):
+        say(f"Routed at random: {shortlist(drawn)}. A trace or a fixed beat never gets a sequence.")

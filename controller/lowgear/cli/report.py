@@ -53,12 +53,14 @@ def report(
     Without POLICY, it plans one first.
     """
     from lowgear import atomic
+    from lowgear.cli.cautions import warn_of_a_partial_trace
     from lowgear.fleet.policy_file import load_policy
     from lowgear.report.page import render
 
     atomic.check_writable(output, inputs=[path for path in (fleet_path, policy_path) if path])
     fleet = read_fleet(fleet_path, threshold, violation)
     policy = load_policy(policy_path, fleet) if policy_path else None
+    warn_of_a_partial_trace(fleet, requests)
     findings = _find(fleet, policy, sweep, requests, effort, seed)
     policy_name = printable(policy_path.name) if policy_path else None
     atomic.write_text(output, render(findings, printable(fleet_path.name), policy_name))
@@ -73,6 +75,7 @@ def _find(
     effort: float,
     seed: int,
 ) -> Findings:
+    from lowgear.cli.cautions import warn_of_unjudged_requests
     from lowgear.planning.planner import plan
     from lowgear.planning.progress import between
     from lowgear.report.study import has_objective, study
@@ -80,6 +83,7 @@ def _find(
 
     with progress_bar() as progress:
         policy = policy or plan(fleet, seed=seed, effort=effort, progress=between(progress, 0, 0.4))
+        warn_of_unjudged_requests(fleet, policy)
         alternatives = []
         if sweeps and has_objective(fleet):
             part = between(progress, 0.4, 0.9)

@@ -39,6 +39,7 @@ def simulate(
     as_json: bool,
 ) -> None:
     """Measure a policy's power and late shares in simulation."""
+    from lowgear.cli.cautions import warn_of_a_partial_trace, warn_of_unjudged_requests
     from lowgear.fleet.policy_file import load_policy
     from lowgear.planning.layout import shortlist
     from lowgear.planning.power import utilisations
@@ -53,6 +54,8 @@ def simulate(
         )
     if overloaded := [name for name, busy in utilisations(fleet, policy).items() if busy >= 1]:
         warn(f"This policy overloads {shortlist(overloaded)}: a longer run would look worse still.")
+    warn_of_unjudged_requests(fleet, policy)
+    warn_of_a_partial_trace(fleet, requests)
     outcome = simulator.simulate(fleet, policy, requests=requests, seed=seed)
     if as_json:
         print_json(outcome.to_json())

@@ -10,6 +10,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lowgear.errors import InputError
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 DistributionKind = Literal["exponential", "lognormal", "gamma", "deterministic"]
@@ -186,6 +188,8 @@ class Fleet:
 
     def with_traffic(self, factor: float) -> Fleet:
         """The same fleet with every application's requests arriving `factor` times as fast."""
+        if not 0 < factor < np.inf:
+            raise InputError(f"The factor on the traffic must be above 0 and finite, not {factor}.")
         return replace(self, applications=tuple(a.with_traffic(factor) for a in self.applications))
 
     def without(self, servers: Collection[str]) -> Fleet:

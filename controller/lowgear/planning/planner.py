@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Literal
 
@@ -44,10 +46,24 @@ def plan(
     _check_arguments(method, solver, options, seed, effort)
     require_an_objective(fleet)
     # BLAS threads gain nothing on these short vectors, and their number would change the sums.
-    with threadpool_limits(1):
+    with threadpool_limits(1), _blaming(headroom):
         if method == "m2":
             return plan_m2(fleet, solver, headroom, progress or quietly)
-        return _certified(fleet, options, seed, effort, previous, scheduler, progress or quietly)
+        return _certified(
+            fleet, options, int(seed), effort, previous, scheduler, progress or quietly
+        )
+
+
+@contextmanager
+def _blaming(headroom: float) -> Iterator[None]:
+    """The figures in a refusal are those of the raised traffic, so say so."""
+    try:
+        yield
+    except PlanningError as error:
+        if not headroom:
+            raise
+        message = f"With {headroom:.0%} more traffic: {error} Or ask for less headroom."
+        raise type(error)(message) from error
 
 
 def _certified(
@@ -105,10 +121,10 @@ def _check_arguments(method: str, solver: str, options: Options, seed: int, effo
         "(M2) has no ladders and no smooth routing. Use the default, --method certified.": (
             method == "m2" and (options.ladder or options.smooth)
         ),
-        "The headroom must be 0 or more, such as 0.2 for 20% more traffic.": (
-            not 0 <= options.headroom < math.inf
+        "The headroom must be from 0 to 1000, such as 0.2 for 20% more traffic.": (
+            not 0 <= options.headroom <= 1000
         ),
-        "The seed must be 0 or more.": seed < 0,
+        "The seed must be a whole number, 0 or more.": seed < 0 or seed % 1 != 0,
         "The effort must be above 0; 1 is the default.": not 0 < effort < math.inf,
     }
     for message, present in faults.items():

@@ -43,9 +43,9 @@ def server_load_figures(
 
 
 def utilisations(fleet: Fleet, policy: Policy) -> dict[str, float]:
-    """Each server's mean share of busy cores, were it to run at its highest planned speed."""
+    """Each server's mean share of busy cores, were it to run at its ladder's last rung."""
     loads = policy.loads(fleet)
-    return {s.name: loads[s.name] / (s.cores * policy.speeds[s.name]) for s in fleet.servers}
+    return {s.name: loads[s.name] / (s.cores * policy.ladder_of(s.name)[-1]) for s in fleet.servers}
 
 
 def modelled_power(fleet: Fleet, policy: Policy) -> float:

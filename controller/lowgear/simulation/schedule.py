@@ -66,23 +66,34 @@ def default_requests(fleet: Fleet) -> int:
     ]
     rarest = min((slo.violation for slo in objectives if slo), default=1.0)
     wanted = min(max(2e6, len(fleet.servers) * 20_000 / rarest), 1e8)
-    periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
-    if not periods:
+    lap = requests_per_lap(fleet)
+    if not lap:
         return int(wanted)
-    lap = max(periods) * sum(application.rate for application in fleet.applications)
-    return round(lap * BATCHES * math.ceil(wanted / lap / BATCHES))  # whole laps in each batch
+    if lap > 1e9:
+        raise InputError(
+            f"One pass of the longest trace takes {lap:.2g} requests, which is too many to "
+            "simulate. Shorten that trace to its busiest part, or describe it by distributions."
+        )
+    laps = BATCHES * math.ceil(wanted / lap / BATCHES)  # whole laps in each batch
+    return round(lap * min(laps, max(1, 1e8 // lap)))
+
+
+def requests_per_lap(fleet: Fleet) -> float:
+    """The fleet's requests during one pass of its longest trace; 0 without a trace."""
+    periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
+    return max(periods, default=0.0) * sum(application.rate for application in fleet.applications)
 
 
 def run(fleet: Fleet, start: Callable[[Lane], Strategy], requests: int | None, seed: int) -> Ledger:
     """Run exactly `requests` requests through strategies made by `start`."""
     if requests is None:
         requests = default_requests(fleet)
-    if requests < 1 or seed < 0:
-        raise InputError("A simulation needs at least 1 request, and a seed of 0 or more.")
+    if not (requests >= 1 and seed >= 0 and requests % 1 == seed % 1 == 0):
+        raise InputError("Give whole numbers: at least 1 request, and a seed of 0 or more.")
     abandoned = threading.Event()
     with ThreadPoolExecutor(cpu_count()) as pool:
         try:
-            lanes = _lanes(fleet, requests, seed)
+            lanes = _lanes(fleet, int(requests), int(seed))
             ledgers = pool.map(lambda lane: _run_lane(fleet, lane, start(lane), abandoned), lanes)
             return reduce(Ledger.joined, ledgers)
         finally:

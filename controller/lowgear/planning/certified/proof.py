@@ -148,7 +148,7 @@ def _not_certified(proof: Proof, failed: Ints) -> str:
         f"{100 * proof.estimate[slot]:.3g}% late in {proof.requests[slot]:,.0f} simulated "
         f"requests, with an upper bound of {100 * proof.bound[slot]:.3g}%, where "
         f"{100 * allowed[slot]:g}% may be. "
-        + ("A longer run may settle it: try --effort 10." if close else _WAY_OUT)
+        + ("A longer run may settle it: raise --effort tenfold." if close else _WAY_OUT)
     )
 
 

@@ -128,10 +128,10 @@ def _require_enough_requests(stations: Stations, errors: Floats, requests: Float
     objectives = stations.objectives
     worst = max(objectives.binding(stations.shares), key=lambda slot: errors[slot], default=None)
     if worst is not None and errors[worst] > 0.45:
-        effort = (errors[worst] / 0.3) ** 2
+        more = (errors[worst] / 0.3) ** 2
         raise PlanningError(
             f"The objective of {objectives.name(worst)} cannot be certified: {requests.sum():.2g} "
             "simulated requests would hold too few of its own to bound a late share of "
             f"{objectives.allowed[worst]:g}. Allow a larger violation"
-            + (f", or plan with --effort {effort:.0f}." if effort < 1000 else ".")
+            + (f", or raise --effort at least {more:.0f}-fold." if more < 1000 else ".")
         )

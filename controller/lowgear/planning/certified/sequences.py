@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowgear.fleet.model import Floats, Ints
+from lowgear.fleet.model import Application, Floats, Ints, Trace
 from lowgear.planning.layout import Layout
 
 TURNS_PER_SERVER, SHORTEST, LONGEST = 100, 1_000, 16_000
+LEAST_SCV = 0.01
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -20,6 +21,15 @@ class Sequences:
     spacing: dict[int, Ints]  # by edge: the steps between turns, for its least even member
 
 
+def takes_a_sequence(application: Application) -> bool:
+    """A trace or a fixed beat can fall into step with a sequence.
+
+    A server may then get all the large requests, depending on where a balancer began to count,
+    and no simulation of one start speaks for the others.
+    """
+    return not isinstance(application.traffic, Trace) and application.arrival_scv >= LEAST_SCV
+
+
 def spread(layout: Layout, shares: Floats) -> Sequences:
     """Give each server evenly timed turns, and order all turns by their times.
 
@@ -28,6 +38,9 @@ def spread(layout: Layout, shares: Floats) -> Sequences:
     result = Sequences(np.zeros_like(shares), {}, {})
     for index, application in enumerate(layout.fleet.applications):
         edges = np.flatnonzero((layout.application == index) & (shares > 0))
+        if not takes_a_sequence(application):
+            result.shares[edges] = shares[edges]
+            continue
         counts = layout.count[layout.group[edges]].astype(np.int64)
         turns = _turns(shares[edges], counts)
         edges, counts, turns = edges[turns > 0], counts[turns > 0], turns[turns > 0]

@@ -9,6 +9,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from lowgear.errors import PlanningError
 from lowgear.fleet.model import Floats, Trace
 from lowgear.planning.certified import sequences
 from lowgear.planning.certified.objectives import Objectives
@@ -25,6 +26,7 @@ MOST_UTILISATION = 0.98
 # Mixing tiny and huge requests slows settling, and lowers that limit as far as this.
 ALWAYS_ALLOWED = 0.9
 SLOWEST_RELAXATION = 1e6  # requests, times ε
+LONGEST_LAP = 1e8  # requests on one server
 RARE = 0.02  # of a server's requests
 
 
@@ -127,6 +129,7 @@ class Stations:
         lanes = 2 if run.requests[group] > LONG_RUN else 1
         batches, length = BATCHES, duration / BATCHES
         if period := _longest_period(feeds):
+            _require_a_short_lap(feeds, period)
             # Batches of whole laps differ by chance alone, and not by their hour of the day.
             laps = max(run.fewest_laps, math.ceil(duration / period))
             batches = min(batches, laps)
@@ -170,6 +173,17 @@ class Stations:
         late = np.zeros((len(result.late), *done.shape, 2))
         done[used], late[:, used] = result.done, result.late
         return replace(result, done=done, late=late)
+
+
+def _require_a_short_lap(feeds: Sequence[Feed], period: float) -> None:
+    requests = period * sum(feed.rate for feed in feeds)
+    if requests > LONGEST_LAP:
+        names = ", ".join(feed.application.name for feed in feeds)
+        raise PlanningError(
+            f"A server that hosts {names} gets {requests:.2g} requests in one pass of its longest "
+            f"trace, and at most {LONGEST_LAP:.0g} can be planned for. Shorten that trace to its "
+            "busiest part, or describe it by distributions."
+        )
 
 
 def _longest_period(feeds: Sequence[Feed]) -> float:

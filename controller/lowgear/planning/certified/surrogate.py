@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from lowgear.fleet.model import Floats
 from lowgear.planning.certified.objectives import Objectives
+from lowgear.planning.certified.sequences import takes_a_sequence
 from lowgear.planning.certified.speeds import worthwhile_speeds
 from lowgear.planning.power import energy_per_work
 from lowgear.planning.simplex import soft_positive
@@ -71,7 +72,8 @@ class Surrogate:
         self.correction = np.zeros_like(self._room)
         # What routing adds to the variability of arrivals: a draw adds 1, a sequence far less.
         balancers = np.array([fleet.balancer_count(a.name) for a in fleet.applications])
-        routing = (1 - 0.9 / np.sqrt(balancers))[layout.application] if smooth else 1.0
+        sequenced = np.array([smooth and takes_a_sequence(a) for a in fleet.applications])
+        routing = (1 - 0.9 * sequenced / np.sqrt(balancers))[layout.application]
         self._moment = layout.load * layout.mean_work * (1 + layout.work_scv)
         self._linear = layout.load * layout.mean_work * (routing + layout.work_scv)
         self._square = layout.load * layout.mean_work * (layout.arrival_scv - routing)

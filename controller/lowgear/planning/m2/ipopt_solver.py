@@ -28,12 +28,13 @@ def solve(model: Model, start: Floats) -> Floats:
     layout, program = model.layout, Program(model, start)
     edges, servers = len(start), len(layout.groups)
     loads = layout.by_application(start * layout.load) / program.unit
+    highest = np.maximum(layout.max_speed * (1 - 1e-7), layout.min_speed)
     problem = cyipopt.Problem(
         n=edges + servers,
         m=len(loads) + servers,
         problem_obj=program,
         lb=np.append(np.zeros(edges), layout.min_speed / program.unit),
-        ub=np.append(np.full(edges, np.inf), layout.max_speed * (1 - 1e-7) / program.unit),
+        ub=np.append(np.full(edges, np.inf), highest / program.unit),
         cl=np.append(loads, np.zeros(servers)),
         cu=np.append(loads, np.full(servers, np.inf)),
     )

@@ -38,6 +38,7 @@ class Model:
         self.sum_slopes = np.array([layout.rate, layout.load, moment, layout.arrival_scv - 1])
 
     def sums(self, shares: Floats) -> Floats:
+        shares = np.maximum(shares, 1e-15)  # the bound divides by the rate
         sums = np.array([self.layout.by_group(slope * shares) for slope in self.sum_slopes])
         sums[VARIABILITY] += np.diff(self.layout.first_edge)
         return np.asarray(np.maximum(sums, 1e-100))
