@@ -18,6 +18,7 @@ import numpy as np
 import psutil
 
 from benchmarks.results import Row, report
+from lowgear_agent.client import REPEAT_SECONDS
 from tests.agent.harness import AgentProcess, run_arguments, until
 from tests.agent.real_controller import RealController
 from tests.agent.trees import Host
@@ -75,7 +76,7 @@ def share_of_a_core(pid, seconds, rate, act):
         return sum(int(path.read_text().split()[0]) for path in threads) / 1e9
 
     before, began = used(), time.monotonic()
-    for number in range(seconds * rate):
+    for number in range(round(seconds * rate)):
         act(number)
         time.sleep(max(0, began + (number + 1) / rate - time.monotonic()))
     return (used() - before) / (time.monotonic() - began)
@@ -87,8 +88,10 @@ def with_datagrams(controller, policies):
         busy = share_of_a_core(pid, 10, 1000, lambda n: sender.send(b"1" if n % 2 else b"0"))
         log = (host.socket.parent / "log").read_text()
         assert "guard" not in log, "at full speed there is nothing to switch"
-        share_of_a_core(pid, 6, 2, lambda _: sender.send(b"0"))  # let it come to rest
-        rest = share_of_a_core(pid, 20, 2, lambda _: sender.send(b"0"))
+        share_of_a_core(
+            pid, 6, 1 / REPEAT_SECONDS, lambda _: sender.send(b"0")
+        )  # let it come to rest
+        rest = share_of_a_core(pid, 20, 1 / REPEAT_SECONDS, lambda _: sender.send(b"0"))
         return median, tail, psutil.Process(pid).memory_info().rss / 1e6, rest, busy
 
 

@@ -24,7 +24,7 @@ from typing import Any
 log = logging.getLogger(__name__)
 
 DEFAULT_SOCKET = "/run/lowgear/activity.sock"
-REPEAT_SECONDS = 0.5
+REPEAT_SECONDS = 0.9
 RETRY_SECONDS = 0.005  # when the agent's queue was full
 
 

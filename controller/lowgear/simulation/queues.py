@@ -15,6 +15,10 @@ MOST_PRESENT_ON_ONE = 1 << 12
 # A response that equals its threshold is late, whichever way the clock rounds.
 TIE = 1 - 1e-7
 
+# Once it has freed one buffer this large, glibc stops handing smaller ones back to the kernel.
+# Otherwise every block faults its pages in anew, which takes a fifth of the time.
+np.empty(30 << 20, np.uint8)
+
 
 class Queues:
     """Servers that each merge some feeds, which are streams of requests in time order.
