@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
-from lowgear.control.layout import Layout, rungs_of
+from lowgear.control.layout import Layout
 from lowgear.control.rollout import UNKNOWN, Rollout
-from lowgear_proto.v1.agent_pb2 import Assignment, Route, RoutingAssignment, SpeedAssignment
+from lowgear.control.speeds import cover, covers
+from lowgear_proto.v1.agent_pb2 import Assignment, Route, RoutingAssignment
 
 Layouts = Mapping[int, Layout]
 
@@ -21,7 +22,7 @@ def server_assignments(state: Rollout, layouts: Layouts) -> dict[str, Assignment
         if not plans:
             continue
         revision = state.target if state.target in plans else max(plans)
-        speed = _cover(list(plans.values()), as_ladder=bool(plans[revision].ladder))
+        speed = cover(list(plans.values()), as_ladder=bool(plans[revision].ladder))
         speed.paused = state.paused or UNKNOWN in live
         assignments[name] = Assignment(revision=revision, speed=speed)
     return assignments
@@ -33,7 +34,7 @@ def balancer_assignments(state: Rollout, layouts: Layouts) -> dict[str, Assignme
         name: layouts[revision]
         for name, revision in state.behind.items()
         if name in layout.servers
-        and not _covers(layouts[revision].servers.get(name), layout.servers[name])
+        and not covers(layouts[revision].servers.get(name), layout.servers[name])
     }
     routes = {
         name: RoutingAssignment(routes=[_sparing(route, too_slow) for route in planned.routes])
@@ -41,40 +42,6 @@ def balancer_assignments(state: Rollout, layouts: Layouts) -> dict[str, Assignme
         if state.routing in state.routed.get(name, ())
     }
     return {name: Assignment(revision=state.routing, routing=routes[name]) for name in routes}
-
-
-def _cover(plans: Sequence[SpeedAssignment], *, as_ladder: bool) -> SpeedAssignment:
-    """The least speeds that are as high as every plan's, with any number of requests present.
-
-    The last plan is the newest, and so knows best what the host can do.
-    """
-    host = plans[-1]
-    rungs = [min(rung, host.full_speed) for rung in _highest_rungs(plans)]
-    return SpeedAssignment(
-        idle_speed=host.idle_speed,
-        full_speed=host.full_speed,
-        cores=host.cores,
-        busy_speed=max(rungs),
-        ladder=rungs if as_ladder else (),
-        planned_load=max(plan.planned_load for plan in plans),
-        planned_rate=max(plan.planned_rate for plan in plans),
-        threshold_seconds=min(plan.threshold_seconds for plan in plans),
-        switch_delay_seconds=min(plan.switch_delay_seconds for plan in plans),
-    )
-
-
-def _highest_rungs(plans: Sequence[SpeedAssignment]) -> list[float]:
-    ladders = [rungs_of(plan) for plan in plans]
-    height = max(map(len, ladders))
-    return [max(ladder[min(n, len(ladder) - 1)] for ladder in ladders) for n in range(height)]
-
-
-def _covers(held: SpeedAssignment | None, wanted: SpeedAssignment) -> bool:
-    if held is None:
-        return False
-    have = rungs_of(held)
-    needed = _highest_rungs([held, wanted])
-    return all(have[min(n, len(have) - 1)] >= rung for n, rung in enumerate(needed))
 
 
 def _sparing(route: Route, too_slow: Mapping[str, Layout]) -> Route:

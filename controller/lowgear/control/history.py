@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from lowgear.fleet.model import Application, Fleet, Trace
+from lowgear.fleet.model import Application, Fleet, Objective, Trace
+from lowgear.fleet.policy import Options
 from lowgear_proto.v1 import operator_pb2
 
 Action = Literal["push", "rollback", "replan", "pause", "resume"]
@@ -40,6 +41,8 @@ class Summary:
     assurance: Assurance
     power: float
     conditions: Conditions = field(default_factory=Conditions)
+    options: Options | None = None  # None in entries from the first release
+    slo: Objective | None = None  # the fleet's top-level objective
 
     @property
     def is_stopgap(self) -> bool:
@@ -82,6 +85,9 @@ class Entry:
             message.assurance = self.summary.assurance
             message.power = self.summary.power
             message.without.extend(sorted(self.summary.conditions.without))
+            if options := self.summary.options:
+                slo = vars(self.summary.slo) if self.summary.slo else {}
+                message.planning.CopyFrom(operator_pb2.Planning(**vars(options), **slo))
         return message
 
 

@@ -18,12 +18,13 @@ _GUARD_SECONDS = 1.0  # about the shortest time over which a host's guard judges
 _THRESHOLD_WITHOUT_OBJECTIVE = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     servers: Mapping[str, SpeedAssignment] = field(default_factory=dict)
     balancers: Mapping[str, RoutingAssignment] = field(default_factory=dict)
     shares: Mapping[tuple[str, str], float] = field(default_factory=dict)  # (application, server)
     longest_threshold: float = 0.0  # in seconds
+    loads: Mapping[str, float] = field(default_factory=dict)  # mean work a second, by application
 
 
 def rungs_of(plan: SpeedAssignment) -> Sequence[float]:
@@ -59,7 +60,8 @@ def lay_out(fleet: Fleet, policy: Policy, site: Site) -> Layout:
         )
         for name, listeners in site.listeners(fleet).items()
     }
-    return Layout(servers, balancers, shares, _longest_threshold(fleet) * site.time_scale)
+    loads = {name: application.load for name, application in applications.items()}
+    return Layout(servers, balancers, shares, _longest_threshold(fleet) * site.time_scale, loads)
 
 
 def _peak(application: Application, policy: Policy, window: float) -> float:

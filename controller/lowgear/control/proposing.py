@@ -6,7 +6,7 @@ import json
 from collections import defaultdict
 from dataclasses import asdict, replace
 
-from lowgear.control.history import Assurance, Proposal, Summary
+from lowgear.control.history import Assurance, Conditions, Proposal, Summary
 from lowgear.control.jobs import Admit, ProgressCallback, Replan, Verdict
 from lowgear.errors import InputError, PlanningError
 from lowgear.fleet.model import Fleet
@@ -32,7 +32,8 @@ def admit(job: Admit, progress: ProgressCallback) -> Verdict:
         from lowgear.planning.planner import plan  # slow to import, and most pushes need none
 
         policy = plan(fleet, **asdict(job.options), progress=progress)
-    summary = Summary(policy.method, assurance, modelled_power(fleet, policy))
+    power = modelled_power(fleet, policy)
+    summary = Summary(policy.method, assurance, power, Conditions(), _options_of(policy), fleet.slo)
     return Verdict(Proposal(job.fleet, _encode(policy), summary))
 
 
@@ -50,7 +51,8 @@ def replan(job: Replan) -> Verdict:
         fleet = replace(job.conditions, without=job.dead).applied_to(pushed)
         policy, shortfall = _stopgap(fleet), str(error)
     assurance: Assurance = "unchecked" if shortfall else "certified"
-    summary = Summary(policy.method, assurance, modelled_power(fleet, policy), job.conditions)
+    power = modelled_power(fleet, policy)
+    summary = Summary(policy.method, assurance, power, job.conditions, options, fleet.slo)
     return Verdict(Proposal(job.pushed.fleet, _encode(policy), summary), shortfall)
 
 

@@ -24,45 +24,51 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1clowgear_proto/v1/agent.proto\x12\nlowgear.v1\"\x86\x01\n\x0c\x41gentMessage\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.lowgear.v1.HelloH\x00\x12$\n\x06\x61nswer\x18\x02 \x01(\x0b\x32\x12.lowgear.v1.AnswerH\x00\x12$\n\x06report\x18\x03 \x01(\x0b\x32\x12.lowgear.v1.ReportH\x00\x42\x06\n\x04kind\"a\n\x11\x43ontrollerMessage\x12,\n\nassignment\x18\x01 \x01(\x0b\x32\x16.lowgear.v1.AssignmentH\x00\x12\x16\n\x0ereport_seconds\x18\x02 \x01(\x01\x42\x06\n\x04kind\"(\n\x07Version\x12\r\n\x05\x65poch\x18\x01 \x01(\t\x12\x0e\n\x06serial\x18\x02 \x01(\x04\"u\n\x05Hello\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1e\n\x04role\x18\x02 \x01(\x0e\x32\x10.lowgear.v1.Role\x12$\n\x07\x61pplied\x18\x03 \x01(\x0b\x32\x13.lowgear.v1.Version\x12\x18\n\x10software_version\x18\x04 \x01(\t\"\xac\x01\n\nAssignment\x12$\n\x07version\x18\x01 \x01(\x0b\x32\x13.lowgear.v1.Version\x12\x10\n\x08revision\x18\x02 \x01(\x04\x12,\n\x05speed\x18\x03 \x01(\x0b\x32\x1b.lowgear.v1.SpeedAssignmentH\x00\x12\x30\n\x07routing\x18\x04 \x01(\x0b\x32\x1d.lowgear.v1.RoutingAssignmentH\x00\x42\x06\n\x04kind\"\xe1\x01\n\x0fSpeedAssignment\x12\x12\n\nidle_speed\x18\x01 \x01(\x01\x12\x12\n\nbusy_speed\x18\x02 \x01(\x01\x12\x0e\n\x06ladder\x18\x03 \x03(\x01\x12\x12\n\nfull_speed\x18\x04 \x01(\x01\x12\x0e\n\x06paused\x18\x05 \x01(\x08\x12\r\n\x05\x63ores\x18\x06 \x01(\r\x12\x14\n\x0cplanned_load\x18\x07 \x01(\x01\x12\x19\n\x11threshold_seconds\x18\x08 \x01(\x01\x12\x1c\n\x14switch_delay_seconds\x18\t \x01(\x01\x12\x14\n\x0cplanned_rate\x18\n \x01(\x01\"6\n\x11RoutingAssignment\x12!\n\x06routes\x18\x01 \x03(\x0b\x32\x11.lowgear.v1.Route\"\x9c\x01\n\x05Route\x12\x13\n\x0b\x61pplication\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x0c\n\x04port\x18\x03 \x01(\r\x12&\n\x08protocol\x18\x04 \x01(\x0e\x32\x14.lowgear.v1.Protocol\x12%\n\x08\x62\x61\x63kends\x18\x05 \x03(\x0b\x32\x13.lowgear.v1.Backend\x12\x10\n\x08sequence\x18\x06 \x03(\r\"G\n\x07\x42\x61\x63kend\x12\x0e\n\x06server\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x0c\n\x04port\x18\x03 \x01(\r\x12\r\n\x05share\x18\x04 \x01(\x01\"O\n\x06\x41nswer\x12$\n\x07version\x18\x01 \x01(\x0b\x32\x13.lowgear.v1.Version\x12\x0f\n\x07\x61pplied\x18\x02 \x01(\x08\x12\x0e\n\x06reason\x18\x03 \x01(\t\"\x92\x01\n\x06Report\x12\x16\n\x0euptime_seconds\x18\x01 \x01(\x01\x12\x10\n\x08warnings\x18\x02 \x03(\t\x12&\n\x04host\x18\x03 \x01(\x0b\x32\x16.lowgear.v1.HostReportH\x00\x12.\n\x08\x62\x61lancer\x18\x04 \x01(\x0b\x32\x1a.lowgear.v1.BalancerReportH\x00\x42\x06\n\x04kind\"\xd7\x01\n\nHostReport\x12\r\n\x05speed\x18\x01 \x01(\x01\x12\x19\n\x0c\x62usy_seconds\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04work\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x1a\n\renergy_joules\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12\x10\n\x08guarding\x18\x05 \x01(\x08\x12\x1d\n\x10requests_present\x18\x06 \x01(\rH\x03\x88\x01\x01\x42\x0f\n\r_busy_secondsB\x07\n\x05_workB\x10\n\x0e_energy_joulesB\x13\n\x11_requests_present\"=\n\x0e\x42\x61lancerReport\x12+\n\x08\x62\x61\x63kends\x18\x01 \x03(\x0b\x32\x19.lowgear.v1.BackendReport\"Z\n\rBackendReport\x12\x13\n\x0b\x61pplication\x18\x01 \x01(\t\x12\x0e\n\x06server\x18\x02 \x01(\t\x12\x13\n\x0b\x63onnections\x18\x03 \x01(\x04\x12\x0f\n\x07healthy\x18\x04 \x01(\x08*@\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x0f\n\x0bROLE_SERVER\x10\x01\x12\x11\n\rROLE_BALANCER\x10\x02*H\n\x08Protocol\x12\x18\n\x14PROTOCOL_UNSPECIFIED\x10\x00\x12\x10\n\x0cPROTOCOL_TCP\x10\x01\x12\x10\n\x0cPROTOCOL_UDP\x10\x02\x32U\n\x0c\x41gentService\x12\x45\n\x06\x41ttach\x12\x18.lowgear.v1.AgentMessage\x1a\x1d.lowgear.v1.ControllerMessage(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1clowgear_proto/v1/agent.proto\x12\nlowgear.v1\"\xb7\x01\n\x0c\x41gentMessage\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.lowgear.v1.HelloH\x00\x12$\n\x06\x61nswer\x18\x02 \x01(\x0b\x32\x12.lowgear.v1.AnswerH\x00\x12$\n\x06report\x18\x03 \x01(\x0b\x32\x12.lowgear.v1.ReportH\x00\x12/\n\x0cprobe_result\x18\x04 \x01(\x0b\x32\x17.lowgear.v1.ProbeResultH\x00\x42\x06\n\x04kind\"\x85\x01\n\x11\x43ontrollerMessage\x12,\n\nassignment\x18\x01 \x01(\x0b\x32\x16.lowgear.v1.AssignmentH\x00\x12\"\n\x05probe\x18\x03 \x01(\x0b\x32\x11.lowgear.v1.ProbeH\x00\x12\x16\n\x0ereport_seconds\x18\x02 \x01(\x01\x42\x06\n\x04kind\"(\n\x07Version\x12\r\n\x05\x65poch\x18\x01 \x01(\t\x12\x0e\n\x06serial\x18\x02 \x01(\x04\"\xb1\x01\n\x05Hello\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1e\n\x04role\x18\x02 \x01(\x0e\x32\x10.lowgear.v1.Role\x12$\n\x07\x61pplied\x18\x03 \x01(\x0b\x32\x13.lowgear.v1.Version\x12\x18\n\x10software_version\x18\x04 \x01(\t\x12\x10\n\x08\x66\x65\x61tures\x18\x05 \x03(\t\x12\x10\n\x08revision\x18\x06 \x01(\x04\x12\x16\n\x0epause_revision\x18\x07 \x01(\x04\"\xac\x01\n\nAssignment\x12$\n\x07version\x18\x01 \x01(\x0b\x32\x13.lowgear.v1.Version\x12\x10\n\x08revision\x18\x02 \x01(\x04\x12,\n\x05speed\x18\x03 \x01(\x0b\x32\x1b.lowgear.v1.SpeedAssignmentH\x00\x12\x30\n\x07routing\x18\x04 \x01(\x0b\x32\x1d.lowgear.v1.RoutingAssignmentH\x00\x42\x06\n\x04kind\"\x94\x02\n\x0fSpeedAssignment\x12\x12\n\nidle_speed\x18\x01 \x01(\x01\x12\x12\n\nbusy_speed\x18\x02 \x01(\x01\x12\x0e\n\x06ladder\x18\x03 \x03(\x01\x12\x12\n\nfull_speed\x18\x04 \x01(\x01\x12\x0e\n\x06paused\x18\x05 \x01(\x08\x12\r\n\x05\x63ores\x18\x06 \x01(\r\x12\x14\n\x0cplanned_load\x18\x07 \x01(\x01\x12\x19\n\x11threshold_seconds\x18\x08 \x01(\x01\x12\x1c\n\x14switch_delay_seconds\x18\t \x01(\x01\x12\x14\n\x0cplanned_rate\x18\n \x01(\x01\x12\x19\n\x11\x66ull_speed_reason\x18\x0b \x01(\t\x12\x16\n\x0epause_revision\x18\x0c \x01(\x04\"6\n\x11RoutingAssignment\x12!\n\x06routes\x18\x01 \x03(\x0b\x32\x11.lowgear.v1.Route\"\x9c\x01\n\x05Route\x12\x13\n\x0b\x61pplication\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x0c\n\x04port\x18\x03 \x01(\r\x12&\n\x08protocol\x18\x04 \x01(\x0e\x32\x14.lowgear.v1.Protocol\x12%\n\x08\x62\x61\x63kends\x18\x05 \x03(\x0b\x32\x13.lowgear.v1.Backend\x12\x10\n\x08sequence\x18\x06 \x03(\r\"G\n\x07\x42\x61\x63kend\x12\x0e\n\x06server\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x0c\n\x04port\x18\x03 \x01(\r\x12\r\n\x05share\x18\x04 \x01(\x01\"6\n\x05Probe\x12\n\n\x02id\x18\x01 \x01(\x04\x12!\n\x06routes\x18\x02 \x03(\x0b\x32\x11.lowgear.v1.Route\"E\n\x0bProbeResult\x12\n\n\x02id\x18\x01 \x01(\x04\x12*\n\x08\x62\x61\x63kends\x18\x02 \x03(\x0b\x32\x18.lowgear.v1.BackendProbe\"D\n\x0c\x42\x61\x63kendProbe\x12\x13\n\x0b\x61pplication\x18\x01 \x01(\t\x12\x0e\n\x06server\x18\x02 \x01(\t\x12\x0f\n\x07\x66\x61ilure\x18\x03 \x01(\t\"O\n\x06\x41nswer\x12$\n\x07version\x18\x01 \x01(\x0b\x32\x13.lowgear.v1.Version\x12\x0f\n\x07\x61pplied\x18\x02 \x01(\x08\x12\x0e\n\x06reason\x18\x03 \x01(\t\"\x92\x01\n\x06Report\x12\x16\n\x0euptime_seconds\x18\x01 \x01(\x01\x12\x10\n\x08warnings\x18\x02 \x03(\t\x12&\n\x04host\x18\x03 \x01(\x0b\x32\x16.lowgear.v1.HostReportH\x00\x12.\n\x08\x62\x61lancer\x18\x04 \x01(\x0b\x32\x1a.lowgear.v1.BalancerReportH\x00\x42\x06\n\x04kind\"\xd7\x01\n\nHostReport\x12\r\n\x05speed\x18\x01 \x01(\x01\x12\x19\n\x0c\x62usy_seconds\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04work\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x1a\n\renergy_joules\x18\x04 \x01(\x01H\x02\x88\x01\x01\x12\x10\n\x08guarding\x18\x05 \x01(\x08\x12\x1d\n\x10requests_present\x18\x06 \x01(\rH\x03\x88\x01\x01\x42\x0f\n\r_busy_secondsB\x07\n\x05_workB\x10\n\x0e_energy_joulesB\x13\n\x11_requests_present\"=\n\x0e\x42\x61lancerReport\x12+\n\x08\x62\x61\x63kends\x18\x01 \x03(\x0b\x32\x19.lowgear.v1.BackendReport\"Z\n\rBackendReport\x12\x13\n\x0b\x61pplication\x18\x01 \x01(\t\x12\x0e\n\x06server\x18\x02 \x01(\t\x12\x13\n\x0b\x63onnections\x18\x03 \x01(\x04\x12\x0f\n\x07healthy\x18\x04 \x01(\x08*@\n\x04Role\x12\x14\n\x10ROLE_UNSPECIFIED\x10\x00\x12\x0f\n\x0bROLE_SERVER\x10\x01\x12\x11\n\rROLE_BALANCER\x10\x02*H\n\x08Protocol\x12\x18\n\x14PROTOCOL_UNSPECIFIED\x10\x00\x12\x10\n\x0cPROTOCOL_TCP\x10\x01\x12\x10\n\x0cPROTOCOL_UDP\x10\x02\x32U\n\x0c\x41gentService\x12\x45\n\x06\x41ttach\x12\x18.lowgear.v1.AgentMessage\x1a\x1d.lowgear.v1.ControllerMessage(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'lowgear_proto.v1.agent_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ROLE']._serialized_start=1735
-  _globals['_ROLE']._serialized_end=1799
-  _globals['_PROTOCOL']._serialized_start=1801
-  _globals['_PROTOCOL']._serialized_end=1873
+  _globals['_ROLE']._serialized_start=2130
+  _globals['_ROLE']._serialized_end=2194
+  _globals['_PROTOCOL']._serialized_start=2196
+  _globals['_PROTOCOL']._serialized_end=2268
   _globals['_AGENTMESSAGE']._serialized_start=45
-  _globals['_AGENTMESSAGE']._serialized_end=179
-  _globals['_CONTROLLERMESSAGE']._serialized_start=181
-  _globals['_CONTROLLERMESSAGE']._serialized_end=278
-  _globals['_VERSION']._serialized_start=280
-  _globals['_VERSION']._serialized_end=320
-  _globals['_HELLO']._serialized_start=322
-  _globals['_HELLO']._serialized_end=439
-  _globals['_ASSIGNMENT']._serialized_start=442
-  _globals['_ASSIGNMENT']._serialized_end=614
-  _globals['_SPEEDASSIGNMENT']._serialized_start=617
-  _globals['_SPEEDASSIGNMENT']._serialized_end=842
-  _globals['_ROUTINGASSIGNMENT']._serialized_start=844
-  _globals['_ROUTINGASSIGNMENT']._serialized_end=898
-  _globals['_ROUTE']._serialized_start=901
-  _globals['_ROUTE']._serialized_end=1057
-  _globals['_BACKEND']._serialized_start=1059
-  _globals['_BACKEND']._serialized_end=1130
-  _globals['_ANSWER']._serialized_start=1132
-  _globals['_ANSWER']._serialized_end=1211
-  _globals['_REPORT']._serialized_start=1214
-  _globals['_REPORT']._serialized_end=1360
-  _globals['_HOSTREPORT']._serialized_start=1363
-  _globals['_HOSTREPORT']._serialized_end=1578
-  _globals['_BALANCERREPORT']._serialized_start=1580
-  _globals['_BALANCERREPORT']._serialized_end=1641
-  _globals['_BACKENDREPORT']._serialized_start=1643
-  _globals['_BACKENDREPORT']._serialized_end=1733
-  _globals['_AGENTSERVICE']._serialized_start=1875
-  _globals['_AGENTSERVICE']._serialized_end=1960
+  _globals['_AGENTMESSAGE']._serialized_end=228
+  _globals['_CONTROLLERMESSAGE']._serialized_start=231
+  _globals['_CONTROLLERMESSAGE']._serialized_end=364
+  _globals['_VERSION']._serialized_start=366
+  _globals['_VERSION']._serialized_end=406
+  _globals['_HELLO']._serialized_start=409
+  _globals['_HELLO']._serialized_end=586
+  _globals['_ASSIGNMENT']._serialized_start=589
+  _globals['_ASSIGNMENT']._serialized_end=761
+  _globals['_SPEEDASSIGNMENT']._serialized_start=764
+  _globals['_SPEEDASSIGNMENT']._serialized_end=1040
+  _globals['_ROUTINGASSIGNMENT']._serialized_start=1042
+  _globals['_ROUTINGASSIGNMENT']._serialized_end=1096
+  _globals['_ROUTE']._serialized_start=1099
+  _globals['_ROUTE']._serialized_end=1255
+  _globals['_BACKEND']._serialized_start=1257
+  _globals['_BACKEND']._serialized_end=1328
+  _globals['_PROBE']._serialized_start=1330
+  _globals['_PROBE']._serialized_end=1384
+  _globals['_PROBERESULT']._serialized_start=1386
+  _globals['_PROBERESULT']._serialized_end=1455
+  _globals['_BACKENDPROBE']._serialized_start=1457
+  _globals['_BACKENDPROBE']._serialized_end=1525
+  _globals['_ANSWER']._serialized_start=1527
+  _globals['_ANSWER']._serialized_end=1606
+  _globals['_REPORT']._serialized_start=1609
+  _globals['_REPORT']._serialized_end=1755
+  _globals['_HOSTREPORT']._serialized_start=1758
+  _globals['_HOSTREPORT']._serialized_end=1973
+  _globals['_BALANCERREPORT']._serialized_start=1975
+  _globals['_BALANCERREPORT']._serialized_end=2036
+  _globals['_BACKENDREPORT']._serialized_start=2038
+  _globals['_BACKENDREPORT']._serialized_end=2128
+  _globals['_AGENTSERVICE']._serialized_start=2270
+  _globals['_AGENTSERVICE']._serialized_end=2355
 # @@protoc_insertion_point(module_scope)

@@ -60,24 +60,28 @@ class AgentMessage(_message.Message):
     HELLO_FIELD_NUMBER: _builtins.int
     ANSWER_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
+    PROBE_RESULT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def hello(self) -> Global___Hello: ...
     @_builtins.property
     def answer(self) -> Global___Answer: ...
     @_builtins.property
     def report(self) -> Global___Report: ...
+    @_builtins.property
+    def probe_result(self) -> Global___ProbeResult: ...
     def __init__(
         self,
         *,
         hello: Global___Hello | None = ...,
         answer: Global___Answer | None = ...,
         report: Global___Report | None = ...,
+        probe_result: Global___ProbeResult | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "hello", b"hello", "kind", b"kind", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "hello", b"hello", "kind", b"kind", "probe_result", b"probe_result", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "hello", b"hello", "kind", b"kind", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "hello", b"hello", "kind", b"kind", "probe_result", b"probe_result", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["hello", "answer", "report"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["hello", "answer", "report", "probe_result"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -88,6 +92,7 @@ class ControllerMessage(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
+    PROBE_FIELD_NUMBER: _builtins.int
     REPORT_SECONDS_FIELD_NUMBER: _builtins.int
     report_seconds: _builtins.float
     """In a large fleet, leave this long between reports, unless one has news: a change in the
@@ -95,17 +100,22 @@ class ControllerMessage(_message.Message):
     """
     @_builtins.property
     def assignment(self) -> Global___Assignment: ...
+    @_builtins.property
+    def probe(self) -> Global___Probe:
+        """Only for an agent with the feature "probe"."""
+
     def __init__(
         self,
         *,
         assignment: Global___Assignment | None = ...,
+        probe: Global___Probe | None = ...,
         report_seconds: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind", "probe", b"probe"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind", "report_seconds", b"report_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind", "probe", b"probe", "report_seconds", b"report_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["assignment"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["assignment", "probe"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -145,13 +155,23 @@ class Hello(_message.Message):
     ROLE_FIELD_NUMBER: _builtins.int
     APPLIED_FIELD_NUMBER: _builtins.int
     SOFTWARE_VERSION_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    PAUSE_REVISION_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The server's or balancer's name in the fleet file."""
     role: Global___Role.ValueType
     software_version: _builtins.str
+    revision: _builtins.int
+    """Both from the assignment in force. They show a controller that its store is an old backup."""
+    pause_revision: _builtins.int
     @_builtins.property
     def applied(self) -> Global___Version:
         """The assignment in force, if any."""
+
+    @_builtins.property
+    def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What it can do that the first release could not: "probe"."""
 
     def __init__(
         self,
@@ -160,10 +180,13 @@ class Hello(_message.Message):
         role: Global___Role.ValueType = ...,
         applied: Global___Version | None = ...,
         software_version: _builtins.str = ...,
+        features: _abc.Iterable[_builtins.str] | None = ...,
+        revision: _builtins.int = ...,
+        pause_revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "name", b"name", "role", b"role", "software_version", b"software_version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "features", b"features", "name", b"name", "pause_revision", b"pause_revision", "revision", b"revision", "role", b"role", "software_version", b"software_version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -221,6 +244,8 @@ class SpeedAssignment(_message.Message):
     THRESHOLD_SECONDS_FIELD_NUMBER: _builtins.int
     SWITCH_DELAY_SECONDS_FIELD_NUMBER: _builtins.int
     PLANNED_RATE_FIELD_NUMBER: _builtins.int
+    FULL_SPEED_REASON_FIELD_NUMBER: _builtins.int
+    PAUSE_REVISION_FIELD_NUMBER: _builtins.int
     idle_speed: _builtins.float
     busy_speed: _builtins.float
     """With a ladder, its highest rung."""
@@ -237,6 +262,12 @@ class SpeedAssignment(_message.Message):
     """The idle-to-busy delay that the plan allows for, in seconds."""
     planned_rate: _builtins.float
     """The requests a second that go with planned_load."""
+    full_speed_reason: _builtins.str
+    """Goes with `paused` when the controller, and not an operator, wants full speed. It completes
+    the sentence "This server runs at full speed because ...".
+    """
+    pause_revision: _builtins.int
+    """Goes with `paused` when an operator paused the fleet: that entry of the history."""
     @_builtins.property
     def ladder(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Entry n, from 1, is the speed with n requests present; the last entry repeats."""
@@ -254,10 +285,12 @@ class SpeedAssignment(_message.Message):
         threshold_seconds: _builtins.float = ...,
         switch_delay_seconds: _builtins.float = ...,
         planned_rate: _builtins.float = ...,
+        full_speed_reason: _builtins.str = ...,
+        pause_revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "idle_speed", b"idle_speed", "ladder", b"ladder", "paused", b"paused", "planned_load", b"planned_load", "planned_rate", b"planned_rate", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "full_speed_reason", b"full_speed_reason", "idle_speed", b"idle_speed", "ladder", b"ladder", "pause_revision", b"pause_revision", "paused", b"paused", "planned_load", b"planned_load", "planned_rate", b"planned_rate", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -351,6 +384,84 @@ class Backend(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Backend: _TypeAlias = Backend  # noqa: Y015
+
+@_typing.final
+class Probe(_message.Message):
+    """Asks a balancer to check some back ends once. It changes nothing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    ROUTES_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    @_builtins.property
+    def routes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Route]:
+        """Only the back ends and the protocol count. A route may hold just some of its back ends."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        routes: _abc.Iterable[Global___Route] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "routes", b"routes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Probe: _TypeAlias = Probe  # noqa: Y015
+
+@_typing.final
+class ProbeResult(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    BACKENDS_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    @_builtins.property
+    def backends(self) -> _containers.RepeatedCompositeFieldContainer[Global___BackendProbe]:
+        """A back end that the balancer lacked the means to check is left out."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        backends: _abc.Iterable[Global___BackendProbe] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["backends", b"backends", "id", b"id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ProbeResult: _TypeAlias = ProbeResult  # noqa: Y015
+
+@_typing.final
+class BackendProbe(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    APPLICATION_FIELD_NUMBER: _builtins.int
+    SERVER_FIELD_NUMBER: _builtins.int
+    FAILURE_FIELD_NUMBER: _builtins.int
+    application: _builtins.str
+    server: _builtins.str
+    failure: _builtins.str
+    """Why it failed the check. Empty if it passed."""
+    def __init__(
+        self,
+        *,
+        application: _builtins.str = ...,
+        server: _builtins.str = ...,
+        failure: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["application", b"application", "failure", b"failure", "server", b"server"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BackendProbe: _TypeAlias = BackendProbe  # noqa: Y015
 
 @_typing.final
 class Answer(_message.Message):

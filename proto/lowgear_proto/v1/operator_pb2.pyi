@@ -253,6 +253,7 @@ class Change(_message.Message):
     POWER_AFTER_FIELD_NUMBER: _builtins.int
     SERVERS_FIELD_NUMBER: _builtins.int
     ROUTES_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """0 in a dry run."""
     assurance: _builtins.str
@@ -262,6 +263,10 @@ class Change(_message.Message):
     def servers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServerChange]: ...
     @_builtins.property
     def routes(self) -> _containers.RepeatedCompositeFieldContainer[Global___RouteChange]: ...
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What an operator should know before this goes on, such as a back end that does not answer."""
+
     def __init__(
         self,
         *,
@@ -271,10 +276,11 @@ class Change(_message.Message):
         power_after: _builtins.float | None = ...,
         servers: _abc.Iterable[Global___ServerChange] | None = ...,
         routes: _abc.Iterable[Global___RouteChange] | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "power_after", b"power_after", "power_before", b"power_before"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "assurance", b"assurance", "power_after", b"power_after", "power_before", b"power_before", "revision", b"revision", "routes", b"routes", "servers", b"servers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "assurance", b"assurance", "power_after", b"power_after", "power_before", b"power_before", "revision", b"revision", "routes", b"routes", "servers", b"servers", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__power_after: _TypeAlias = _typing.Literal["power_after"]  # noqa: Y015
     _WhichOneofArgType__power_after: _TypeAlias = _typing.Literal["_power_after", b"_power_after"]  # noqa: Y015
@@ -424,6 +430,8 @@ class Entry(_message.Message):
     ASSURANCE_FIELD_NUMBER: _builtins.int
     POWER_FIELD_NUMBER: _builtins.int
     WITHOUT_FIELD_NUMBER: _builtins.int
+    PLANNING_FIELD_NUMBER: _builtins.int
+    DOWN_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     time: _builtins.str
     """RFC 3339, in UTC."""
@@ -444,6 +452,14 @@ class Entry(_message.Message):
     def without(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The servers that a re-plan left out."""
 
+    @_builtins.property
+    def planning(self) -> Global___Planning:
+        """What the policy was planned with. Absent in entries from the first release."""
+
+    @_builtins.property
+    def down(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The applications that a re-plan took off servers that it kept, each as "APPLICATION on SERVER"."""
+
     def __init__(
         self,
         *,
@@ -458,16 +474,57 @@ class Entry(_message.Message):
         assurance: _builtins.str = ...,
         power: _builtins.float | None = ...,
         without: _abc.Iterable[_builtins.str] | None = ...,
+        planning: Global___Planning | None = ...,
+        down: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "power", b"power"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "planning", b"planning", "power", b"power"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "action", b"action", "assurance", b"assurance", "message", b"message", "method", b"method", "outcome", b"outcome", "power", b"power", "reason", b"reason", "revision", b"revision", "time", b"time", "who", b"who", "without", b"without"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "action", b"action", "assurance", b"assurance", "down", b"down", "message", b"message", "method", b"method", "outcome", b"outcome", "planning", b"planning", "power", b"power", "reason", b"reason", "revision", b"revision", "time", b"time", "who", b"who", "without", b"without"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__power: _TypeAlias = _typing.Literal["power"]  # noqa: Y015
     _WhichOneofArgType__power: _TypeAlias = _typing.Literal["_power", b"_power"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__power) -> _WhichOneofReturnType__power | None: ...
 
 Global___Entry: _TypeAlias = Entry  # noqa: Y015
+
+@_typing.final
+class Planning(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LADDER_FIELD_NUMBER: _builtins.int
+    SMOOTH_FIELD_NUMBER: _builtins.int
+    HEADROOM_FIELD_NUMBER: _builtins.int
+    THRESHOLD_FIELD_NUMBER: _builtins.int
+    VIOLATION_FIELD_NUMBER: _builtins.int
+    ladder: _builtins.bool
+    smooth: _builtins.bool
+    headroom: _builtins.float
+    threshold: _builtins.float
+    """The fleet's top-level objective, if it has one."""
+    violation: _builtins.float
+    def __init__(
+        self,
+        *,
+        ladder: _builtins.bool = ...,
+        smooth: _builtins.bool = ...,
+        headroom: _builtins.float = ...,
+        threshold: _builtins.float | None = ...,
+        violation: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "headroom", b"headroom", "ladder", b"ladder", "smooth", b"smooth", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__threshold: _TypeAlias = _typing.Literal["threshold"]  # noqa: Y015
+    _WhichOneofArgType__threshold: _TypeAlias = _typing.Literal["_threshold", b"_threshold"]  # noqa: Y015
+    _WhichOneofReturnType__violation: _TypeAlias = _typing.Literal["violation"]  # noqa: Y015
+    _WhichOneofArgType__violation: _TypeAlias = _typing.Literal["_violation", b"_violation"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__threshold) -> _WhichOneofReturnType__threshold | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__violation) -> _WhichOneofReturnType__violation | None: ...
+
+Global___Planning: _TypeAlias = Planning  # noqa: Y015
 
 @_typing.final
 class Status(_message.Message):
@@ -668,6 +725,7 @@ class ApplicationStatus(_message.Message):
     name: _builtins.str
     planned_rate: _builtins.float
     rate: _builtins.float
+    """Counted in connections. Absent when unknown, as when clients keep their connections open."""
     def __init__(
         self,
         *,
