@@ -13,7 +13,7 @@ from typing import Any
 from google.protobuf import json_format
 
 from lowgear_agent.errors import AgentError
-from lowgear_agent.role import Role
+from lowgear_agent.role import Prober, Role
 from lowgear_agent.state import StateFile
 from lowgear_proto.v1 import agent_pb2 as pb
 
@@ -46,6 +46,7 @@ class Agent:
         self.in_force: pb.Assignment | None = None
         self.latest_report = pb.Report()
         self.answers: Counter[str] = Counter(applied=0, rejected=0)
+        self.prober = role if isinstance(role, Prober) else None
         self._role = role
         self._dry_run = dry_run
         self._file = StateFile(

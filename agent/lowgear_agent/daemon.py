@@ -21,7 +21,7 @@ async def serve(agent: Agent, controller: Controller, metrics: Address | None) -
     stop = asyncio.Event()
     on_stop_signal(stop.set)
     await controller.channel().close()  # refuse bad settings before touching the host
-    link = Link(agent, controller)
+    link = Link(agent, controller, agent.prober)
     async with AsyncExitStack() as held:
         if metrics:
             from lowgear_agent.metrics import serving  # slow to import, and often not wanted

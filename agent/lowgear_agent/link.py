@@ -17,6 +17,7 @@ import grpc
 
 from lowgear_agent.agent import Agent
 from lowgear_agent.pacing import ReportPace
+from lowgear_agent.role import Prober
 from lowgear_proto.channel import ChannelError, open_channel
 from lowgear_proto.diagnosis import explain
 from lowgear_proto.tls import TlsFiles
@@ -31,6 +32,7 @@ FIRST_PAUSE_SECONDS = 0.2
 LONGEST_PAUSE_SECONDS = 3.0
 STEADY_SECONDS = 10.0  # a stream that lasted this long starts the back-off anew
 MAX_BACKLOG = 8
+MAX_PROBES = 8  # at once, so that they leave sockets for the health checks
 ROLES = {"server": pb.ROLE_SERVER, "balancer": pb.ROLE_BALANCER}
 
 
@@ -54,10 +56,12 @@ def back_off(chance: random.Random) -> Iterator[float]:
 
 
 class Link:
-    def __init__(self, agent: Agent, controller: Controller) -> None:
+    def __init__(self, agent: Agent, controller: Controller, prober: Prober | None = None) -> None:
         self.connected = False
         self._agent = agent
         self._controller = controller
+        self._prober = prober
+        self._probes: set[asyncio.Task[None]] = set()
         self._outbox: asyncio.Queue[pb.AgentMessage] | None = None
         self._pace = ReportPace(random.Random())
         self._last_failure = ""
@@ -105,9 +109,25 @@ class Link:
                     # A stop must not catch the role with half an assignment in force.
                     answer = await asyncio.shield(self._agent.offer(message.assignment))
                     outbox.put_nowait(pb.AgentMessage(answer=answer))
+                elif message.HasField("probe"):
+                    self._start_probe(message.probe, outbox)
         finally:
-            sender.cancel()
+            for task in (sender, *self._probes):
+                task.cancel()
             self._outbox, self.connected = None, False
+
+    def _start_probe(self, request: pb.Probe, outbox: asyncio.Queue[pb.AgentMessage]) -> None:
+        """In a task of its own, as a silent back end takes over a second to fail."""
+
+        async def answer(prober: Prober) -> None:
+            outbox.put_nowait(pb.AgentMessage(probe_result=await prober.probe(request)))
+
+        if self._prober and len(self._probes) < MAX_PROBES:
+            task = asyncio.create_task(answer(self._prober))
+            self._probes.add(task)
+            task.add_done_callback(self._probes.discard)
+        else:
+            outbox.put_nowait(pb.AgentMessage(probe_result=pb.ProbeResult(id=request.id)))
 
     async def _send(self, stream: Stream, outbox: asyncio.Queue[pb.AgentMessage]) -> None:
         identity, in_force = self._agent.identity, self._agent.in_force
@@ -116,6 +136,9 @@ class Link:
             role=ROLES[identity.role],
             applied=in_force.version if in_force else None,
             software_version=_software_version(),
+            features=["probe"] if self._prober else [],
+            revision=in_force.revision if in_force else 0,
+            pause_revision=in_force.speed.pause_revision if in_force else 0,
         )
         with suppress(grpc.aio.BaseError, asyncio.InvalidStateError):  # the reader learns why
             await stream.write(pb.AgentMessage(hello=hello))

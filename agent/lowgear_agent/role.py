@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 if TYPE_CHECKING:
     from lowgear_proto.v1 import agent_pb2 as pb
@@ -32,3 +32,11 @@ class Role(Protocol):
 
     async def close(self) -> None:
         """Let go of the host. Also called when start() failed part of the way."""
+
+
+@runtime_checkable
+class Prober(Protocol):
+    """A role that can also check back ends for the controller."""
+
+    async def probe(self, request: pb.Probe) -> pb.ProbeResult:
+        """Changes nothing, so it may overlap any other call, and itself."""

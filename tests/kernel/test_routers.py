@@ -124,6 +124,26 @@ class TestNftables(KernelBehaviour):
         wait_until(lambda: balancer.dead() == {"a"})
         assert set(bed.picks(listener, 30)) == {"b"}
 
+    @pytest.mark.parametrize("transport", ["tcp", "udp"])
+    def test_running_out_of_ports_kills_no_back_end(self, bed, transport):
+        listener, balancer = bed.listener(4, transport), bed.balancer()
+        (a,) = bed.servers("a", 4, transport)
+        sysctl("net.ipv4.ip_local_port_range", "40000 40001")
+        for port in (40000, 40001):
+            bed.enter_context(listener.new_socket()).bind(("", port))
+        balancer.apply(route(listener, {a: 1}))
+        wait_until(lambda: balancer.warns_of("could not check") or balancer.dead())
+        assert (balancer.dead(), bed.pick(listener)) == (set(), "a")
+
+    def test_a_firewall_that_stops_only_the_checks_kills_no_udp_back_end(self, bed):
+        listener, balancer = bed.listener(4, "udp"), bed.balancer()
+        (a,) = bed.servers("a", 4, "udp")
+        drop = f"type filter hook output priority 0; udp dport {a.endpoint.port} drop;"
+        run("nft", f"table inet fault {{ chain output {{ {drop} }}; }}")
+        balancer.apply(route(listener, {a: 1}))
+        wait_until(lambda: balancer.warns_of("could not check") or balancer.dead())
+        assert (balancer.dead(), bed.pick(listener)) == (set(), "a")
+
     def test_a_back_end_on_the_balancer_host(self, bed):
         listener = bed.listener()
         local = bed.server("local", bed.listener(), place=contextlib.nullcontext())

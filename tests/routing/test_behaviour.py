@@ -112,6 +112,18 @@ class RouterBehaviour:
         a.start()
         assert bed.pick(listener) == "a"
 
+    def test_a_wrong_port_is_rejected_before_any_traffic_moves(self, bed):
+        listener, balancer = bed.listener(), bed.balancer()
+        a, typo = bed.servers("at")
+        typo.stop()
+        balancer.apply(route(listener, {a: 1}))
+        for name in ("web", "renamed"):
+            with pytest.raises(Rejected, match=f"'{name}'.*{typo.endpoint}.*refused.*fleet file"):
+                balancer.apply(route(listener, {typo: 1}, application=name))
+        assert (bed.pick(listener), balancer.report().warnings) == ("a", [])
+        not_started_yet = route(bed.listener(), {typo: 1}, application="new")
+        balancer.apply(route(listener, {a: 1}), not_started_yet)
+
     def test_hostile_names_are_only_names(self, bed):
         listener, balancer = bed.listener(), bed.balancer()
         names = [*HOSTILE, "a.b", "a-b"]

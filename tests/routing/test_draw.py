@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lowgear_agent.routing.draw import spread_evenly, ticket_ranges, without_dead
+from lowgear_agent.routing.draw import cut_off, spread_evenly, ticket_ranges, without_dead
 from lowgear_agent.routing.routes import Backend, Endpoint, Route
 
 weights = st.lists(st.integers(0, 60), min_size=1, max_size=12).filter(any)
@@ -69,3 +69,31 @@ def test_tickets_are_all_dealt_once_and_in_proportion(shares):
     for index, share in enumerate(shares):
         assert abs(len(ranges.get(index, ())) - share / sum(shares) * 10**9) < 1.01
         assert share or index not in ranges
+
+
+def serving(application, listener, *backends):
+    """The last of several back ends is a standby."""
+    shares = [1] + [0] * (len(backends) - 1)
+    pool = (Backend(f"s{i}", endpoint(i), x) for i, x in zip(backends, shares, strict=True))
+    return Route(application, endpoint(listener), tuple(pool))
+
+
+@pytest.mark.parametrize(
+    ("new", "refused"),
+    [
+        (serving("web", 80, 8, 9), True),
+        (serving("web", 80, 7), True),  # keeps only the one that was dead
+        (serving("renamed", 80, 8), True),
+        (serving("web", 88, 8), True),
+        (serving("down", 80, 8), True),  # takes over the clients of web
+        (serving("web", 80, 8, 1), False),
+        (serving("web", 80, 2), False),
+        (serving("down", 81, 8), False),
+        (serving("new", 82, 8), False),
+    ],
+)
+def test_only_a_change_from_some_living_back_ends_to_none_cuts_off(new, refused):
+    old = [serving("web", 80, 7, 1), serving("down", 81, 7)]
+    dead = {endpoint(i) for i in (7, 8, 9)}
+    assert cut_off(old, [new], dead) == ([new] if refused else [])
+    assert cut_off([], [new], dead) == cut_off(old, old, dead) == cut_off(old, [], dead) == []

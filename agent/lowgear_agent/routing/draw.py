@@ -33,6 +33,25 @@ def without_dead(route: Route, dead: Container[Endpoint]) -> Route:
     return replace(route, backends=backends, sequence=sequence)
 
 
+def cut_off(old: Sequence[Route], new: Sequence[Route], dead: Container[Endpoint]) -> list[Route]:
+    """The new routes that would take clients from some living back ends to none.
+
+    A route takes over the clients of the old one with its name, and of the old one on its listener.
+    """
+    serving = [route for route in old if _lives(route, dead)]
+    names = {route.application for route in serving}
+    listeners = {route.listener for route in serving}
+    return [
+        route
+        for route in new
+        if (route.application in names or route.listener in listeners) and not _lives(route, dead)
+    ]
+
+
+def _lives(route: Route, dead: Container[Endpoint]) -> bool:
+    return any(backend.endpoint not in dead for backend in route.backends)
+
+
 def spread_evenly(turns: Mapping[int, int]) -> tuple[int, ...]:
     """A cycle in which, at every point, each index is within one turn of its fair number.
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 
-from lowgear_agent.routing.probes import probe
+from lowgear_agent.routing.probes import probe_twice
 from lowgear_agent.routing.routes import Endpoint
 
 log = logging.getLogger(__name__)
@@ -38,17 +38,24 @@ class HealthMonitor:
     def __init__(self) -> None:
         self._watched: Set[Endpoint] = frozenset()
         self._outages: dict[Endpoint, Outage] = {}
-        self.unchecked = 0  # in the last round, for want of sockets
+        self._unknown: set[Endpoint] = set()
+        self.unchecked = 0  # in the last round, for want of means on this host
 
     @property
     def outages(self) -> Mapping[Endpoint, Outage]:
         return self._outages
+
+    @property
+    def unknown(self) -> Set[Endpoint]:
+        """Those that no check has reached a verdict on yet."""
+        return self._unknown
 
     async def watch(self, endpoints: Set[Endpoint]) -> None:
         """Check these from now on, and the new ones at once, before they get any traffic."""
         new = endpoints - self._watched
         self._watched = endpoints
         self._outages = {e: outage for e, outage in self._outages.items() if e in endpoints}
+        self._unknown = {e for e in self._unknown if e in endpoints}.union(new)
         await self._check(new)
 
     async def run(self) -> None:
@@ -60,13 +67,9 @@ class HealthMonitor:
 
     async def _check(self, endpoints: Set[Endpoint]) -> int:
         """Returns how many could not be asked."""
-        results = await probe(list(endpoints))
-        # One lost packet is no death: ask again, at once, those that were alive until now.
-        suspects = [e for e, failure in results.items() if failure and e not in self._outages]
-        for endpoint in suspects:
-            del results[endpoint]
-        results |= await probe(suspects)
-        for endpoint in {*self._outages, *suspects}:
+        results = await probe_twice(list(endpoints), self._outages)
+        self._unknown = {e for e in self._unknown if e not in results}
+        for endpoint in {*self._outages, *(e for e, failure in results.items() if failure)}:
             if endpoint in results and endpoint in self._watched:
                 self._record(endpoint, results[endpoint])
         return len(endpoints) - len(results)

@@ -34,11 +34,26 @@ def read_routes(assignment: pb.Assignment) -> tuple[Route, ...]:
     return routes
 
 
-def _read_route(message: pb.Route) -> Route:
-    place = f"Application {message.application!r}"
+def read_probed(route: pb.Route, backend: pb.Backend) -> Route:
+    """One back end of a probe, as a route that a router can check.
+
+    A probe need not name a listener, so the back end stands in for it.
+    """
+    place = f"Application {route.application!r}"
+    transport = _read_transport(route, place)
+    endpoint = _read_endpoint(backend, transport, f"{place}, server {backend.server!r}")
+    return Route(route.application, endpoint, (Backend(backend.server, endpoint, 1.0),))
+
+
+def _read_transport(message: pb.Route, place: str) -> Transport:
     if message.protocol not in _TRANSPORTS:
         raise Rejected(f"{place}: the protocol must be TCP or UDP")
-    listener = _read_endpoint(message, _TRANSPORTS[message.protocol], place)
+    return _TRANSPORTS[message.protocol]
+
+
+def _read_route(message: pb.Route) -> Route:
+    place = f"Application {message.application!r}"
+    listener = _read_endpoint(message, _read_transport(message, place), place)
     backends = tuple(_read_backend(backend, listener, place) for backend in message.backends)
     if (name := _repeated(backend.server for backend in backends)) is not None:
         raise Rejected(f"{place}: server {name!r} is listed twice")
