@@ -77,7 +77,7 @@ def test_a_trace_may_be_as_busy_and_as_quiet_as_it_was_recorded(fleet):
     assert factor == pytest.approx(2, rel=0.01)
 
 
-@pytest.mark.parametrize(("rate", "size"), [(100, 0.01), (50, 0.02), (20, 0.03)])
+@pytest.mark.parametrize(("rate", "size"), [(100, 0.01), (75, 0.015), (75, 0.002), (20, 0.005)])
 def test_a_plan_for_the_observed_conditions_shows_no_drift(fleet, rate, size):
     old = Conditions(rates={"web": 1.5}, work=0.5)
     observation = seen(rate, rate, size)

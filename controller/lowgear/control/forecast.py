@@ -6,9 +6,13 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from lowgear.control.bursts import Swing, swing
-from lowgear.fleet.model import Application, Fleet, Server
+from lowgear.fleet.model import Application, Fleet, Server, Trace
 from lowgear.fleet.policy import Policy
+
+_STRETCH = 20  # requests; over fewer, large ones pass for chance
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,14 @@ class Flow:
     mean: float
     variance: float  # of the amount in one second; it grows in step with the time observed
     swing: Swing
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How one application's work varies."""
+
+    dispersion: float  # the variance of the work in one second, over its mean
+    swing: Swing  # of the mean size of a request, over a stretch of them
 
 
 @dataclass(frozen=True)
@@ -34,11 +46,14 @@ class Forecast:
     hosts: Mapping[str, frozenset[str]] = field(default_factory=dict)  # by application
     loads: Mapping[str, float] = field(default_factory=dict)  # by application
     headroom: float = 0.0
+    sizes: Mapping[str, Sizes] = field(default_factory=dict)  # by application
+    shares: Mapping[tuple[str, str], float] = field(default_factory=dict)  # application, server
 
 
 def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> Forecast:
     applications = {app.name: app for app in fleet.applications}
     swings = {app.name: swing(app, window / time_scale) for app in fleet.applications}
+    sizes = {app.name: _sizes(app, time_scale) for app in fleet.applications}
     hosts = defaultdict(set)
     servers = {}
     for server in fleet.servers:
@@ -46,7 +61,7 @@ def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> 
             hosts[name].add(server.name)
         shares = {name: policy.routing[name].get(server.name, 0.0) for name in server.applications}
         mix = [(applications[name], share) for name, share in shares.items() if share > 0]
-        servers[server.name] = _server(server, policy, _work(mix, swings, time_scale))
+        servers[server.name] = _server(server, policy, _work(mix, swings, sizes))
     requests = {
         name: Flow(app.rate / time_scale, app.rate / time_scale * _burstiness(app), swings[name])
         for name, app in applications.items()
@@ -57,6 +72,8 @@ def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> 
         {name: frozenset(names) for name, names in hosts.items()},
         {name: app.load for name, app in applications.items()},
         policy.certificate.headroom if policy.certificate else 0.0,
+        sizes,
+        {(name, s): x for name, split in policy.routing.items() for s, x in split.items()},
     )
 
 
@@ -64,13 +81,21 @@ def _burstiness(application: Application) -> float:
     return max(1.0, application.arrival_scv)
 
 
-def _work(
-    mix: list[tuple[Application, float]], swings: Mapping[str, Swing], time_scale: float
-) -> Flow:
+def _sizes(app: Application, time_scale: float) -> Sizes:
     # An emulation shrinks work along with time, and leaves speeds, and so loads, as they are.
-    variance = time_scale * sum(
-        share * app.load * app.mean_work * (_burstiness(app) + app.work_scv) for app, share in mix
-    )
+    dispersion = time_scale * app.mean_work * (_burstiness(app) + app.work_scv)
+    if not isinstance(app.traffic, Trace):
+        return Sizes(dispersion, Swing())
+    works = app.traffic.works
+    done = np.cumsum(np.resize(works, len(works) + _STRETCH))  # a trace repeats
+    means = (done[_STRETCH:] - done[:-_STRETCH]) / (_STRETCH * app.mean_work)
+    return Sizes(dispersion, Swing(float(means.min()), float(means.max())))
+
+
+def _work(
+    mix: list[tuple[Application, float]], swings: Mapping[str, Swing], sizes: Mapping[str, Sizes]
+) -> Flow:
+    variance = sum(share * app.load * sizes[app.name].dispersion for app, share in mix)
     widest = Swing(
         min((swings[app.name].low for app, _ in mix), default=1.0),
         max((swings[app.name].high for app, _ in mix), default=1.0),
