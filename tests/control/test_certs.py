@@ -1,5 +1,7 @@
 """`lowgear certs`, and the checks on addresses and TLS files."""
 
+from datetime import timedelta
+
 import pytest
 from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
@@ -50,6 +52,44 @@ def test_nothing_is_overwritten_unless_renewed(pki):
     assert {path: path.read_bytes() for path in pki.iterdir()} == before
     assert lowgear("certs", "issue", pki, "operator", "ann", "--renew").exit_code == 0
     assert (pki / "operator-ann.key").read_bytes() != before[pki / "operator-ann.key"]
+
+
+def hosts_of(path):
+    names = read(path).extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    return [str(name.value) for name in names][1:]  # the first is its identity
+
+
+def days_of(path):
+    certificate = read(path)
+    return (certificate.not_valid_after_utc - certificate.not_valid_before_utc) // timedelta(days=1)
+
+
+def test_a_renewal_keeps_the_hosts_and_the_days_of_each_certificate(pki):
+    hosts = ["control.example", "192.0.2.1", "2001:db8::1", "*.site.example"]
+    issue = ("certs", "issue", pki, "controller")
+    lowgear(*issue, "c", "--days", 7, *(f"--host={host}" for host in hosts))
+    lowgear(*issue, "d", "--days", 9)
+    result = lowgear(*issue, "c", "d", "new", "--renew")
+    assert result.exit_code == 0 and not result.stderr and ", ".join(hosts) in result.stdout
+    c, d, new = (pki / f"controller-{name}.crt" for name in ("c", "d", "new"))
+    assert (hosts_of(c), hosts_of(d), hosts_of(new)) == (hosts, ["d"], ["new"])
+    assert (days_of(c), days_of(d)) == (7, 9)
+
+    result = lowgear(*issue, "c", "--renew", "--days", 3, "--host", "control.example")
+    assert (hosts_of(c), days_of(c)) == (["control.example"], 3)
+    assert "no longer names 192.0.2.1, 2001:db8::1, *.site.example" in result.stderr
+
+
+def test_a_renewal_does_not_guess_the_hosts_of_a_damaged_certificate(pki):
+    issue = ("certs", "issue", pki, "controller", "c")
+    lowgear(*issue, "--host", "control.example")
+    for name in ("controller-c.crt", "operator-ann.crt"):
+        (pki / name).write_text("damaged")
+    refused = lowgear(*issue, "--renew")
+    assert refused.exit_code == 1 and "--host" in refused.stderr
+    assert (pki / "controller-c.crt").read_text() == "damaged"
+    assert lowgear(*issue, "--renew", "--host", "control.example").exit_code == 0
+    assert lowgear("certs", "issue", pki, "operator", "ann", "--renew").exit_code == 0
 
 
 @pytest.mark.parametrize(

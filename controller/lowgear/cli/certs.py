@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.output import json_option, print_json, print_table
-from lowgear.cli.remote import Command, channel_errors
+from lowgear.cli.output import json_option, print_json, print_table, say, warn
+from lowgear.cli.remote import channel_errors
 from lowgear.errors import InputError
 
 if TYPE_CHECKING:
-    from lowgear.control.pki import Issued
+    from lowgear.control.pki import Issued, Terms
 
 _folder_argument = click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
-
-
-def _days_option(default: int) -> Callable[[Command], Command]:
-    days = click.IntRange(1, 36500)
-    return click.option(
-        "--days", type=days, default=default, show_default=True, help="How long it is valid."
-    )
+_DAYS = click.IntRange(1, 36500)
+_YEAR = 365
 
 
 @click.group()
@@ -32,7 +27,7 @@ def certs() -> None:
 
 @certs.command()
 @_folder_argument
-@_days_option(3650)
+@click.option("--days", type=_DAYS, default=3650, show_default=True, help="How long it is valid.")
 @json_option
 def init(folder: Path, days: int, as_json: bool) -> None:
     """Make a CA in FOLDER. Give ca.crt to everyone, and ca.key to no one."""
@@ -51,15 +46,20 @@ def init(folder: Path, days: int, as_json: bool) -> None:
     multiple=True,
     help="A DNS name or IP address at which the controller is dialled. [default: its NAME]",
 )
-@_days_option(365)
-@click.option("--renew", is_flag=True, help="Replace certificates that FOLDER already holds.")
+@click.option("--days", type=_DAYS, help=f"How long it is valid. [default: {_YEAR}]")
+@click.option(
+    "--renew",
+    is_flag=True,
+    help="Replace certificates that FOLDER already holds. Each keeps its hosts and its number of "
+    "days, unless you give --host or --days.",
+)
 @json_option
 def issue(
     folder: Path,
     role: str,
     names: tuple[str, ...],
     hosts: tuple[str, ...],
-    days: int,
+    days: int | None,
     renew: bool,
     as_json: bool,
 ) -> None:
@@ -68,7 +68,7 @@ def issue(
     A server's or a balancer's NAME is its name in the fleet file.
     """
     from lowgear.control.identity import Identity
-    from lowgear.control.pki import Authority
+    from lowgear.control.pki import Authority, Terms
 
     if hosts and role != "controller":
         raise click.UsageError("Only the controller is dialled, so only it takes --host.")
@@ -78,12 +78,42 @@ def issue(
     taken = [path for who in identities for path in authority.paths(who) if path.exists()]
     if taken and not renew:
         raise InputError(f"{taken[0]} exists, so nothing was issued. To replace it, add --renew.")
-    _show([authority.issue(identity, hosts, days) for identity in identities], as_json)
+    earlier = {who: authority.terms_of(who) for who in identities}
+    for who, old in earlier.items():
+        cert, key = authority.paths(who)
+        if role == "controller" and not (hosts or old) and (cert in taken or key in taken):
+            raise InputError(
+                f"{cert} cannot be read, so the names at which the controller is dialled are "
+                "unknown, and nothing was issued. Give each of them with --host."
+            )
+    issued = []
+    for who, old in earlier.items():
+        kept = old or Terms((), _YEAR)
+        issued.append(authority.issue(who, hosts or kept.hosts, days or kept.days))
+        _warn_of_dropped_hosts(kept, issued[-1])
+    _show(issued, as_json)
+
+
+def _warn_of_dropped_hosts(old: Terms, new: Issued) -> None:
+    kept = {host.lower() for host in new.hosts}
+    if dropped := [host for host in old.hosts if host.lower() not in kept]:
+        warn(
+            f"{new.cert} no longer names {', '.join(dropped)}, so whoever dials the controller "
+            "there will refuse it. To keep a name, renew again with a --host for each."
+        )
 
 
 def _show(issued: Sequence[Issued], as_json: bool) -> None:
     rows = [[str(one.cert), str(one.key), f"{one.expires:%Y-%m-%dT%H:%M:%SZ}"] for one in issued]
     if as_json:
-        print_json([dict(zip(("cert", "key", "expires"), row, strict=True)) for row in rows])
-    else:
-        print_table(["Certificate", "Private key", "Expires"], rows)
+        print_json(
+            [
+                {"cert": cert, "key": key, "expires": expires, "hosts": one.hosts}
+                for (cert, key, expires), one in zip(rows, issued, strict=True)
+            ]
+        )
+        return
+    print_table(["Certificate", "Private key", "Expires"], rows)
+    for one in issued:
+        if one.hosts:
+            say(f"{one.cert.name} is valid for {', '.join(one.hosts)}.")

@@ -33,6 +33,15 @@ class Issued:
     cert: Path
     key: Path
     expires: datetime
+    hosts: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a renewal takes over from the certificate that it replaces."""
+
+    hosts: tuple[str, ...]
+    days: int
 
 
 def create_authority(folder: Path, days: int) -> Issued:
@@ -76,10 +85,21 @@ class Authority:
             raise InputError(f"{identity.name!r} cannot be a name: use a short, printable one.")
         return self._folder / f"{stem}.crt", self._folder / f"{stem}.key"
 
+    def terms_of(self, identity: Identity) -> Terms | None:
+        """None if the folder holds no certificate for it that can be read."""
+        try:
+            old = _load_certificate(self.paths(identity)[0])
+            hosts = _hosts_in(old)
+        except (InputError, ValueError):
+            return None
+        lifetime = old.not_valid_after_utc - old.not_valid_before_utc
+        return Terms(hosts, max(1, round(lifetime / timedelta(days=1))))
+
     def issue(self, identity: Identity, hosts: Sequence[str], days: int) -> Issued:
         """Only a controller's certificate can serve, so no agent can pose as one."""
         key = ec.generate_private_key(ec.SECP256R1())
-        end = min(datetime.now(UTC) + timedelta(days=days), self._certificate.not_valid_after_utc)
+        now = datetime.now(UTC)
+        end = now + min(timedelta(days=days), self._certificate.not_valid_after_utc - now)
         serves = identity.role == "controller"
         usage = ExtendedKeyUsageOID.SERVER_AUTH if serves else ExtendedKeyUsageOID.CLIENT_AUTH
         hosts = (hosts or [identity.name]) if serves else []
@@ -109,6 +129,14 @@ def _load_certificate(path: Path) -> x509.Certificate:
         return x509.load_pem_x509_certificate(path.read_bytes())
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as a PEM certificate.") from error
+
+
+def _hosts_in(certificate: x509.Certificate) -> tuple[str, ...]:
+    try:
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except x509.ExtensionNotFound:
+        return ()
+    return tuple(str(n.value) for n in names if isinstance(n, x509.DNSName | x509.IPAddress))
 
 
 def _subject(common_name: str) -> x509.Name:
@@ -173,4 +201,4 @@ def _save(certificate: x509.Certificate, key: SigningKey, cert: Path, key_path: 
                 Path(private, path.name).replace(path)
     except OSError as error:
         raise InputError(f"Cannot write {cert}: {error.strerror}.") from error
-    return Issued(cert, key_path, certificate.not_valid_after_utc)
+    return Issued(cert, key_path, certificate.not_valid_after_utc, _hosts_in(certificate))
