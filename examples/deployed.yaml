@@ -2,6 +2,7 @@
 # A fleet with everything that a real deployment needs: addresses, ports and balancers.
 # The addresses are reserved for documentation. The traffic and the watts are made up.
 format: 1
+planning: {headroom: 20%}
 
 applications:
   - name: api

@@ -1,5 +1,6 @@
 # The part of the tutorial's fleet that a log cannot give. The watts are made up.
 slo: {threshold: 400ms, violation: 2%}
+planning: {headroom: 20%}
 
 servers:
   - name: web

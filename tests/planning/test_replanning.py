@@ -11,6 +11,7 @@ from lowgear import load_fleet, plan
 from lowgear.fleet.model import Objective
 from lowgear.fleet.policy_file import check_fits
 from lowgear.planning.certificate import is_certified
+from lowgear.planning.power import modelled_power
 
 QUICK = 0.02
 
@@ -43,3 +44,15 @@ def test_no_check_is_carried_over_when_anything_else_changed(before):
     fleet = replace(before[0].without({"s1"}), slo=Objective(4.5, 0.2))
     policy = plan(fleet, previous=before, effort=QUICK)
     assert {check.threshold for check in policy.certificate.checks} == {4.5}
+
+
+def test_a_repair_takes_no_power_from_before_an_edit(before):
+    old_fleet, old = before
+    hungrier = [
+        replace(s, power=replace(s.power, base=s.power.base + 500)) for s in old_fleet.servers
+    ]
+    edited = replace(old_fleet, servers=tuple(hungrier))
+    fleet = edited.without({"s1"})
+    for previous in (old_fleet, edited):
+        policy = plan(fleet, previous=(previous, old), effort=QUICK)
+        assert policy.power == pytest.approx(modelled_power(fleet, policy), rel=0.005)

@@ -24,6 +24,16 @@ def warn_of_unjudged_requests(fleet: Fleet, policy: Policy) -> None:
         )
 
 
+def warn_of_what_m2_lacks(fleet: Fleet, ladder: bool | None, smooth: bool | None) -> None:
+    if not (ladder or smooth):  # to type one is an error, which the planner explains
+        wanted = fleet.planning.overridden(ladder, smooth)
+        if wanted.ladder or wanted.smooth:
+            warn(
+                "(M2) has no ladders and no smooth routing, so of the fleet file's `planning` "
+                "only the headroom applies."
+            )
+
+
 def warn_of_a_partial_trace(fleet: Fleet, requests: int | None) -> None:
     from lowgear.simulation.schedule import requests_per_lap  # only now, as it imports Numba
 

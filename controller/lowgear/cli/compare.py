@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import objective_options, read_fleet
+from lowgear.cli.options import objective_options, planning_options, read_fleet, with_planning
 from lowgear.cli.output import (
     figure,
     json_option,
@@ -19,6 +19,7 @@ from lowgear.cli.output import (
 )
 from lowgear.cli.plan import effort_option, seed_option
 from lowgear.cli.simulate import requests_option
+from lowgear.fleet.wording import describe_options
 
 if TYPE_CHECKING:
     from lowgear.simulation.outcome import Outcome
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("fleet_file", metavar="FLEET", type=click.Path(path_type=Path))
 @objective_options
+@planning_options
 @requests_option
 @seed_option
 @effort_option
@@ -35,18 +37,27 @@ def compare(
     fleet_file: Path,
     threshold: float | None,
     violation: float | None,
+    headroom: float | None,
+    ladder: bool | None,
+    smooth: bool | None,
     requests: int | None,
     seed: int,
     effort: float,
     as_json: bool,
 ) -> None:
-    """Simulate every strategy on the same requests."""
+    """Simulate every strategy on the same requests.
+
+    The headroom holds for each strategy that is planned. Ladders and smooth routing apply to
+    `certified`, which is what `lowgear plan` would give.
+    """
     from lowgear.planning.comparison import compare_strategies
 
-    fleet = read_fleet(fleet_file, threshold, violation)
+    fleet = with_planning(read_fleet(fleet_file, threshold, violation), ladder, smooth, headroom)
     with progress_bar() as progress:
         found = compare_strategies(fleet, requests, seed, effort, progress)
     notes = [f"Left out {name}: {reason}" for name, reason in found.left_out.items()]
+    if asked := describe_options(**vars(fleet.planning)):
+        notes.append(f"Planned with {asked}. Every strategy was simulated at today's traffic.")
     if as_json:
         # Every key is a strategy, so the floor goes in each and the notes go to standard error.
         print_json(

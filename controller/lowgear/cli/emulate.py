@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import FACTOR, objective_options, read_fleet
+from lowgear.cli.options import FACTOR, objective_options, planning_options, read_fleet
 from lowgear.cli.output import json_option, print_json, progress_bar, say, warn
 from lowgear.cli.plan import seed_option
 
@@ -38,8 +38,7 @@ PAPER_FLEET = Path(__file__).parent.parent / "emulation" / "paper.yaml"
     "--keep-running", is_flag=True, help="Send until Ctrl-C, so that you can try push and status."
 )
 @click.option("--method", type=click.Choice(["certified", "m2"]), help="As for `lowgear plan`.")
-@click.option("--ladder", is_flag=True, help="Plan speed ladders.")
-@click.option("--smooth", is_flag=True, help="Plan smooth routing.")
+@planning_options
 @objective_options
 @seed_option
 @click.option(
@@ -54,8 +53,9 @@ def emulate(
     requests: int | None,
     keep_running: bool,
     method: Method | None,
-    ladder: bool,
-    smooth: bool,
+    headroom: float | None,
+    ladder: bool | None,
+    smooth: bool | None,
     threshold: float | None,
     violation: float | None,
     seed: int,
@@ -67,10 +67,13 @@ def emulate(
     Plans a policy, pushes it, sends requests over loopback, and prints planned against observed.
     With no FLEET, it runs the paper's ten servers. It needs no privilege and changes no setting.
     """
-    if policy_path and (method or ladder or smooth):
-        raise click.UsageError("--method, --ladder and --smooth apply only without --policy.")
+    if policy_path and (method or (headroom, ladder, smooth) != (None, None, None)):
+        raise click.UsageError(
+            "--method, --headroom, --ladder and --smooth apply only without --policy."
+        )
     if keep_running and requests:
         raise click.UsageError("--keep-running sends until Ctrl-C, so leave out --requests.")
+    from lowgear.cli.cautions import warn_of_what_m2_lacks
     from lowgear.emulation import sizing
     from lowgear.emulation.launch import launch
     from lowgear.fleet.policy_file import load_policy
@@ -80,9 +83,11 @@ def emulate(
     given = load_policy(policy_path, fleet) if policy_path else None
     time_scale = time_scale or sizing.choose_time_scale(fleet)
     sizing.check_time_scale(fleet, time_scale)
+    if method == "m2":
+        warn_of_what_m2_lacks(fleet, ladder, smooth)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain a lost controller ourselves
     with launch(fleet, time_scale) as emulation:
-        policy = given or _plan(emulation, method or "certified", ladder, smooth, seed)
+        policy = given or _plan(emulation, method or "certified", ladder, smooth, headroom, seed)
         if keep_running:
             result = _run_until_interrupted(emulation, policy, seed)
         else:
@@ -102,7 +107,14 @@ def _print(result: Result, as_json: bool) -> None:
         warn(warning)
 
 
-def _plan(emulation: Emulation, method: Method, ladder: bool, smooth: bool, seed: int) -> Policy:
+def _plan(
+    emulation: Emulation,
+    method: Method,
+    ladder: bool | None,
+    smooth: bool | None,
+    headroom: float | None,
+    seed: int,
+) -> Policy:
     from lowgear.planning.planner import plan
 
     with progress_bar() as advance:
@@ -116,6 +128,7 @@ def _plan(emulation: Emulation, method: Method, ladder: bool, smooth: bool, seed
             method=method,
             ladder=ladder,
             smooth=smooth,
+            headroom=headroom,
             seed=seed,
             progress=progress,
         )

@@ -60,6 +60,43 @@ def objective_options(command: Command) -> Command:
     return threshold(violation(command))
 
 
+def planning_options(command: Command) -> Command:
+    """Each is None unless it was typed, so that the fleet file's `planning` can stand in."""
+    default = "  [default: the fleet file's `planning`]"
+    headroom = click.option(
+        "--headroom", type=SHARE, help=f"Hold at this much more traffic: 20%.{default}"
+    )
+    ladder = click.option(
+        "--ladder/--no-ladder",
+        default=None,
+        help=f"Let speed depend on the requests present.{default}",
+    )
+    smooth = click.option(
+        "--smooth/--no-smooth",
+        default=None,
+        help=f"Route by an even sequence, not a random draw.{default}",
+    )
+    return headroom(ladder(smooth(command)))
+
+
+def refuse_planning_options(
+    ladder: bool | None, smooth: bool | None, headroom: float | None
+) -> None:
+    """For a command that was given a policy, and so plans nothing."""
+    if ladder is not None or smooth is not None or headroom:  # scripts may pass --headroom 0
+        raise click.UsageError(
+            "--ladder, --smooth and --headroom apply only without a policy. "
+            "Give them to `lowgear plan` when you make it."
+        )
+
+
+def with_planning(
+    fleet: Fleet, ladder: bool | None, smooth: bool | None, headroom: float | None
+) -> Fleet:
+    """The fleet, with the values of `planning_options` in its `planning`."""
+    return replace(fleet, planning=fleet.planning.overridden(ladder, smooth, headroom))
+
+
 def read_fleet(
     path: str | Path, threshold: float | None = None, violation: float | None = None
 ) -> Fleet:

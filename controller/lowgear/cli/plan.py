@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import SHARE, objective_options, read_fleet
+from lowgear.cli.options import objective_options, planning_options, read_fleet
 from lowgear.cli.output import json_option, print_json, progress_bar, say
 
 if TYPE_CHECKING:
@@ -41,9 +41,7 @@ effort_option = click.option(
     help="For --method m2. Auto needs no extra.",
 )
 @objective_options
-@click.option("--headroom", type=SHARE, default=0.0, help="Hold at this much more traffic: 20%.")
-@click.option("--ladder", is_flag=True, help="Let speed depend on the requests present.")
-@click.option("--smooth", is_flag=True, help="Route by an even sequence, not a random draw.")
+@planning_options
 @seed_option
 @effort_option
 @click.option("--scheduler", metavar="ADDRESS", help="Simulate on this Dask cluster.")
@@ -55,9 +53,9 @@ def plan(
     solver: Solver,
     threshold: float | None,
     violation: float | None,
-    headroom: float,
-    ladder: bool,
-    smooth: bool,
+    headroom: float | None,
+    ladder: bool | None,
+    smooth: bool | None,
     seed: int,
     effort: float,
     scheduler: str | None,
@@ -65,7 +63,7 @@ def plan(
 ) -> None:
     """Find the shares and speeds of least power."""
     from lowgear.atomic import check_writable
-    from lowgear.cli.cautions import warn_of_unjudged_requests
+    from lowgear.cli.cautions import warn_of_unjudged_requests, warn_of_what_m2_lacks
     from lowgear.cli.plan_summary import print_plan
     from lowgear.errors import PlanningError
     from lowgear.fleet.policy_file import policy_to_json, save_policy
@@ -74,6 +72,8 @@ def plan(
     fleet = read_fleet(fleet_file, threshold, violation)
     if output:
         check_writable(output, inputs=[fleet_file])
+    if method == "m2":
+        warn_of_what_m2_lacks(fleet, ladder, smooth)
     with progress_bar() as progress:
         try:
             policy = planner.plan(

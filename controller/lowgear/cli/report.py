@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import objective_options, read_fleet
+from lowgear.cli.options import (
+    objective_options,
+    planning_options,
+    read_fleet,
+    refuse_planning_options,
+    with_planning,
+)
 from lowgear.cli.output import json_option, print_json, printable, progress_bar, say
 from lowgear.cli.plan import effort_option, seed_option
 
@@ -27,6 +33,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     "-o", "--output", type=_FILE, default="report.html", show_default=True, help="The page."
 )
 @objective_options
+@planning_options
 @click.option(
     "--sweep/--no-sweep",
     default=True,
@@ -42,6 +49,9 @@ def report(
     output: Path,
     threshold: float | None,
     violation: float | None,
+    headroom: float | None,
+    ladder: bool | None,
+    smooth: bool | None,
     sweep: bool,
     requests: int | None,
     effort: float,
@@ -57,8 +67,10 @@ def report(
     from lowgear.fleet.policy_file import load_policy
     from lowgear.report.page import render
 
+    if policy_path:
+        refuse_planning_options(ladder, smooth, headroom)
     atomic.check_writable(output, inputs=[path for path in (fleet_path, policy_path) if path])
-    fleet = read_fleet(fleet_path, threshold, violation)
+    fleet = with_planning(read_fleet(fleet_path, threshold, violation), ladder, smooth, headroom)
     policy = load_policy(policy_path, fleet) if policy_path else None
     warn_of_a_partial_trace(fleet, requests)
     findings = _find(fleet, policy, sweep, requests, effort, seed)

@@ -13,6 +13,7 @@ from lowgear.fleet.model import (
     Balancer,
     Fleet,
     Objective,
+    Options,
     PowerFormula,
     PowerTable,
     Renewal,
@@ -51,7 +52,8 @@ def assemble_fleet(document: Document, load_traces: TraceLoader) -> Fleet:
         ]
     everything = tuple(a.name for a in applications)
     balancers = [Balancer(b.name, tuple(b.applications or everything)) for b in file.balancers]
-    return Fleet(tuple(applications), tuple(servers), _objective(file.slo), tuple(balancers))
+    slo, planning = _objective(file.slo), file.planning.build() if file.planning else Options()
+    return Fleet(tuple(applications), tuple(servers), slo, tuple(balancers), planning)
 
 
 def _sections_of(data: object) -> FleetSection:

@@ -56,6 +56,16 @@ def _above_zero(quantity: Quantity, *, or_zero: bool = False) -> PlainValidator:
     return PlainValidator(parse)
 
 
+def _parse_headroom(value: object) -> float:
+    share = units.SHARE.parse(value)
+    if 0 <= share <= limits.HEADROOM:
+        return share
+    raise ValueError(
+        f"must be from 0 to {limits.HEADROOM}, but is {quoted(value)}. "
+        "Write 20% or 0.2 for a fifth more traffic."
+    )
+
+
 def _number_schema(quantity: Quantity, **bounds: float) -> WithJsonSchema:
     unit = "|".join(quantity.units)
     pattern = rf"^{units.NUMBER_PATTERN}\s*({unit})?$"
@@ -106,6 +116,11 @@ Violation = Annotated[
     float,
     PlainValidator(units.parse_violation),
     _number_schema(units.SHARE, exclusiveMinimum=0, exclusiveMaximum=1),
+]
+Headroom = Annotated[
+    float,
+    PlainValidator(_parse_headroom),
+    _number_schema(units.SHARE, minimum=0, maximum=limits.HEADROOM),
 ]
 
 

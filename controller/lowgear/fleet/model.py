@@ -171,6 +171,25 @@ class Balancer:
 
 
 @dataclass(frozen=True)
+class Options:
+    """What the operator asked the planner for. A re-plan asks for the same."""
+
+    ladder: bool = False
+    smooth: bool = False
+    headroom: float = 0.0
+
+    def overridden(
+        self, ladder: bool | None = None, smooth: bool | None = None, headroom: float | None = None
+    ) -> Options:
+        """None keeps a value. False and 0 replace it like any other."""
+        return Options(
+            self.ladder if ladder is None else ladder,
+            self.smooth if smooth is None else smooth,
+            self.headroom if headroom is None else headroom,
+        )
+
+
+@dataclass(frozen=True)
 class Fleet:
     """Applications, and the servers that may host them. Get one from `load_fleet`."""
 
@@ -178,6 +197,7 @@ class Fleet:
     servers: tuple[Server, ...]
     slo: Objective | None = None
     balancers: tuple[Balancer, ...] = ()
+    planning: Options = Options()  # for whatever a command or a caller leaves unsaid
 
     def objective_of(self, server: Server) -> Objective | None:
         return server.slo or self.slo

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from lowgear.fleet.model import Fleet, Objective
+from lowgear.fleet.model import Options as Options
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Certificate:
     headroom: float = 0.0  # the extra traffic at which the checks also passed
     traces: tuple[str, ...] = ()  # the applications for which it covers a recorded trace only
     window: float | None = None  # the length of the windows behind `worst_window`
+    power_fingerprint: str | None = None  # with ladders: ties `power` to the fleet's power figures
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,6 @@ class Theta:
     violation: float
     values: tuple[float, float, float, float]
     source: Literal["published", "calibrated"]
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the operator asked the planner for. A re-plan asks for the same."""
-
-    ladder: bool = False
-    smooth: bool = False
-    headroom: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +58,14 @@ class Policy:
     headroom: float | None = None  # extra traffic, as a share, before an objective breaks
     certificate: Certificate | None = None
     theta: tuple[Theta, ...] = ()
-    options: Options = Options()
+    options: Options = field(default_factory=Options)
+
+    @property
+    def options_in_effect(self) -> Options:
+        """A policy that was written by hand states no options, but shows them."""
+        stated = self.options
+        ladder, smooth = stated.ladder or bool(self.ladders), stated.smooth or bool(self.sequences)
+        return Options(ladder, smooth, stated.headroom)
 
     def ladder_of(self, server: str) -> tuple[float, ...]:
         """The speeds with 1, 2, ... requests present; the last repeats."""

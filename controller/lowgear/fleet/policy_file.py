@@ -45,6 +45,7 @@ class CertificateSection(Section):
     headroom: FiniteFloat = 0.0
     traces: tuple[Name, ...] = ()
     window: FiniteFloat | None = None
+    power_fingerprint: str | None = None
 
     def build(self) -> Certificate:
         checks = tuple(Check(**vars(check)) for check in self.checks)

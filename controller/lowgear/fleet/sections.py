@@ -12,6 +12,7 @@ from lowgear.fleet.fields import (
     Count,
     Delay,
     Duration,
+    Headroom,
     Name,
     NotNegative,
     ObjectiveSection,
@@ -26,6 +27,7 @@ from lowgear.fleet.model import (
     Distribution,
     DistributionKind,
     Listener,
+    Options,
     PowerFormula,
     PowerTable,
     SpeedRange,
@@ -223,11 +225,23 @@ class BalancerSection(Section):
     applications: list[Name] | None = Field(None, min_length=1, description="All by default.")
 
 
+class PlanningSection(Section):
+    """How to plan, where a command's flags do not say."""
+
+    headroom: Headroom = Field(0.0, description="Hold at this much more traffic: 20%.")
+    ladder: bool = Field(False, description="Let speed depend on the requests present.")
+    smooth: bool = Field(False, description="Route by an even sequence, not a random draw.")
+
+    def build(self) -> Options:
+        return Options(self.ladder, self.smooth, self.headroom)
+
+
 class FleetSection(Section):
     """A Lowgear fleet: applications, and the servers that may host them."""
 
     format: object = Field(FORMAT, json_schema_extra={"const": FORMAT})
     slo: ObjectiveSection | None = Field(None, description="For each server without its own.")
+    planning: PlanningSection | None = None
     applications: list[ApplicationSection] = Field(min_length=1, max_length=limits.APPLICATIONS)
     servers: list[ServerSection] = Field(min_length=1, max_length=limits.SERVERS)
     balancers: list[BalancerSection] = Field(default_factory=list, max_length=limits.BALANCERS)

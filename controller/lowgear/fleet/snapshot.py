@@ -23,6 +23,9 @@ from lowgear.fleet.model import (
     Fleet,
     Floats,
     Objective,
+    Options,
+    PowerFormula,
+    PowerTable,
     Server,
     Trace,
 )
@@ -37,7 +40,7 @@ _LARGEST = 4 * limits.FILE_BYTES + 2 * _FLOAT.itemsize * limits.TRACE_REQUESTS
 
 def dump_fleet(fleet: Fleet) -> bytes:
     traces = [a.traffic for a in fleet.applications if isinstance(a.traffic, Trace)]
-    content = {
+    content: dict[str, object] = {
         "fleet": {
             "slo": fleet.slo,
             "applications": [_application_entry(a) for a in fleet.applications],
@@ -46,6 +49,8 @@ def dump_fleet(fleet: Fleet) -> bytes:
         },
         "traces": [[len(trace.times), trace.period] for trace in traces],
     }
+    if fleet.planning != Options():
+        content["planning"] = fleet.planning  # within "fleet", an older controller would refuse it
     line = json.dumps(content, separators=(",", ":"), default=vars).encode()
     arrays = [_pack(values) for trace in traces for values in (trace.times, trace.works)]
     return b"%s%d\n%s" % (_MAGIC, _FORMAT, zlib.compress(b"".join([line, b"\n", *arrays]), 3))
@@ -104,7 +109,9 @@ def restore_fleet(snapshot: bytes) -> Fleet:
         line, _, arrays = _inflate(body).partition(b"\n")
         content = json.loads(line)
         return assemble_fleet(
-            Document("The fleet snapshot", content["fleet"]),
+            Document(
+                "The fleet snapshot", content["fleet"] | {"planning": content.get("planning")}
+            ),
             lambda sections: _restore_traces(sections, content["traces"], arrays),
         )
     except (zlib.error, ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
@@ -151,8 +158,23 @@ def fingerprint(fleet: Fleet, policy: Policy) -> str:
         ]
         for server in fleet.servers
     }
-    text = json.dumps([applications, servers], sort_keys=True)
-    return "sha256:" + hashlib.sha256(text.encode()).hexdigest()
+    return _digest([applications, servers])
+
+
+def power_fingerprint(fleet: Fleet, policy: Policy) -> str:
+    """A digest of the policy's stated power, and of all that decides its true power."""
+    curves = {server.name: _power_facts(server.power) for server in fleet.servers}
+    return _digest([fingerprint(fleet, policy), curves, float(policy.power or 0)])
+
+
+def _digest(facts: object) -> str:
+    return "sha256:" + hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+
+def _power_facts(power: PowerFormula | PowerTable) -> list[object]:
+    if isinstance(power, PowerTable):
+        return [float(power.idle), *map(_floats, power.loaded)]
+    return [*_floats([power.base, power.coefficient, power.exponent])]
 
 
 def _application_facts(application: Application, fleet: Fleet, policy: Policy) -> list[object]:

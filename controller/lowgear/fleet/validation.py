@@ -21,6 +21,8 @@ _EXPECTED = {
     "dict_type": "a mapping of keys to values",
     "list_type": "a list, such as [a, b]",
     "tuple_type": "a list, such as [a, b]",
+    "bool_type": "true or false",
+    "bool_parsing": "true or false",
     "string_type": "text",
     "float_type": "a number",
     "float_parsing": "a number",

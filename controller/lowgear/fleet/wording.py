@@ -30,6 +30,21 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def as_percent(share: float) -> str:
+    """With every digit that was typed, so that it can be typed again."""
+    return f"{100 * share:.10g}%"
+
+
+def describe_objective(threshold: float, violation: float) -> str:
+    return f"threshold {threshold:.10g}, violation {as_percent(violation)}"
+
+
+def describe_options(ladder: bool, smooth: bool, headroom: float) -> str:
+    """Empty if none is asked for."""
+    asked = {f"headroom {as_percent(headroom)}": headroom, "ladder": ladder, "smooth": smooth}
+    return ", ".join(words for words, value in asked.items() if value)
+
+
 def suggestion(word: str, known: Collection[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them."""
     by_folded = {name.casefold(): name for name in known}

@@ -35,20 +35,27 @@ def compare_strategies(
     require_an_objective(fleet)
     at_full_speed = full_speed(fleet)  # an overloaded fleet is refused here, once
     count = requests or default_requests(fleet)
-    job = Job(Options(), seed, Sizing(effort, len(working_groups(fleet))), Threads())
+    plain = Options(headroom=fleet.planning.headroom)
+    job = Job(plain, seed, Sizing(effort, len(working_groups(fleet))), Threads())
 
     def run(policy: Policy) -> Outcome:
         return simulate(fleet, policy, requests=count, seed=seed)
+
+    certified: dict[Options, Outcome] = {}  # two strategies may ask for the same
+
+    def run_certified(options: Options, part: Progress) -> Outcome:
+        if options not in certified:
+            policy = plan(fleet, **vars(options), seed=seed, effort=effort, progress=part)
+            certified[options] = run(policy)
+        return certified[options]
 
     strategies: dict[str, Callable[[Progress], Outcome]] = {
         "full-speed": lambda part: run(at_full_speed),
         "equal-shares": lambda part: run(plan_equal_shares(fleet, job, part)),
         "dynamic": lambda part: simulate_dynamic(fleet, requests=count, seed=seed),
         "m2": lambda part: run(plan(fleet, method="m2", progress=part)),
-        "certified": lambda part: run(plan(fleet, seed=seed, effort=effort, progress=part)),
-        "ladder-smooth": lambda part: run(
-            plan(fleet, ladder=True, smooth=True, seed=seed, effort=effort, progress=part)
-        ),
+        "certified": lambda part: run_certified(fleet.planning, part),
+        "ladder-smooth": lambda part: run_certified(Options(True, True, plain.headroom), part),
     }
     comparison = Comparison({}, {}, floor_power(fleet))
     for index, (name, strategy) in enumerate(strategies.items()):

@@ -11,6 +11,7 @@ from typing import Literal
 from threadpoolctl import threadpool_limits
 
 from lowgear.errors import InputError, PlanningError
+from lowgear.fleet import limits
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Options, Policy
 from lowgear.planning.m2.planner import plan_m2
@@ -25,9 +26,9 @@ def plan(
     *,
     method: Method = "certified",
     solver: Solver = "auto",
-    ladder: bool = False,
-    smooth: bool = False,
-    headroom: float = 0.0,
+    ladder: bool | None = None,
+    smooth: bool | None = None,
+    headroom: float | None = None,
     seed: int = 0,
     effort: float = 1.0,
     previous: tuple[Fleet, Policy] | None = None,
@@ -36,19 +37,22 @@ def plan(
 ) -> Policy:
     """The policy of least power that was found to keep the fleet's objectives.
 
-    The arguments are those of `lowgear plan`. `previous` is an earlier fleet with its policy,
-    from which a large fleet that has lost servers is re-planned in seconds. `progress` is called
-    with a stage's name and the share of the job that is done.
+    The arguments are those of `lowgear plan`. Where `ladder`, `smooth` or `headroom` is None,
+    the fleet file's `planning` decides. `previous` is an earlier fleet with its policy, from which
+    a large fleet that has lost servers is re-planned in seconds. `progress` is called with a
+    stage's name and the share of the job that is done.
 
     Raises InfeasibleError if no plan can exist, and PlanningError if none was found.
     """
-    options = Options(ladder, smooth, headroom)
+    # (M2) has no ladders or sequences. To ask it for one is an error, but a default just lapses.
+    defaults = Options(headroom=fleet.planning.headroom) if method == "m2" else fleet.planning
+    options = defaults.overridden(ladder, smooth, headroom)
     _check_arguments(method, solver, options, seed, effort)
     require_an_objective(fleet)
     # BLAS threads gain nothing on these short vectors, and their number would change the sums.
-    with threadpool_limits(1), _blaming(headroom):
+    with threadpool_limits(1), _blaming(options.headroom):
         if method == "m2":
-            return plan_m2(fleet, solver, headroom, progress or quietly)
+            return plan_m2(fleet, solver, options.headroom, progress or quietly)
         return _certified(
             fleet, options, int(seed), effort, previous, scheduler, progress or quietly
         )
@@ -121,8 +125,8 @@ def _check_arguments(method: str, solver: str, options: Options, seed: int, effo
         "(M2) has no ladders and no smooth routing. Use the default, --method certified.": (
             method == "m2" and (options.ladder or options.smooth)
         ),
-        "The headroom must be from 0 to 1000, such as 0.2 for 20% more traffic.": (
-            not 0 <= options.headroom <= 1000
+        f"The headroom must be from 0 to {limits.HEADROOM}, such as 0.2 for 20% more traffic.": (
+            not 0 <= options.headroom <= limits.HEADROOM
         ),
         "The seed must be a whole number, 0 or more.": seed < 0 or seed % 1 != 0,
         "The effort must be above 0; 1 is the default.": not 0 < effort < math.inf,

@@ -8,6 +8,7 @@ import numpy as np
 
 from lowgear.fleet.model import Fleet, Floats, Server
 from lowgear.fleet.policy import Policy
+from lowgear.fleet.snapshot import power_fingerprint
 
 
 def energy_per_work(server: Server, speeds: Floats) -> Floats:
@@ -49,9 +50,19 @@ def utilisations(fleet: Fleet, policy: Policy) -> dict[str, float]:
 
 
 def modelled_power(fleet: Fleet, policy: Policy) -> float:
-    """Mean power. With ladders, the policy's own simulated figure is better than the formula's."""
-    if policy.ladders and policy.power is not None:
+    """Mean power. With ladders, the planner's simulated figure is better than the formula's."""
+    if policy.power is not None and _power_still_holds(fleet, policy):
         return policy.power
+    return power_by_formula(fleet, policy)
+
+
+def _power_still_holds(fleet: Fleet, policy: Policy) -> bool:
+    """Whether the stated power was simulated for this very policy on this very fleet."""
+    recorded = policy.certificate.power_fingerprint if policy.certificate else None
+    return recorded is not None and recorded == power_fingerprint(fleet, policy)
+
+
+def power_by_formula(fleet: Fleet, policy: Policy) -> float:
     loads = policy.loads(fleet)
     return sum(
         server_load_figures(server, loads[server.name], policy.ladder_of(server.name))[1]

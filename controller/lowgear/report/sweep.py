@@ -23,9 +23,10 @@ def sweep(
     alternatives, least = [], math.inf
     for index, multiple in enumerate(_MULTIPLES):
         progress(f"Planning for {multiple:g} times each threshold", index / len(_MULTIPLES))
+        scaled = _with_thresholds(fleet, multiple)
         try:
             policy = plan(
-                _with_thresholds(fleet, multiple),
+                scaled,
                 ladder=options.ladder,
                 smooth=options.smooth,
                 headroom=options.headroom,
@@ -33,7 +34,7 @@ def sweep(
                 effort=effort * _EFFORT,
             )
             # A plan for a tighter threshold keeps this one too.
-            least = min(least, modelled_power(fleet, policy))
+            least = min(least, modelled_power(scaled, policy))
             alternatives.append(Alternative(multiple, least))
         except PlanningError as error:
             alternatives.append(Alternative(multiple, None, str(error)))

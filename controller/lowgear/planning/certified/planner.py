@@ -8,7 +8,7 @@ from dataclasses import replace
 from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Floats, Trace
 from lowgear.fleet.policy import Certificate, Check, Policy
-from lowgear.fleet.snapshot import fingerprint
+from lowgear.fleet.snapshot import fingerprint, power_fingerprint
 from lowgear.planning.balance import balanced_shares
 from lowgear.planning.certified import stress
 from lowgear.planning.certified.proof import CONFIDENCE, Proof, prove
@@ -59,7 +59,7 @@ def plan_certified(
 
 def plan_equal_shares(fleet: Fleet, job: Job, progress: Progress) -> Policy:
     """The least certified speeds when each application is divided equally among its servers."""
-    layout = Layout(fleet, working_groups(fleet))
+    layout = Layout(fleet.with_traffic(1 + job.options.headroom), working_groups(fleet))
     shares = layout.equal_shares()
     utilisation = layout.by_group(shares * layout.load) / layout.capacity
     if utilisation.max() >= 1:
@@ -104,7 +104,12 @@ def write_up(fleet: Fleet, proof: Proof, job: Job, progress: Progress) -> Policy
 def sealed(fleet: Fleet, policy: Policy) -> Policy:
     """With its certificate tied to this fleet and to these shares and speeds."""
     assert policy.certificate is not None
-    certificate = replace(policy.certificate, fingerprint=fingerprint(fleet, policy))
+    certificate = replace(
+        policy.certificate,
+        fingerprint=fingerprint(fleet, policy),
+        # Without ladders the formula gives the power, so nothing relies on the stated figure.
+        power_fingerprint=power_fingerprint(fleet, policy) if policy.ladders else None,
+    )
     return replace(policy, certificate=certificate)
 
 

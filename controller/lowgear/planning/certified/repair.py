@@ -19,7 +19,7 @@ from lowgear.planning.certified.planner import sealed, write_up
 from lowgear.planning.certified.proof import prove
 from lowgear.planning.certified.search import SMALL_FLEET, Job, Search
 from lowgear.planning.layout import Layout
-from lowgear.planning.power import server_load_figures
+from lowgear.planning.power import modelled_power, power_by_formula
 from lowgear.planning.progress import Progress, between
 
 NEIGHBOURS = 10  # for each lost server and each application that it had
@@ -33,7 +33,7 @@ def repair(
     if not lost or job.sizing.fleet_groups <= SMALL_FLEET or old.options != job.options:
         return None
     # A new sequence changes every server's arrivals.
-    if job.options.smooth or old.power is None or not is_certified(old_fleet, old):
+    if job.options.smooth or not is_certified(old_fleet, old):
         return None
     rest = _without(old, lost)
     if set(rest.speeds) != {server.name for server in fleet.servers}:
@@ -48,20 +48,24 @@ def repair(
         return None
 
     changed = lost | {server.name for server in takers}
-    loads = old.loads(old_fleet)
-    freed = sum(
-        server_load_figures(server, loads[server.name], old.ladder_of(server.name))[1]
-        for server in old_fleet.servers
-        if server.name in changed
-    )
+    kept_power = _power_of(fleet.without(changed), old_fleet, old)
     if not takers:
         whole = all(abs(sum(row.values()) - 1) < 1e-9 for row in rest.routing.values())
-        return sealed(fleet, replace(rest, power=old.power - freed)) if whole else None
+        return sealed(fleet, replace(rest, power=kept_power)) if whole else None
     try:
         part = _plan_part(replace(fleet, servers=takers), old, changed, job, progress)
     except PlanningError:
         return None
-    return sealed(fleet, _joined(_without(old, changed), part, old.power - freed, fleet))
+    return sealed(fleet, _joined(_without(old, changed), part, kept_power, fleet))
+
+
+def _power_of(kept: Fleet, old_fleet: Fleet, old: Policy) -> float:
+    """What the servers that keep their load and speed draw, by today's power figures."""
+    curves = {server.name: server.power for server in old_fleet.servers}
+    if any(server.power != curves[server.name] for server in kept.servers):
+        return power_by_formula(kept, old)
+    others = old_fleet.without({server.name for server in kept.servers})
+    return modelled_power(old_fleet, old) - power_by_formula(others, old)
 
 
 def _neighbours(fleet: Fleet, old: Policy, lost: set[str]) -> tuple[Server, ...]:
