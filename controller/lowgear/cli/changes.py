@@ -34,6 +34,8 @@ def make_change(
             change = await request(client, progress)
         if not as_json:
             _print_change(change)
+        for warning in change.warnings:
+            warn(warning)
         if not change.revision:
             return change, None
         click.echo(f"Stored as revision {change.revision}. Ctrl-C no longer stops it.", err=True)

@@ -6,7 +6,7 @@ import click
 
 from lowgear.cli.changes import dry_run_option, make_change
 from lowgear.cli.output import json_option, print_json, print_table, say
-from lowgear.cli.remote import Remote, as_dict, figure, message_option, remote_options
+from lowgear.cli.remote import Remote, as_dict, figure, message_option, planning_of, remote_options
 
 _LARGEST = 2**32 - 1
 
@@ -32,7 +32,10 @@ def history(limit: int, remote: Remote, as_json: bool) -> None:
         say("Nothing has been pushed yet.")
     else:
         print_table(
-            [">Rev", "When (UTC)", "Who", "What", "Policy", ">Power", "Outcome", "Why"],
+            [
+                *(">Rev", "When (UTC)", "Who", "What", "Policy", "Planned with"),
+                *(">Power", "Outcome", "Why"),
+            ],
             (
                 [
                     str(entry.revision),
@@ -40,6 +43,7 @@ def history(limit: int, remote: Remote, as_json: bool) -> None:
                     entry.who,
                     entry.action,
                     ", ".join(filter(None, dict.fromkeys([entry.method, entry.assurance]))),
+                    planning_of(entry),
                     figure(entry, "power", ",.1f"),
                     entry.outcome,
                     "; ".join(filter(None, [entry.message, entry.reason])),

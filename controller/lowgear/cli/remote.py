@@ -14,6 +14,7 @@ import click
 
 from lowgear.cli.output import printable
 from lowgear.errors import InputError
+from lowgear.fleet.wording import describe_objective, describe_options
 from lowgear_proto.address import DEFAULT_CONTROLLER
 from lowgear_proto.errors import ChannelError
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
     from lowgear.control.client import Client
     from lowgear_proto.tls import TlsFiles
+    from lowgear_proto.v1.operator_pb2 import Entry
 
 T = TypeVar("T")
 Command = Callable[..., None]
@@ -122,6 +124,19 @@ def as_dict(message: Message) -> dict[str, Any]:
     return MessageToDict(
         message, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
     )
+
+
+def planning_of(entry: Entry) -> str:
+    """The options and the top-level objective behind an entry; empty if it records none."""
+    if not entry.HasField("planning"):
+        return ""
+    asked = entry.planning
+    parts = [
+        "" if asked.headroom else "no headroom",
+        describe_options(asked.ladder, asked.smooth, asked.headroom),
+        describe_objective(asked.threshold, asked.violation) if asked.HasField("threshold") else "",
+    ]
+    return ", ".join(filter(None, parts))
 
 
 def figure(message: Message, field: str, spec: str) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from lowgear.cli.output import json_option, print_json, print_table, say
-from lowgear.cli.remote import Remote, as_dict, figure, remote_options
+from lowgear.cli.remote import Remote, as_dict, figure, planning_of, remote_options
 from lowgear.control.wording import listed
 
 if TYPE_CHECKING:
@@ -44,6 +44,8 @@ def _headlines(status: Status) -> Iterator[str]:
         why = f" ({entry.message})" if entry.message else ""
         yield f"Revision {status.revision}: {entry.action} by {entry.who} at {entry.time}{why}"
         yield f"The policy is {entry.assurance}; its modelled power is {entry.power:,.1f}."
+        if planning := planning_of(entry):
+            yield f"Planned with: {planning}."
     else:
         yield "No policy is in force. Run: lowgear push FLEET"
     if rollout.rolled_back:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from lowgear.control.layout import Layout, rungs_of
+from lowgear.control.promises import loosenings
 from lowgear.control.revision import Revision
 from lowgear_proto.v1.agent_pb2 import Route
 from lowgear_proto.v1.operator_pb2 import Change, RouteChange, ServerChange
@@ -20,6 +21,7 @@ def compare(old: Revision, new: Revision) -> Change:
         power_after=new.summary.power if new.summary else None,
         servers=_server_changes(old, new),
         routes=_route_changes(old.layout, new.layout),
+        warnings=loosenings(old.promises, new.promises),
     )
 
 

@@ -9,6 +9,7 @@ from functools import lru_cache
 from lowgear.control.forecast import Forecast, forecast
 from lowgear.control.history import Proposal, Summary
 from lowgear.control.layout import Layout, lay_out
+from lowgear.control.promises import Promises, promises_of
 from lowgear.control.site import Site
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy_file import policy_from_json
@@ -22,6 +23,7 @@ class Revision:
     summary: Summary | None = None
     layout: Layout = field(default_factory=Layout)
     forecast: Forecast = field(default_factory=Forecast)
+    promises: Promises = field(default_factory=Promises)
 
     @property
     def without(self) -> frozenset[str]:
@@ -38,8 +40,11 @@ def unpack(proposal: Proposal, site: Site, drift_window: float) -> Revision:
     every_server = replace(proposal.summary.conditions, without=frozenset())
     fleet = every_server.applied_to(_restored(proposal.fleet))
     policy = policy_from_json(json.loads(proposal.policy))
+    # The first release kept these only in the documents.
+    options = proposal.summary.options or policy.options_in_effect
     return Revision(
-        proposal.summary,
+        replace(proposal.summary, options=options, slo=fleet.slo),
         lay_out(fleet, policy, site),
         forecast(fleet, policy, site.time_scale, drift_window),
+        promises_of(_restored(proposal.fleet), policy, options),
     )
