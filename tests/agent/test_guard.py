@@ -2,7 +2,8 @@
 
 import pytest
 
-from lowgear_agent.server.guard import Expected, Guard
+from lowgear_agent.server.expected import Expected
+from lowgear_agent.server.guard import Guard
 from lowgear_agent.speed.gearbox import Usage
 from tests.agent.harness import send, speeds, until
 from tests.agent.traffic import GuardedServer, Traffic

@@ -14,7 +14,7 @@ from lowgear_agent.errors import AgentError, Rejected
 from lowgear_agent.server.guard import Guard
 from lowgear_agent.server.plan import read_plan
 from lowgear_agent.speed.gearbox import Usage
-from lowgear_agent.speed.processor import restore_cpufreq
+from lowgear_agent.speed.processor import Processor, restore_cpufreq
 from lowgear_proto.v1 import agent_pb2 as pb
 from tests.agent.harness import speeds
 from tests.agent.trees import overwrite, write_files
@@ -44,6 +44,8 @@ def test_a_stale_version_is_refused_and_a_new_epoch_is_not(host, serve):
         {"full_speed": 1.7},
         {"cores": 0},
         {"planned_load": math.nan},
+        {"mean_load": -1},
+        {"burst_seconds": math.inf},
         {"ladder": [1.5, math.nan, 1.8]},
         {"ladder": [1.0, 1.8]},
         {"ladder": [1.5, 2.0]},
@@ -87,6 +89,37 @@ def test_a_rejected_assignment_is_not_the_one_that_a_restart_follows(host, serve
     server.close()
     assert serve().agent.in_force.version.serial == 1
     assert host.khz() == 1_500_000
+
+
+@pytest.mark.parametrize("earlier", [True, False])
+def test_a_plan_that_fails_at_its_last_step_is_not_followed(host, serve, monkeypatch, earlier):
+    def fail_once_after_the_read_back(processor, gears, cores):
+        run_at(processor, gears, cores)
+        if gears == (1_200_000, 1_300_000):
+            monkeypatch.undo()
+            raise Rejected("A policy went away.")
+
+    server, run_at = serve(), Processor.run_at
+    if earlier:
+        server.apply(speeds(1, busy_speed=2))
+    before = host.khz()
+    monkeypatch.setattr(Processor, "run_at", fail_once_after_the_read_back)
+    assert not server.offer(speeds(2, busy_speed=1.3)).applied
+    assert host.khz() == before
+    server.report()
+    assert host.khz() == before
+
+
+def test_full_speed_is_called_a_pause_only_if_an_operator_paused(host, serve, caplog):
+    caplog.set_level("INFO", logger="lowgear_agent")
+    server = serve()
+    server.apply(speeds(1, paused=True, full_speed=3, full_speed_reason="its load is not known"))
+    server.tell(0)
+    assert host.khz() == 2_400_000
+    assert "full speed of 3 GHz, because its load is not known" in caplog.text
+    assert not any("pause" in line for line in caplog.messages)
+    server.apply(speeds(2, paused=True))
+    assert "Assigned: paused" in caplog.text
 
 
 def test_a_saved_assignment_that_the_host_no_longer_fits_is_a_warning(host, serve):

@@ -1,12 +1,14 @@
 import json
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from lowgear.control.layout import lay_out
 from lowgear.control.site import EmulatedSite, RealSite
+from lowgear.control.speeds import cover
 from lowgear.errors import InputError
-from lowgear.fleet.model import Objective
+from lowgear.fleet.model import Objective, Trace
 from lowgear.fleet.policy import Policy
 from lowgear.fleet.reader import load_fleet
 from tests.control.harness import fleet_file
@@ -33,6 +35,16 @@ def test_the_guard_is_told_the_load_with_headroom_and_the_tightest_threshold(fle
     strict = replace(fleet.applications[0], slo=Objective(0.02, 0.5))
     plan = lay_out(replace(fleet, applications=(strict,)), ONLY_S1, RealSite()).servers["s1"]
     assert (plan.planned_load, plan.planned_rate, plan.threshold_seconds) == (1.25, 125, 0.02)
+
+
+@pytest.mark.parametrize("start", [0, 40, 95])
+def test_the_guard_is_told_a_traces_mean_and_how_far_a_burst_gets_ahead_of_it(fleet, start):
+    times = np.sort((start + np.arange(1000) / 100) % 100)  # 100 s of traffic come within 10 s
+    bursty = replace(fleet.applications[0], traffic=Trace(times, np.full(1000, 0.01), 100))
+    layout = lay_out(replace(fleet, applications=(bursty,)), ONLY_S1, RealSite())
+    plan = cover([layout.servers["s1"], layout.servers["s2"]], as_ladder=False)
+    assert (plan.planned_rate, plan.mean_rate) == pytest.approx((125, 12.5), rel=0.02)
+    assert (plan.mean_load, plan.burst_seconds) == pytest.approx((0.125, 90), rel=0.001)
 
 
 def test_an_emulation_scales_times_and_rates_but_no_speed(fleet, tmp_path):

@@ -81,7 +81,8 @@ SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group", 
     "--guard",
     type=click.Choice(["load", "arrivals"]),
     default="load",
-    help="What the overload guard watches: arrivals and work, or arrivals alone.",
+    help="What the overload guard compares with the plan: arrivals and work, or arrivals alone. "
+    "Lasting saturation trips it either way.",
 )
 @sysfs_option
 @router_options

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from lowgear_agent.activity import Activity
 from lowgear_agent.activity.polling import DELAY_SECONDS
 from lowgear_agent.errors import Rejected
-from lowgear_agent.server.guard import Expected
+from lowgear_agent.server.expected import Expected
 from lowgear_agent.speed.policy import KHZ_PER_GHZ, CpuPolicy, ghz, to_khz
 from lowgear_agent.sysfs import name_cpus
 from lowgear_proto.v1 import agent_pb2 as pb
@@ -29,6 +29,7 @@ class SpeedPlan:
     cores: int
     expected: Expected
     switch_delay: float
+    full_speed_reason: str  # with `paused`, if it is not an operator who wants full speed
 
     def gears(self, activity: Activity) -> tuple[int, ...]:
         """Entry n is the speed with n requests present, and the last entry repeats."""
@@ -37,6 +38,8 @@ class SpeedPlan:
         return (self.idle, *(self.ladder or [self.busy]))
 
     def __str__(self) -> str:
+        if self.paused and self.full_speed_reason:
+            return f"the full speed of {ghz(self.full)}, because {self.full_speed_reason}"
         if self.paused:
             return f"paused, at the full speed of {ghz(self.full)}"
         if self.ladder:
@@ -56,7 +59,8 @@ def read_plan(assignment: pb.Assignment) -> SpeedPlan:
         _check_range(name, getattr(speed, name))
     for name in ("idle_speed", "planned_load", "planned_rate", "threshold_seconds"):
         _check_range(name, getattr(speed, name) or 1)
-    _check_range("switch_delay_seconds", speed.switch_delay_seconds or 1)
+    for name in ("switch_delay_seconds", "mean_load", "mean_rate", "burst_seconds"):
+        _check_range(name, getattr(speed, name) or 1)
     for rung in speed.ladder:
         _check_range("a rung of the ladder", rung)
     idle, busy, full = map(to_khz, (speed.idle_speed, speed.busy_speed, speed.full_speed))
@@ -75,9 +79,12 @@ def read_plan(assignment: pb.Assignment) -> SpeedPlan:
         threshold=speed.threshold_seconds,
         speed=busy / KHZ_PER_GHZ,
         cores=speed.cores,
+        mean_load=speed.mean_load,
+        mean_rate=speed.mean_rate,
+        burst_seconds=speed.burst_seconds,
     )
-    delay = speed.switch_delay_seconds
-    return SpeedPlan(idle, busy, ladder, full, speed.paused, speed.cores, expected, delay)
+    delay, reason = speed.switch_delay_seconds, speed.full_speed_reason
+    return SpeedPlan(idle, busy, ladder, full, speed.paused, speed.cores, expected, delay, reason)
 
 
 def check_host(
@@ -114,7 +121,7 @@ def caveats(plan: SpeedPlan, policies: Sequence[CpuPolicy], activity: Activity) 
     if slow := [policy for policy in policies if policy.highest < plan.full]:
         found.append(
             f"The fleet file's top speed of {ghz(plan.full)} is beyond {_cpus_of(slow)}, "
-            "so a pause or the guard gives less."
+            "so full speed is lower than that here."
         )
     if plan.idle == plan.busy or plan.paused:
         return found

@@ -85,18 +85,15 @@ class ServerRole:
         plan, processor = read_plan(assignment), self._processor
         self._unfinished |= processor.notice_hotplug()
         check_host(plan, processor.policies, processor.cpus, self._settings.activity)
-        self._too_few_cores = self._lacks_cores(plan)
+        in_force = self._plan
         try:
+            self._too_few_cores = self._lacks_cores(plan)
             await processor.hold(max(self._gears(plan)), plan.cores)
-        except AgentError:
-            with suppress(AgentError):  # the first error is the one to tell
-                if self._plan:
-                    self._follow_plan()
-                else:
-                    processor.release()
+            self._plan = plan
+            self._follow_plan()
+        except BaseException:  # a cancelled call is not answered "applied" either
+            self._return_to(in_force)
             raise
-        self._plan = plan
-        self._follow_plan()
         log.info("Assigned: %s", plan)
 
     async def tick(self) -> None:
@@ -125,6 +122,14 @@ class ServerRole:
 
     async def close(self) -> None:
         self._held.close()
+
+    def _return_to(self, plan: SpeedPlan | None) -> None:
+        self._plan, self._caveats, self._unfinished = plan, [], True
+        with suppress(AgentError):  # the first error is the one to tell; the next tick tries again
+            if plan:
+                self._follow_plan()
+            else:
+                self._processor.release()
 
     def _make_watcher(self) -> Watcher | None:
         settings, gearbox = self._settings, self._processor.gearbox
@@ -164,7 +169,7 @@ class ServerRole:
         self.tick_seconds = self._next_tick(active)
         if guarded != (self._guard.reason is not None):
             if guarded:
-                log.info("The load is back within the plan, so the guard lets go")
+                log.info("The load is back to normal, so the overload guard lets go")
             self._follow_plan()
 
     def _next_tick(self, active: bool) -> float:

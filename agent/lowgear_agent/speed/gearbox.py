@@ -19,6 +19,7 @@ class Usage:
     core_seconds: float
     work: float  # gigacycles
     arrivals: int | None  # None without a count of requests
+    present: int | None = None  # at its end; None likewise
 
 
 class Gearbox:
@@ -62,7 +63,8 @@ class Gearbox:
         with self.lock:
             self._meter()
             work = self._kilocycles / KHZ_PER_GHZ
-            usage = Usage(self._metered - self._since, self._core_seconds, work, self._arrivals)
+            seconds = self._metered - self._since
+            usage = Usage(seconds, self._core_seconds, work, self._arrivals, self.count)
             self._since = self._metered
             self._core_seconds = self._kilocycles = self._arrivals = 0
         return usage

@@ -39,3 +39,17 @@ def swing(application: Application, window: float) -> Swing:
     work = done[last] - done[first] + passes * done[-1]
     multiples = np.concatenate([requests / application.rate, work / application.load]) / window
     return Swing(min(1.0, float(multiples.min())), max(1.0, float(multiples.max())))
+
+
+def lead(application: Application) -> float:
+    """The most time by which any stretch of a trace gets ahead of its mean, by requests or work."""
+    trace = application.traffic
+    if not isinstance(trace, Trace):
+        return 0.0
+    leads = []
+    for amounts in (np.ones(len(trace.times)), trace.works):
+        worth = amounts * (trace.period / amounts.sum())  # the time that each takes at the mean
+        ahead = np.cumsum(worth) - trace.times
+        # The trace repeats, so its lowest point always comes before some highest one.
+        leads.append(ahead.max() - (ahead - worth).min())
+    return float(max(leads))

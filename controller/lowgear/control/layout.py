@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from lowgear.control.bursts import swing
+from lowgear.control.bursts import lead, swing
 from lowgear.control.site import Site
 from lowgear.fleet.model import Application, Fleet, Listener, Server
 from lowgear.fleet.policy import Policy
@@ -35,9 +36,7 @@ def rungs_of(plan: SpeedAssignment) -> Sequence[float]:
 def lay_out(fleet: Fleet, policy: Policy, site: Site) -> Layout:
     """A server that the policy leaves out stays a standby, so that balancers see it return."""
     shares = {(app, s): share for app, row in policy.routing.items() for s, share in row.items()}
-    peaks = {
-        app.name: _peak(app, policy, _GUARD_SECONDS / site.time_scale) for app in fleet.applications
-    }
+    covered = {app.name: _covered(app, policy, site) for app in fleet.applications}
     applications = {application.name: application for application in fleet.applications}
     hosts = defaultdict(list)
     servers = {}
@@ -46,9 +45,7 @@ def lay_out(fleet: Fleet, policy: Policy, site: Site) -> Layout:
             hosts[name].append(server)
         mix = [(applications[a], shares.get((a, server.name), 0.0)) for a in server.applications]
         servers[server.name] = _speed_plan(server, policy, site)
-        servers[server.name].planned_load = sum(s * a.load * peaks[a.name] for a, s in mix)
-        rate = sum(s * a.rate * peaks[a.name] for a, s in mix)
-        servers[server.name].planned_rate = rate / site.time_scale
+        servers[server.name].MergeFrom(_planned_traffic([(covered[a.name], s) for a, s in mix]))
         threshold = _tightest_threshold(fleet, server, mix)
         servers[server.name].threshold_seconds = threshold * site.time_scale
     balancers = {
@@ -64,10 +61,41 @@ def lay_out(fleet: Fleet, policy: Policy, site: Site) -> Layout:
     return Layout(servers, balancers, shares, _longest_threshold(fleet) * site.time_scale, loads)
 
 
-def _peak(application: Application, policy: Policy, window: float) -> float:
-    """The most traffic that the plan covers, as a multiple of the mean."""
+class _Covered(NamedTuple):
+    """An application's traffic that the plan covers, headroom included, by the second."""
+
+    load: float
+    rate: float
+    peak: float  # a multiple of both
+    lead: float
+
+
+def _covered(application: Application, policy: Policy, site: Site) -> _Covered:
     certified = policy.certificate.headroom if policy.certificate else 0.0
-    return swing(application, window).high * (1 + max(certified, policy.headroom or 0.0))
+    growth = 1 + max(certified, policy.headroom or 0.0)
+    return _Covered(
+        load=growth * application.load,
+        rate=growth * application.rate / site.time_scale,
+        peak=swing(application, _GUARD_SECONDS / site.time_scale).high,
+        lead=lead(application) * site.time_scale,
+    )
+
+
+def _planned_traffic(mix: Sequence[tuple[_Covered, float]]) -> SpeedAssignment:
+    """What a server's guard judges by, from its share of each application."""
+    load, rate = sum(s * a.load for a, s in mix), sum(s * a.rate for a, s in mix)
+    if not (load and rate):
+        return SpeedAssignment()
+    return SpeedAssignment(
+        planned_load=sum(s * a.load * a.peak for a, s in mix),
+        planned_rate=sum(s * a.rate * a.peak for a, s in mix),
+        mean_load=load,
+        mean_rate=rate,
+        burst_seconds=max(
+            sum(s * a.load * a.lead for a, s in mix) / load,
+            sum(s * a.rate * a.lead for a, s in mix) / rate,
+        ),
+    )
 
 
 def _speed_plan(server: Server, policy: Policy, site: Site) -> SpeedAssignment:

@@ -23,6 +23,9 @@ def cover(plans: Sequence[SpeedAssignment], *, as_ladder: bool) -> SpeedAssignme
         ladder=rungs if as_ladder else (),
         planned_load=max(plan.planned_load for plan in plans),
         planned_rate=max(plan.planned_rate for plan in plans),
+        mean_load=max(plan.mean_load for plan in plans),
+        mean_rate=max(plan.mean_rate for plan in plans),
+        burst_seconds=max(plan.burst_seconds for plan in plans),
         threshold_seconds=min(plan.threshold_seconds for plan in plans),
         switch_delay_seconds=min(plan.switch_delay_seconds for plan in plans),
     )

@@ -246,6 +246,9 @@ class SpeedAssignment(_message.Message):
     PLANNED_RATE_FIELD_NUMBER: _builtins.int
     FULL_SPEED_REASON_FIELD_NUMBER: _builtins.int
     PAUSE_REVISION_FIELD_NUMBER: _builtins.int
+    MEAN_LOAD_FIELD_NUMBER: _builtins.int
+    MEAN_RATE_FIELD_NUMBER: _builtins.int
+    BURST_SECONDS_FIELD_NUMBER: _builtins.int
     idle_speed: _builtins.float
     busy_speed: _builtins.float
     """With a ladder, its highest rung."""
@@ -268,6 +271,13 @@ class SpeedAssignment(_message.Message):
     """
     pause_revision: _builtins.int
     """Goes with `paused` when an operator paused the fleet: that entry of the history."""
+    mean_load: _builtins.float
+    """For a trace, planned_load and planned_rate are those of its busiest moment. These are their
+    means, headroom included. 0 if not known.
+    """
+    mean_rate: _builtins.float
+    burst_seconds: _builtins.float
+    """In any t seconds, planned traffic brings at most what the means bring in t + burst_seconds."""
     @_builtins.property
     def ladder(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Entry n, from 1, is the speed with n requests present; the last entry repeats."""
@@ -287,10 +297,13 @@ class SpeedAssignment(_message.Message):
         planned_rate: _builtins.float = ...,
         full_speed_reason: _builtins.str = ...,
         pause_revision: _builtins.int = ...,
+        mean_load: _builtins.float = ...,
+        mean_rate: _builtins.float = ...,
+        burst_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "full_speed_reason", b"full_speed_reason", "idle_speed", b"idle_speed", "ladder", b"ladder", "pause_revision", b"pause_revision", "paused", b"paused", "planned_load", b"planned_load", "planned_rate", b"planned_rate", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst_seconds", b"burst_seconds", "busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "full_speed_reason", b"full_speed_reason", "idle_speed", b"idle_speed", "ladder", b"ladder", "mean_load", b"mean_load", "mean_rate", b"mean_rate", "pause_revision", b"pause_revision", "paused", b"paused", "planned_load", b"planned_load", "planned_rate", b"planned_rate", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

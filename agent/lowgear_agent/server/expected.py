@@ -1,0 +1,124 @@
+"""The load that a plan covers, and how far beyond it the guard's limits lie.
+
+Work is in gigacycles, and time in seconds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+WELL_ABOVE = 1.44  # 1 / ln 2, the level that best tells a doubled rate from the planned one
+ARRIVALS_DEPTH = 45  # requests
+WORK_EVIDENCE = 16  # planned traffic fills the work bucket once in e^16 chances, if...
+DISPERSION = 5  # ...the SCVs of its gaps and of its sizes add up to no more than this
+QUIET_SHARE = 0.1  # of capacity: less than this is never overload, even on an unused server
+SATURATED_SHARE = 0.95  # of the cores' time; the kernel's accounting loses a little
+
+# A planned burst may saturate a host. These lie beyond what the bursts of two real traces do
+# to a server that is planned for them, which benchmarks/guard.py checks.
+LONG_QUEUE_THRESHOLDS, LONG_QUEUE_REQUESTS = 5, 80
+LASTING_THRESHOLDS, LASTING_REQUESTS = 60, 800
+STEADY_LASTING_REQUESTS = 2000  # a plan for steady traffic may keep its server much fuller
+SURGE_SECONDS = 30.0
+LEAST_SURGE, MOST_SURGE = 1.25, 1.5  # multiples of capacity
+
+
+@dataclass(frozen=True)
+class Level:
+    """A load that planned traffic keeps to, but for noise and for bursts of a known size."""
+
+    load: float
+    request_work: float
+    capacity: float  # at the busy speed
+    burst_work: float = 0.0
+
+    @cached_property
+    def rate(self) -> float:
+        return self.load / self.request_work
+
+    @cached_property
+    def ceiling(self) -> float:
+        """The load that is well above plan. If it can be, it is one that the host can show."""
+        return max(1.01 * self.load, min(WELL_ABOVE * self.load, (self.load + self.capacity) / 2))
+
+    @cached_property
+    def visible_ceiling(self) -> float:
+        """A saturated host is above this one, whatever the plan."""
+        return min(self.ceiling, SATURATED_SHARE * self.capacity)
+
+    @cached_property
+    def arrivals_depth(self) -> float:
+        return ARRIVALS_DEPTH + self.burst_work / self.request_work
+
+    @cached_property
+    def work_depth(self) -> float:
+        margin = self.ceiling / self.load - 1
+        return WORK_EVIDENCE * DISPERSION * self.request_work / (2 * margin) + self.burst_work
+
+
+@dataclass(frozen=True)
+class Expected:
+    peak: Level
+    mean: Level | None  # only of a trace, and only if the controller tells it
+    cores: int
+    threshold: float
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        load: float,
+        rate: float,
+        threshold: float,
+        speed: float,
+        cores: int,
+        mean_load: float = 0.0,
+        mean_rate: float = 0.0,
+        burst_seconds: float = 0.0,
+    ) -> Expected:
+        threshold, capacity = threshold or 1, speed * cores
+        quiet = QUIET_SHARE * capacity
+        # An unused server is not told how large requests are. They fit well within the threshold.
+        request_work = load / rate if load and rate else speed * threshold / 10
+        mean = None
+        if 0 < mean_load < load and mean_rate:
+            burst_work = mean_load * burst_seconds
+            mean = Level(max(mean_load, quiet), mean_load / mean_rate, capacity, burst_work)
+        return cls(Level(max(load, quiet), request_work, capacity), mean, cores, threshold)
+
+    @cached_property
+    def capacity(self) -> float:
+        return self.peak.capacity
+
+    @cached_property
+    def bursty(self) -> bool:
+        """Whether the peak is only a burst's, and so says little about what can last."""
+        return self.mean is not None or self.peak.load >= self.capacity
+
+    @cached_property
+    def service_rate(self) -> float:
+        """The requests a second that the busy speed can serve."""
+        return self.capacity / (self.mean or self.peak).request_work
+
+    @cached_property
+    def late_queue(self) -> float:
+        """With more requests than this present, one of the usual size is late."""
+        return self.cores + max(ARRIVALS_DEPTH, self.threshold * self.service_rate)
+
+    @cached_property
+    def long_queue(self) -> float:
+        in_time = self.threshold * self.service_rate
+        return self.cores + max(LONG_QUEUE_REQUESTS, LONG_QUEUE_THRESHOLDS * in_time)
+
+    @cached_property
+    def lasting_seconds(self) -> float:
+        """Longer than planned traffic keeps every core busy."""
+        requests = LASTING_REQUESTS if self.bursty else STEADY_LASTING_REQUESTS
+        return max(LASTING_THRESHOLDS * self.threshold, requests / self.service_rate)
+
+    @cached_property
+    def surge(self) -> float:
+        """Too many arrivals for SURGE_SECONDS. A longer threshold lets more of them wait."""
+        multiple = min(max(LEAST_SURGE, 1 + 1.5 * self.threshold / SURGE_SECONDS), MOST_SURGE)
+        return max(ARRIVALS_DEPTH, multiple * self.service_rate * SURGE_SECONDS)
