@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 PYTEST := $(BIN)/python -m pytest
 BENCHMARKS := simulator m2 certified scale rollout agent guard routing startup fit_logs emulation
 
-.PHONY: demo test test-kernel test-faults test-system lint stubs bench paper clean
+.PHONY: demo test test-kernel test-faults test-schedules test-system lint stubs bench paper clean
 
 demo: $(VENV)/.lowgear  ## Emulate the paper's fleet on loopback
 	$(BIN)/lowgear emulate
@@ -16,6 +16,9 @@ test: $(VENV)/.test  ## Needs no root and no system package
 
 test-faults: $(VENV)/.test  ## Kills real processes under live traffic
 	$(PYTEST) tests/faults
+
+test-schedules: $(VENV)/.test  ## Simulates the control plane under random faults
+	$(BIN)/python -m tests.control.faultsim --schedules 1000
 
 test-kernel: $(VENV)/.test  ## Needs root, and the Debian packages in .ci/run
 	$(PYTEST) tests/kernel

@@ -144,13 +144,14 @@ class Agent:
         self.in_force = None
         self.refusal = None
         self.verdict = lambda assignment: ""  # a reason to reject it, or None to stay silent
-        self.dead = set()  # as a balancer sees it
+        self.dead = set()  # as a balancer sees it: servers, ports, or (application, server)
+        self.reports = True
         self.rates = {}  # connections a second to each back end, or {"work": gigacycles a second}
         self.warnings = []
         self._hello = pb.Hello(name=name, role=ROLES[role], applied=applied)
         self._address, self._tls = address, tls
         self._stopped = threading.Event()
-        self._uptime, self._totals = 0, {}
+        self.uptime, self._totals = 0, {}
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -198,14 +199,15 @@ class Agent:
         while not self._stopped.is_set():
             with suppress(queue.Empty):
                 yield pb.AgentMessage(answer=outbox.get(timeout=0.05))
-            yield pb.AgentMessage(report=self._report())
+            if self.reports:
+                yield pb.AgentMessage(report=self._report())
 
     def _report(self):
         """Its clock gains a second with each report, so that windows fill quickly."""
-        self._uptime += 1
+        self.uptime += 1
         for key, rate in dict(self.rates).items():
             self._totals[key] = self._totals.get(key, 0) + rate
-        report = pb.Report(uptime_seconds=self._uptime, warnings=self.warnings)
+        report = pb.Report(uptime_seconds=self.uptime, warnings=self.warnings)
         if "work" in self._totals:
             report.host.work = self._totals["work"]
         for route in self.in_force.routing.routes if self.in_force else ():
@@ -214,6 +216,8 @@ class Agent:
                     application=route.application,
                     server=backend.server,
                     connections=self._totals.get(backend.server, 0),
-                    healthy=backend.server not in self.dead,
+                    healthy=self.dead.isdisjoint(
+                        {backend.server, backend.port, (route.application, backend.server)}
+                    ),
                 )
         return report

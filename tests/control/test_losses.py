@@ -1,5 +1,7 @@
-from lowgear.control.losses import Losses, Trouble, dead_servers, dispensable
-from lowgear_proto.v1.agent_pb2 import BackendReport, BalancerReport
+import tracemalloc
+
+from lowgear.control.health import Checks, judge_health
+from lowgear.control.losses import UNCHECKED, Losses, Trouble, dispensable
 
 AWAY = Trouble("away", patience=30)
 
@@ -7,7 +9,7 @@ AWAY = Trouble("away", patience=30)
 def lost_seconds(troubled, until=400):
     losses, seconds = Losses((), 0), []
     for now in range(until):
-        losses.update([("s1", AWAY)] if troubled(now) else [], {"s1"}, now)
+        losses.update({"s1": AWAY} if troubled(now) else {}, {"s1"}, now)
         seconds += [now] * len(losses.lost)
     return seconds
 
@@ -27,20 +29,45 @@ def test_a_flapping_server_stays_out_for_longer_each_time():
 
 def test_a_server_that_leaves_the_fleet_is_no_longer_lost():
     losses = Losses(["s1"], 0)
-    losses.update([], {"s2"}, 1)
+    losses.update({}, {"s2"}, 1)
     assert not losses.lost
 
 
-def report(**healthy):
-    return BalancerReport(backends=[BackendReport(server=s, healthy=h) for s, h in healthy.items()])
+def test_servers_that_have_come_and_gone_take_no_memory():
+    losses = Losses((), 0)
+    tracemalloc.start()
+    for now in range(5000):
+        losses.update({f"s{now}": Trouble("gone", 0)}, {f"s{now}"}, now)
+    used, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert used < 20_000
 
 
-def test_half_of_the_balancers_decide_and_silence_changes_nothing():
-    reports = [report(a=False, b=False, c=False), report(a=True, b=True, c=False), report(a=True)]
-    assert dead_servers(reports, frozenset({"a", "unchecked"})) == {"b", "c", "unchecked"}
+def test_what_no_balancer_reports_on_is_neither_lost_nor_back():
+    losses = Losses([("web", "s1")], 0)
+    for now in range(1000):
+        fleet = {("web", "s1"), ("web", "s2")}
+        losses.update(dict.fromkeys(fleet, UNCHECKED), fleet, now)
+    assert losses.lost.keys() == {("web", "s1")}
+
+
+def checks(passing, failing):
+    return Checks(*(frozenset(("web", name) for name in names) for names in (passing, failing)))
+
+
+def test_half_of_the_balancers_decide():
+    health = judge_health((checks("d", "abc"), checks("abd", "c"), checks("a", "")))
+    assert health.down == {("web", "b"), ("web", "c")} and health.dead == {("web", "c")}
+
+
+def test_a_balancer_that_reaches_nothing_counts_only_if_no_other_does_better():
+    assert judge_health((checks("", "ab"), checks("ab", ""))).down == set()
+    assert judge_health((checks("", "ab"), checks("", "ab"))).unreached == {"web"}
 
 
 def test_an_application_is_never_left_without_servers():
-    hosts = {"web": frozenset({"s1", "s2"}), "api": frozenset({"s2", "s3", "s4"})}
-    assert dispensable({"s1", "s3"}, hosts) == {"s1", "s3"}
-    assert dispensable({"s1", "s2", "s3"}, hosts) == {"s3"}
+    hosts = {"web": frozenset({"s1", "s2"}), "api": frozenset({"s2", "s3"})}
+    assert dispensable({"s1", "s3"}, hosts) == {("web", "s1"), ("api", "s3")}
+    assert dispensable({"s1", "s2"}, hosts) == {("api", "s2")}
+    assert dispensable({"s1", ("web", "s2")}, hosts) == {("web", "s2")}
+    assert dispensable({("web", "s1"), ("web", "s2")}, hosts) == set()

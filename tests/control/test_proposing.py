@@ -2,18 +2,24 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
+from lowgear import plan
 from lowgear.control.history import Conditions
 from lowgear.control.jobs import Admit, Replan
 from lowgear.control.proposing import admit, replan
 from lowgear.errors import InputError
 from lowgear.fleet.model import Objective
 from lowgear.fleet.policy import Options
+from lowgear.fleet.policy_file import policy_to_json
 from lowgear.fleet.reader import load_fleet
 from lowgear.fleet.snapshot import dump_fleet
+from tests.builders import even_policy
 from tests.control.harness import fleet_file, policy_file
+
+S2 = frozenset({("web", "s2")})
 
 
 def admitted(fleet, policy=b"", **more):
@@ -43,7 +49,7 @@ def test_a_certificate_holds_only_for_the_fleet_that_it_was_made_for(fleet, plan
 
 def test_a_replan_keeps_the_ladder_and_the_headroom(planned):
     lost = frozenset({"s2"})
-    verdict = replan(Replan(planned, planned, Conditions(without=lost), dead=lost))
+    verdict = replan(Replan(planned, planned, Conditions(without=lost), dead=S2), plan)
     policy = json.loads(verdict.proposal.policy)
     assert policy["options"] == {"ladder": True, "smooth": False, "headroom": 0.2}
     assert policy["certificate"]["headroom"] == 0.2 and policy["routing"] == {"web": {"s1": 1}}
@@ -52,7 +58,24 @@ def test_a_replan_keeps_the_ladder_and_the_headroom(planned):
 def test_servers_that_cannot_even_carry_the_load_still_get_a_stopgap(fleet, tmp_path):
     pushed = admitted(fleet.with_traffic(4), policy_file(tmp_path, 3, 3).read_bytes(), force=True)
     lost = frozenset({"s2"})
-    verdict = replan(Replan(pushed, pushed, Conditions(without=lost), dead=lost))
+    verdict = replan(Replan(pushed, pushed, Conditions(without=lost), dead=S2), plan)
     policy = json.loads(verdict.proposal.policy)
     assert verdict.shortfall and verdict.proposal.summary.is_stopgap
     assert (policy["speeds"], policy["routing"]) == ({"s1": 3}, {"web": {"s1": 1}})
+
+
+def test_an_application_is_planned_off_a_server_that_keeps_its_others(fleet):
+    (web,) = fleet.applications
+    both = replace(
+        fleet,
+        applications=(web, replace(web, name="api", listen=None)),
+        servers=tuple(replace(s, applications=("web", "api")) for s in fleet.servers),
+        balancers=(),
+    )
+    pushed = admitted(both, json.dumps(policy_to_json(even_policy(both, 3))).encode(), force=True)
+    verdict = replan(
+        Replan(pushed, pushed, Conditions(down=S2), dead=S2), partial(plan, effort=0.05)
+    )
+    routing = json.loads(verdict.proposal.policy)["routing"]
+    assert verdict.proposal.summary.assurance == "certified"
+    assert routing["web"] == {"s1": 1} and routing["api"]["s2"] > 0.5

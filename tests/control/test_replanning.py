@@ -82,6 +82,6 @@ def test_drift_is_flagged_and_planned_for_at_a_bounded_rate(tmp_path):
         assert entry["assurance"] == "certified" and "web at 200%" in entry["message"]
         assert controller.json("status")["applications"][0]["planned_rate"] == 200
 
-        lb.rates = {"s1": 20, "s2": 20}
+        lb.rates, s1.rates, s2.rates = {"s1": 20, "s2": 20}, {"work": 0.2}, {"work": 0.2}
         until(lambda: any(d["observed"] == 40 for d in controller.json("status")["drift"]))
         assert controller.log.count("planning again") == 1

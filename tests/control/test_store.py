@@ -18,7 +18,7 @@ SAMPLE = Path(__file__).parents[1] / "fixtures/formats/store-1.db"
 
 def everything_in(path):
     with closing(Store(path)) as store:
-        entries = store.entries()
+        entries = [store.entry(revision) for revision in store.entries()]
         proposals = {e.revision: store.proposal(e.revision) for e in entries if e.summary}
         return store.epoch, store.rollout(), entries, proposals
 

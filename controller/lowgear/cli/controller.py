@@ -44,6 +44,9 @@ def _time_option(flag: str, default: float, meaning: str) -> Callable[[Command],
 @click.option(
     "--replan-on-drift", is_flag=True, help="Plan again on drift, at most once in five windows."
 )
+@_time_option(
+    "--plan-timeout", Settings.plan_timeout, "End a planner that shows no progress for this long."
+)
 @click.option("--emulation", type=click.Path(path_type=Path), hidden=True)
 def controller(
     listen: str,
@@ -55,6 +58,7 @@ def controller(
     lost_after: float,
     drift_window: float,
     replan_on_drift: bool,
+    plan_timeout: float,
     emulation: Path | None,
 ) -> None:
     """Run the controller: it stores policies, rolls them out, and plans again."""
@@ -70,7 +74,7 @@ def controller(
             listen,
             store,
             EmulatedSite(emulation) if emulation else RealSite(),
-            Settings(step_timeout, drain, lost_after, drift_window, replan_on_drift),
+            Settings(step_timeout, drain, lost_after, drift_window, replan_on_drift, plan_timeout),
             tls=security.tls,
             allow_plaintext=security.allow_plaintext,
             metrics=Address.parse(metrics) if metrics else None,

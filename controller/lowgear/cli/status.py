@@ -119,8 +119,14 @@ def _print_applications(status: Status, most: int | None) -> None:
 
 def _describe(drift: Drift) -> str:
     subject = " on ".join(filter(None, [drift.application, drift.server]))
-    spec = ".4g" if drift.kind == "rate" else ".1%"
+    if drift.kind == "rate":
+        fewer = drift.observed < drift.planned
+        return (
+            f"{subject} gets {drift.observed:.4g} new connections a second, where "
+            f"{drift.planned:.4g} requests were planned."
+            + (" Its traffic has fallen, or its clients use keep-alive." if fewer else "")
+        )
     return (
-        f"the {drift.kind} of {subject} is {drift.observed:{spec}}, "
-        f"where {drift.planned:{spec}} was planned."
+        f"the {drift.kind} of {subject} is {drift.observed:.1%}, "
+        f"where {drift.planned:.1%} was planned."
     )

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import time
 from collections.abc import AsyncIterator
 
 import grpc
 
+from lowgear.control import clock
 from lowgear.control.conductor import Conductor
+from lowgear.control.errors import StoreError
 from lowgear.control.identity import authorise, peer_certificate, refuse
 from lowgear.control.roster import Agent, Link, clipped
 from lowgear_proto.v1 import agent_pb2
@@ -43,6 +44,8 @@ class AgentService(AgentServiceServicer):
                 link.wake.clear()
                 if assignment := agent.take_message():
                     yield ControllerMessage(assignment=assignment, report_seconds=self._pace(role))
+                while link.probes_to_send:
+                    yield ControllerMessage(probe=link.probes_to_send.popleft())
                 await link.wake.wait()
         finally:
             listener.cancel()
@@ -54,14 +57,19 @@ class AgentService(AgentServiceServicer):
         role: str,
         context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
     ) -> tuple[Agent, Link]:
-        link = Link(context.peer())
+        link = Link(context.peer(), features=frozenset(hello.features))
         if certificate := peer_certificate(context):
             await authorise(context, certificate, role, hello.name)
             link.expires = certificate.not_valid_after_utc.timestamp()
+        if hello.applied.epoch == self._conductor.store.epoch:
+            try:
+                await self._conductor.overtake(hello.revision, hello.pause_revision)
+            except StoreError as error:  # it is better off with the assignment that it has
+                await refuse(context, grpc.StatusCode.UNAVAILABLE, str(error))
         roster = self._conductor.servers if role == "server" else self._conductor.balancers
         agent = roster[hello.name]
         # After three missed reports, the old stream is a dead one that keepalive has yet to find.
-        if agent.link and time.monotonic() - agent.link.heard < 3 * max(2, self._pace(role)):
+        if agent.link and clock.now() - agent.link.heard < 3 * max(2, self._pace(role)):
             why = f"Another agent is attached as {role} {hello.name}, from {agent.link.peer}."
             await refuse(context, grpc.StatusCode.ALREADY_EXISTS, f"{why} Check --name.")
         agent.attach(hello, link)
@@ -88,9 +96,13 @@ class AgentService(AgentServiceServicer):
             async for message in messages:
                 if link.closed:
                     return
-                link.heard = time.monotonic()
+                link.heard = clock.now()
                 if message.HasField("report"):
-                    _take_report(agent, message.report)
+                    if _take_report(agent, message.report):
+                        self._conductor.notify()
+                elif message.HasField("probe_result"):
+                    if waiter := link.probe_results.pop(message.probe_result.id, None):
+                        waiter.set_result(message.probe_result)
                 elif message.HasField("answer"):
                     agent.hear(message.answer)
                     self._conductor.notify()
@@ -110,16 +122,17 @@ async def _greeting(
     except (TimeoutError, StopAsyncIteration):
         hello = Hello()
     named = 0 < len(hello.name) <= _LONGEST_NAME
-    if not (named and hello.role in _ROLES and hello.applied.serial < 2**63):
+    in_range = hello.applied.serial < 2**63 and max(hello.revision, hello.pause_revision) < 2**31
+    if not (named and hello.role in _ROLES and in_range):
         why = f"An agent must first send its role, and a name of 1 to {_LONGEST_NAME} characters."
         await refuse(context, grpc.StatusCode.INVALID_ARGUMENT, why)
     return hello
 
 
-def _take_report(agent: Agent, report: Report) -> None:
+def _take_report(agent: Agent, report: Report) -> bool:
     if report.warnings:
         report.warnings[:] = [clipped(warning) for warning in report.warnings[:_MOST_WARNINGS]]
     if report.host.guarding != agent.readings.latest.host.guarding:
         change = "went to full speed: its load is above plan" if report.host.guarding else "is calm"
         log.warning("the guard of server %s %s", agent.name, change)
-    agent.readings.add(report)
+    return agent.take_report(report)

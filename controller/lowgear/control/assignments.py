@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
-from lowgear.control.layout import Layout
-from lowgear.control.rollout import UNKNOWN, Rollout
-from lowgear.control.speeds import cover, covers
+from lowgear.control.rollout import UNKNOWN, Layouts, Rollout, routing_in_force
+from lowgear.control.shares import Split
+from lowgear.control.speeds import cover
 from lowgear_proto.v1.agent_pb2 import Assignment, Route, RoutingAssignment
 
-Layouts = Mapping[int, Layout]
+# Each ends the sentence "This server runs at full speed because ...".
+_ROUTES_UNKNOWN = "the controller does not yet know how the traffic is routed"
+_BOOSTED = "it may get more traffic than its speed was planned for"
 
 
 def server_assignments(state: Rollout, layouts: Layouts) -> dict[str, Assignment]:
@@ -23,44 +23,34 @@ def server_assignments(state: Rollout, layouts: Layouts) -> dict[str, Assignment
             continue
         revision = state.target if state.target in plans else max(plans)
         speed = cover(list(plans.values()), as_ladder=bool(plans[revision].ladder))
-        speed.paused = state.paused or UNKNOWN in live
+        if state.paused:
+            speed.paused, speed.pause_revision = True, state.pause_revision
+        elif UNKNOWN in live:
+            speed.paused, speed.full_speed_reason = True, _ROUTES_UNKNOWN
+        elif name in state.boosted:
+            speed.paused, speed.full_speed_reason = True, _BOOSTED
         assignments[name] = Assignment(revision=revision, speed=speed)
     return assignments
 
 
 def balancer_assignments(state: Rollout, layouts: Layouts) -> dict[str, Assignment]:
-    layout = layouts[state.routing]
-    too_slow = {
-        name: layouts[revision]
-        for name, revision in state.behind.items()
-        if name in layout.servers
-        and not covers(layouts[revision].servers.get(name), layout.servers[name])
-    }
-    routes = {
-        name: RoutingAssignment(routes=[_sparing(route, too_slow) for route in planned.routes])
-        for name, planned in layout.balancers.items()
-        if state.routing in state.routed.get(name, ())
-    }
-    return {name: Assignment(revision=state.routing, routing=routes[name]) for name in routes}
+    routing = routing_in_force(state, layouts, frozenset())
+    assignments = {}
+    for name, planned in routing.layout.balancers.items():
+        if state.routing in state.routed.get(name, ()):
+            routes = [_with_split(r, routing.held.get(r.application)) for r in planned.routes]
+            assignments[name] = Assignment(
+                revision=state.routing, routing=RoutingAssignment(routes=routes)
+            )
+    return assignments
 
 
-def _sparing(route: Route, too_slow: Mapping[str, Layout]) -> Route:
-    """The route, with no more for a slow server than it had in the layout that it covers."""
-    caps = {
-        backend.server: too_slow[backend.server].shares.get((route.application, backend.server), 0)
-        for backend in route.backends
-        if backend.server in too_slow
-    }
-    excess = sum(max(0, b.share - caps[b.server]) for b in route.backends if b.server in caps)
-    others = sum(b.share for b in route.backends if b.server not in caps)
-    if not excess or not others:  # with nowhere else to go, slow service beats none
+def _with_split(route: Route, split: Split | None) -> Route:
+    if split is None:
         return route
-    spared = Route()
-    spared.CopyFrom(route)
-    spared.ClearField("sequence")
-    for backend in spared.backends:
-        if backend.server in caps:
-            backend.share = min(backend.share, caps[backend.server])
-        else:
-            backend.share = min(1.0, backend.share * (1 + excess / others))
-    return spared
+    changed = Route()
+    changed.CopyFrom(route)
+    changed.ClearField("sequence")  # it walks the planned shares
+    for backend in changed.backends:
+        backend.share = split[backend.server]
+    return changed

@@ -8,19 +8,23 @@ from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import Any
 
+from lowgear.control.back_ends import Findings, added_back_ends, judge_probes
 from lowgear.control.conductor import Conductor
-from lowgear.control.history import Action, Entry, Proposal
-from lowgear.control.jobs import Admit, ProgressCallback, run_job
+from lowgear.control.history import Action, Proposal
+from lowgear.control.jobs import Admit, Planner, ProgressCallback
 from lowgear.control.preview import compare
-from lowgear.control.revision import unpack
+from lowgear.control.probing import probe_back_ends
+from lowgear.control.revision import Revision, unpack
 from lowgear.control.rollout import UNKNOWN, Step
 from lowgear.errors import InputError
 from lowgear_proto.v1.operator_pb2 import Change
 
+_MOST_DETAILS = 5
+
 
 class Changes:
-    def __init__(self, conductor: Conductor) -> None:
-        self._conductor, self._store = conductor, conductor.store
+    def __init__(self, conductor: Conductor, planner: Planner) -> None:
+        self._conductor, self._store, self._planner = conductor, conductor.store, planner
         self._turn = asyncio.Lock()
         self._operators = 0  # that hold the turn or wait for it
         self._background: asyncio.Task[None] | None = None
@@ -35,7 +39,7 @@ class Changes:
         async with self._operator_turn(dry_run, progress):
             if not job.fleet:
                 job = replace(job, fleet=(await self.in_force()).fleet)
-            verdict = await run_job(job, progress)
+            verdict = await self._planner(job, progress)
             return await self.submit(verdict.proposal, who, "push", message, dry_run=dry_run)
 
     async def rollback(
@@ -71,8 +75,19 @@ class Changes:
         window = conductor.settings.drift_window
         revision = await asyncio.to_thread(unpack, proposal, conductor.site, window)
         change = await asyncio.to_thread(compare, conductor.target, revision)
+        found = await self._check_back_ends(revision)
+        change.warnings.extend(found.warnings)
+        if found.refusal and not dry_run:
+            details = "".join(f"\n  {warning}" for warning in found.warnings[:_MOST_DETAILS])
+            raise InputError(f"Refused: {found.refusal} Nothing was changed.{details}")
+        if found.refusal:
+            change.warnings.append(f"This change would be refused: {found.refusal}")
         if not dry_run:
-            change.revision = await conductor.start(proposal, revision, who, action, message)
+            # Unpacking fills in what the first release left out of a summary.
+            proposal = replace(proposal, summary=revision.summary or proposal.summary)
+            change.revision = await conductor.start(
+                proposal, revision, who, action, message, boost=found.stand_ins
+            )
         return change
 
     async def in_force(self) -> Proposal:
@@ -80,10 +95,15 @@ class Changes:
             raise InputError("The controller has no fleet yet. Run: lowgear push FLEET [POLICY]")
         return await asyncio.to_thread(self._store.proposal, self._conductor.state.target)
 
-    async def chosen_by_operators(self) -> list[Entry]:
-        """The pushes and roll-backs that took effect, newest first."""
-        entries = await asyncio.to_thread(self._store.entries)
-        return [e for e in entries if e.action in ("push", "rollback") and e.outcome == "applied"]
+    async def _check_back_ends(self, revision: Revision) -> Findings:
+        """Have the balancers try the new back ends, before any traffic depends on them."""
+        conductor, staying = self._conductor, self._conductor.routing
+        if not (added := await asyncio.to_thread(added_back_ends, staying.layout, revision.layout)):
+            return Findings()
+        results = await probe_back_ends(conductor.balancers, added)
+        return await asyncio.to_thread(
+            judge_probes, staying, revision.layout, results, conductor.checks
+        )
 
     async def _rollback_target(self, revision: int) -> int:
         if revision:
@@ -93,10 +113,12 @@ class Changes:
                     f"There is no policy at revision {revision}. See `lowgear history`."
                 )
             return revision
-        chosen = await self.chosen_by_operators()
-        if len(chosen) < 2:
+        latest = await asyncio.to_thread(
+            self._store.choice_before, self._conductor.last_revision + 1
+        )
+        if not (earlier := await asyncio.to_thread(self._store.choice_before, latest)):
             raise InputError("There is no earlier push to go back to. See `lowgear history`.")
-        return chosen[1].revision
+        return earlier
 
     @asynccontextmanager
     async def _operator_turn(

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from lowgear.fleet.model import Application, Fleet, Objective, Trace
+from lowgear.control.health import BackEnd, named
+from lowgear.fleet.model import Application, Fleet, Objective, Server, Trace
 from lowgear.fleet.policy import Options
 from lowgear_proto.v1 import operator_pb2
 
@@ -22,15 +23,36 @@ class Conditions:
     without: frozenset[str] = frozenset()
     rates: Mapping[str, float] = field(default_factory=dict)  # a factor for each application
     work: float = 1.0  # a factor on the size of every request
+    down: frozenset[BackEnd] = frozenset()  # left out, on servers that still host something else
+
+    def leaving_out(
+        self, back_ends: frozenset[BackEnd], hosts: Mapping[str, Collection[str]]
+    ) -> Conditions:
+        """The same traffic, with exactly those back ends left out. `hosts` is by application."""
+        kept = {s for app, servers in hosts.items() for s in servers if (app, s) not in back_ends}
+        without = frozenset(server for _, server in back_ends) - kept
+        return replace(self, without=without, down=frozenset(b for b in back_ends if b[1] in kept))
+
+    def left_out(self, hosts: Mapping[str, Collection[str]]) -> frozenset[BackEnd]:
+        return self.down.union(
+            (app, server) for server in self.without for app in hosts if server in hosts[app]
+        )
 
     def applied_to(self, fleet: Fleet) -> Fleet:
+        fleet = fleet.without(self.without)
+        if self.down:
+            fleet = replace(fleet, servers=tuple(map(self._with_fewer_applications, fleet.servers)))
         if not self.rates and self.work == 1:
-            return fleet.without(self.without)
+            return fleet
         applications = tuple(
             _with_work(app.with_traffic(self.rates.get(app.name, 1.0)), self.work)
             for app in fleet.applications
         )
-        return replace(fleet.without(self.without), applications=applications)
+        return replace(fleet, applications=applications)
+
+    def _with_fewer_applications(self, server: Server) -> Server:
+        kept = tuple(name for name in server.applications if (name, server.name) not in self.down)
+        return replace(server, applications=kept)
 
 
 @dataclass(frozen=True)
@@ -43,6 +65,8 @@ class Summary:
     conditions: Conditions = field(default_factory=Conditions)
     options: Options | None = None  # None in entries from the first release
     slo: Objective | None = None  # the fleet's top-level objective
+    base: int = 0  # of a re-plan: the operator's revision; 0 in entries from the first release
+    dead: frozenset[BackEnd] = frozenset()  # of a stopgap: the only back ends that it leaves out
 
     @property
     def is_stopgap(self) -> bool:
@@ -85,6 +109,7 @@ class Entry:
             message.assurance = self.summary.assurance
             message.power = self.summary.power
             message.without.extend(sorted(self.summary.conditions.without))
+            message.down.extend(named(self.summary.conditions.down))
             if options := self.summary.options:
                 slo = vars(self.summary.slo) if self.summary.slo else {}
                 message.planning.CopyFrom(operator_pb2.Planning(**vars(options), **slo))

@@ -40,9 +40,17 @@ def log_transition(old: Rollout, new: Rollout) -> None:
     if (old.step, old.target) != (new.step, new.target):
         log_step(new)
     if missed := new.behind.keys() - old.behind.keys():
-        log.warning("%s missed the raise: no more traffic there until it answers", listed(missed))
+        log.warning(
+            "%s: new speed not confirmed; at most the old share until it is", listed(missed)
+        )
     if answered := old.behind.keys() - new.behind.keys():
-        log.info("%s no longer held to an older share", listed(answered))
+        log.info("%s: no longer held to an older share", listed(answered))
+    if boosted := new.boosted - old.boosted:
+        log.warning(
+            "%s: going to full speed, as more traffic than planned may come", listed(boosted)
+        )
+    if relieved := old.boosted - new.boosted:
+        log.info("%s: the extra traffic is gone; returning to the planned speed", listed(relieved))
     if new.step is Step.DONE and (drained := old.live - new.live):
         log.info("lowering speeds: the traffic of revision %d has drained", max(drained))
 

@@ -1,16 +1,18 @@
-"""When a server counts as lost, and when as back. No I/O."""
+"""When a server, or one application on it, counts as lost, and when as back. No I/O."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+import math
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 
-from lowgear_proto.v1.agent_pb2 import BalancerReport
+from lowgear.control.health import BackEnd
 
 _FIRST_PROBATION = 5.0
 _LONGEST_PROBATION = 300.0
 _FORGIVEN_AFTER = 600.0
+
+Subject = str | BackEnd  # a server is lost through its agent, and a back end through its checks
 
 
 @dataclass(frozen=True)
@@ -19,50 +21,63 @@ class Trouble:
     patience: float  # how long it must last
 
 
-class Losses:
-    """A server that keeps failing must stay well for twice as long each time."""
+# No news is not good news: this loses nothing, but keeps what is lost from coming back.
+UNCHECKED = Trouble("no balancer reports on it", patience=math.inf)
 
-    def __init__(self, lost: Iterable[str], now: float) -> None:
+
+@dataclass
+class _Record:
+    last_trouble: float
+    probation: float = _FIRST_PROBATION
+
+
+class Losses:
+    """What keeps failing must stay well for twice as long each time."""
+
+    def __init__(self, lost: Iterable[Subject], now: float) -> None:
         self.lost = dict.fromkeys(lost, "it was lost before the controller started")
-        self._since: dict[tuple[str, Trouble], float] = {}
-        self._last_trouble = dict.fromkeys(self.lost, now)
-        self._probation = dict.fromkeys(self.lost, _FIRST_PROBATION)
+        self._since: dict[Subject, float] = {}
+        self._records = {subject: _Record(now) for subject in self.lost}
 
     def update(
-        self, troubles: Iterable[tuple[str, Trouble]], servers: Collection[str], now: float
+        self, troubles: Mapping[Subject, Trouble], fleet: Container[Subject], now: float
     ) -> None:
-        self._since = {key: self._since.get(key, now) for key in troubles}
-        for (name, trouble), since in self._since.items():
-            if name in self.lost:
-                self._last_trouble[name] = now
-            elif now - since >= trouble.patience:
-                self._lose(name, trouble.reason, now)
+        self._since = {s: self._since.get(s, now) for s, t in troubles.items() if t != UNCHECKED}
+        for subject, trouble in troubles.items():
+            if subject in self.lost:
+                self._records[subject].last_trouble = now
+            elif now - self._since.get(subject, now) >= trouble.patience:
+                self._lose(subject, trouble.reason, now)
+        self._records = {
+            subject: record
+            for subject, record in self._records.items()
+            if subject in fleet and now - record.last_trouble < _FORGIVEN_AFTER
+        }
         self.lost = {
-            name: reason
-            for name, reason in self.lost.items()
-            if name in servers and now - self._last_trouble[name] < self._probation[name]
+            subject: reason
+            for subject, reason in self.lost.items()
+            if (record := self._records.get(subject))
+            and now - record.last_trouble < record.probation
         }
 
-    def _lose(self, name: str, reason: str, now: float) -> None:
-        again = name in self._last_trouble and now - self._last_trouble[name] < _FORGIVEN_AFTER
-        longer = min(2 * self._probation[name], _LONGEST_PROBATION) if again else _FIRST_PROBATION
-        self.lost[name], self._last_trouble[name], self._probation[name] = reason, now, longer
+    def _lose(self, subject: Subject, reason: str, now: float) -> None:
+        earlier = self._records.get(subject)
+        probation = min(2 * earlier.probation, _LONGEST_PROBATION) if earlier else _FIRST_PROBATION
+        self.lost[subject], self._records[subject] = reason, _Record(now, probation)
 
 
-def dead_servers(reports: Iterable[BalancerReport], earlier: frozenset[str]) -> frozenset[str]:
-    """Those that at least half of the balancers that check them cannot reach.
+def dispensable(lost: Iterable[Subject], hosts: Mapping[str, frozenset[str]]) -> frozenset[BackEnd]:
+    """The back ends to plan without.
 
-    Where no balancer speaks, as while its agent restarts, the earlier verdict stands.
+    An application that has lost all of its servers keeps those that still pass their checks, or
+    failing that, all of them: its traffic has to go somewhere.
     """
-    checked, failed = Counter[str](), Counter[str]()
-    for report in reports:
-        checked.update({backend.server for backend in report.backends})
-        failed.update({backend.server for backend in report.backends if not backend.healthy})
-    dead = {server for server, votes in failed.items() if 2 * votes >= checked[server]}
-    return earlier.difference(checked) | dead
-
-
-def dispensable(lost: Collection[str], hosts: Mapping[str, frozenset[str]]) -> frozenset[str]:
-    """The lost servers to plan without. An application that has lost them all keeps them all."""
-    gone = frozenset(lost)
-    return gone.difference(*(pool for pool in hosts.values() if pool <= gone))
+    subjects = frozenset(lost)
+    left_out: set[BackEnd] = set()
+    for application, servers in hosts.items() if subjects else ():
+        down = {server for server in servers if (application, server) in subjects}
+        for gone in (down | (servers & subjects), down):
+            if gone != servers:
+                left_out.update((application, server) for server in gone)
+                break
+    return frozenset(left_out)

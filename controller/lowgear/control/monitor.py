@@ -4,42 +4,55 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
 
+from lowgear.control import clock
 from lowgear.control.conductor import Conductor
 from lowgear.control.drift import Observation, find_drift
-from lowgear.control.losses import Losses, Trouble, dead_servers
+from lowgear.control.health import BackEnd, named
+from lowgear.control.history import Conditions
+from lowgear.control.layout import Layout
+from lowgear.control.losses import UNCHECKED, Losses, Subject, Trouble
 from lowgear.control.readings import Readings
 from lowgear.control.rollout import Step
-from lowgear.control.roster import Roster
+from lowgear.control.roster import RETURN_SECONDS, Roster
+from lowgear.control.shares import planned_shares
 from lowgear.control.wording import listed
 from lowgear_proto.v1.operator_pb2 import Drift
 
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.5
-_DEAD = Trouble("balancers cannot reach it", patience=2.0)
+_DOWN = Trouble("balancers cannot reach it", patience=2.0)
+_MUTE = Trouble("its agent is connected, but does not answer", patience=0.0)
 
 
 class Monitor:
     def __init__(self, conductor: Conductor) -> None:
-        self._conductor = conductor
-        self._losses = Losses(conductor.target.without, time.monotonic())
+        self._conductor, target = conductor, conductor.target
+        conditions = target.summary.conditions if target.summary else Conditions()
+        left_out = conditions.left_out(target.forecast.hosts)
+        self._losses = Losses([*conditions.without, *left_out], clock.now())
         self._absent = Trouble("its agent is away", conductor.settings.lost_after)
         self._refusing = Trouble("its agent rejects its assignment", conductor.settings.lost_after)
+        self.lost: dict[str, str] = {}  # whole servers, with the reason for each
         self.drift: list[Drift] = []
+        self._list_lost_servers()
 
     @property
-    def lost(self) -> dict[str, str]:
-        """With the reason for each."""
+    def losses(self) -> Mapping[Subject, str]:
         return self._losses.lost
+
+    @property
+    def lost_back_ends(self) -> list[BackEnd]:
+        return [subject for subject in self.losses if not isinstance(subject, str)]
 
     async def run(self) -> None:
         next_comparison = 0.0
         while True:
-            now = time.monotonic()
+            now = clock.now()
             self._look_for_losses(now)
             if now >= next_comparison or self._conductor.state.step is not Step.DONE:
                 next_comparison = now + self._conductor.settings.drift_window / 10
@@ -50,11 +63,12 @@ class Monitor:
         """An application's rates are known only if every one of its balancers reports."""
         conductor, layout = self._conductor, self._conductor.target.layout
         connections: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-        unreported = Counter[str]()
+        unreported, spans = Counter[str](), [conductor.settings.drift_window]
         for name, routing in layout.balancers.items():
             unreported.update(route.application for route in routing.routes)
             if readings := _readings(conductor.balancers, name, whole_window):
                 rates = readings.connection_rates()
+                spans.append(readings.seconds)
                 unreported.subtract({application for application, _ in rates})
                 for (application, server), rate in rates.items():
                     connections[application][server] += rate
@@ -63,35 +77,45 @@ class Monitor:
             readings = _readings(conductor.servers, name, whole_window)
             if readings and (work_rate := readings.host_rate("work")) is not None:
                 work[name] = work_rate
+                spans.append(readings.seconds)
         known = {app: rates for app, rates in connections.items() if unreported[app] == 0}
-        return Observation(conductor.settings.drift_window, known, work)
+        return Observation(min(filter(None, spans)), known, work)
 
     def _look_for_losses(self, now: float) -> None:
-        conductor, before = self._conductor, dict(self.lost)
-        servers = conductor.target.layout.servers
-        reports = (
-            balancer.readings.latest.balancer
-            for balancer in conductor.balancers.values()
-            if balancer.link and balancer.desired
-        )
-        conductor.dead = dead_servers(reports, conductor.dead).intersection(servers)
-        self._losses.update(self._troubles(), servers, now)
-        for name in sorted(self.lost.keys() - before.keys()):
-            log.warning("server %s is lost: %s", name, self.lost[name])
-        if back := (before.keys() - self.lost.keys()) & servers.keys():
-            log.info("back in service after staying well: %s", listed(back))
+        before, fleet = dict(self.losses), _subjects(self._conductor.target.layout)
+        self._losses.update(dict(self._troubles()), fleet, now)
+        self._list_lost_servers()
+        for subject in self.losses.keys() - before.keys():
+            log.warning("%s is lost: %s", _title(subject), self.losses[subject])
+        if back := (before.keys() - self.losses.keys()) & fleet:
+            log.info("back in service after staying well: %s", listed([*map(_title, back)]))
 
-    def _troubles(self) -> Iterator[tuple[str, Trouble]]:
-        conductor, state = self._conductor, self._conductor.state
+    def _troubles(self) -> Iterator[tuple[Subject, Trouble]]:
+        conductor, state, health = self._conductor, self._conductor.state, self._conductor.health
+        routed = planned_shares(conductor.target.layout)
+        for back_end in self.lost_back_ends:
+            if back_end[0] in routed and back_end not in health.checked:
+                yield back_end, UNCHECKED
+        for back_end in health.down:
+            # Where every check fails, the checks may be what is broken.
+            yield back_end, UNCHECKED if back_end[0] in health.unreached else _DOWN
+        patience = max(conductor.settings.lost_after, RETURN_SECONDS)
         for name in conductor.target.layout.servers:
             agent = conductor.servers.get(name)
-            if name in conductor.dead:
-                yield name, _DEAD
-            if agent and agent.link:
-                if agent.rejection:
-                    yield name, self._refusing
-            elif name in state.managed or name in state.behind:
-                yield name, self._absent
+            if agent is None or agent.link is None:
+                if name in state.managed or name in state.behind:
+                    yield name, self._absent
+            elif agent.rejection:
+                yield name, self._refusing
+            elif agent.has_owed_an_answer(patience):
+                yield name, _MUTE
+
+    def _list_lost_servers(self) -> None:
+        self.lost = {name: why for name, why in self.losses.items() if isinstance(name, str)}
+        if back_ends := self.lost_back_ends:
+            hosts = self._conductor.target.forecast.hosts
+            whole = Conditions().leaving_out(frozenset(back_ends), hosts).without
+            self.lost |= {b[1]: self.losses[b] for b in back_ends if b[1] in whole}
 
     def _look_for_drift(self) -> None:
         target, before = self._conductor.target, self.drift
@@ -106,6 +130,16 @@ class Monitor:
             log.warning("drift from the plan: %s", listed(subjects))
         elif before and not self.drift:
             log.info("no drift from the plan any more")
+
+
+@lru_cache(maxsize=1)
+def _subjects(layout: Layout) -> frozenset[Subject]:
+    back_ends = ((app, server) for app, split in planned_shares(layout).items() for server in split)
+    return frozenset([*layout.servers, *back_ends])
+
+
+def _title(subject: Subject) -> str:
+    return f"server {subject}" if isinstance(subject, str) else named([subject])[0]
 
 
 def _readings(roster: Roster, name: str, whole_window: bool) -> Readings | None:

@@ -31,6 +31,7 @@ from lowgear_proto.v1.operator_pb2_grpc import OperatorServiceServicer
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.05
+_DAMAGED = "This entry is damaged in the store, and cannot be read."
 _LONGEST_DETAILS = 2000  # gRPC drops a status whose headers pass 8 KiB
 
 
@@ -114,7 +115,12 @@ class OperatorService(OperatorServiceServicer):
     ) -> pb.History:
         async with _operator(context):
             entries = await asyncio.to_thread(self._conductor.store.entries, request.limit)
-            return pb.History(entries=[entry.to_message() for entry in entries])
+            return pb.History(
+                entries=[
+                    entry.to_message() if entry else pb.Entry(revision=number, reason=_DAMAGED)
+                    for number, entry in entries.items()
+                ]
+            )
 
     def _result(self, entry: Entry) -> pb.Result:
         conductor, layout = self._conductor, self._conductor.target.layout

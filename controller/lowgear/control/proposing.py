@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import asdict, replace
 
+from lowgear.control.health import BackEnd
 from lowgear.control.history import Assurance, Conditions, Proposal, Summary
 from lowgear.control.jobs import Admit, ProgressCallback, Replan, Verdict
 from lowgear.errors import InputError, PlanningError
 from lowgear.fleet.model import Fleet
-from lowgear.fleet.policy import Check, Options, Policy
+from lowgear.fleet.policy import Check, Policy
 from lowgear.fleet.policy_file import check_fits, policy_from_json, policy_to_json
 from lowgear.fleet.snapshot import restore_fleet
 from lowgear.planning.certificate import is_certified, verify
@@ -32,27 +34,31 @@ def admit(job: Admit, progress: ProgressCallback) -> Verdict:
         from lowgear.planning.planner import plan  # slow to import, and most pushes need none
 
         policy = plan(fleet, **asdict(job.options), progress=progress)
-    power = modelled_power(fleet, policy)
-    summary = Summary(policy.method, assurance, power, Conditions(), _options_of(policy), fleet.slo)
-    return Verdict(Proposal(job.fleet, _encode(policy), summary))
+    power, options = modelled_power(fleet, policy), policy.options_in_effect
+    summary = Summary(policy.method, assurance, power, Conditions(), options, fleet.slo)
+    return Verdict(Proposal(job.fleet, _encode(replace(policy, power=power)), summary))
 
 
-def replan(job: Replan) -> Verdict:
-    """A certified plan for the new conditions or, failing that, full speed."""
-    from lowgear.planning.planner import plan
-
-    pushed, options = restore_fleet(job.pushed.fleet), _options_of(_parse(job.pushed.policy))
-    fleet, shortfall = job.conditions.applied_to(pushed), ""
+def replan(job: Replan, plan: Callable[..., Policy]) -> Verdict:
+    """A plan for the new conditions or, failing that, full speed. `plan` is `lowgear.plan`."""
+    pushed, options = restore_fleet(job.pushed.fleet), _parse(job.pushed.policy).options_in_effect
+    fleet, shortfall, dead = job.conditions.applied_to(pushed), "", frozenset[BackEnd]()
     previous = job.previous.summary.conditions.applied_to(pushed), _parse(job.previous.policy)
     try:
         policy = plan(fleet, **asdict(options), previous=previous)
     except PlanningError as error:
         # A server whose agent is away most likely still serves, and now every one is needed.
-        fleet = replace(job.conditions, without=job.dead).applied_to(pushed)
-        policy, shortfall = _stopgap(fleet), str(error)
+        hosts = defaultdict(set)
+        for server in pushed.servers:
+            for application in server.applications:
+                hosts[application].add(server.name)
+        fleet = job.conditions.leaving_out(job.dead, hosts).applied_to(pushed)
+        policy, shortfall, dead = _stopgap(fleet), str(error), job.dead
     assurance: Assurance = "unchecked" if shortfall else "certified"
     power = modelled_power(fleet, policy)
-    summary = Summary(policy.method, assurance, power, job.conditions, options, fleet.slo)
+    summary = Summary(
+        policy.method, assurance, power, job.conditions, options, fleet.slo, dead=dead
+    )
     return Verdict(Proposal(job.pushed.fleet, _encode(policy), summary), shortfall)
 
 
@@ -68,13 +74,6 @@ def _stopgap(fleet: Fleet) -> Policy:
     worst_case = sum(app.load / capacity[app.name] for app in fleet.applications)
     policy = full_speed(fleet.with_traffic(0.5 / worst_case))
     return replace(policy, power=modelled_power(fleet, policy))
-
-
-def _options_of(policy: Policy) -> Options:
-    """A policy that was written by hand states no options, but shows them."""
-    stated = policy.options
-    ladder, smooth = stated.ladder or bool(policy.ladders), stated.smooth or bool(policy.sequences)
-    return replace(stated, ladder=ladder, smooth=smooth)
 
 
 def _simulated(fleet: Fleet, policy: Policy, progress: ProgressCallback) -> Assurance:

@@ -37,7 +37,7 @@ def _restored(snapshot: bytes) -> Fleet:
 
 def unpack(proposal: Proposal, site: Site, drift_window: float) -> Revision:
     """Slow for a large fleet, so call it off the event loop."""
-    every_server = replace(proposal.summary.conditions, without=frozenset())
+    every_server = replace(proposal.summary.conditions, without=frozenset(), down=frozenset())
     fleet = every_server.applied_to(_restored(proposal.fleet))
     policy = policy_from_json(json.loads(proposal.policy))
     # The first release kept these only in the documents.

@@ -1,6 +1,6 @@
 """The order of a rollout, decided without I/O.
 
-The invariant: no server gets a policy's traffic at less than that policy's speed.
+The invariant: a server gets no more work than its speed was planned for, or it runs at full speed.
 
 A revision is *live* while its traffic may still reach a server, and a server's assignment
 covers the speeds of every live revision (see assignments.py). So the steps are:
@@ -11,7 +11,11 @@ covers the speeds of every live revision (see assignments.py). So the steps are:
     lower   the old revision is no longer live; wait until the servers confirm
 
 A host that is down does not hold this up. A balancer that missed a move keeps its revision
-live, and a server that missed a raise gets no larger share than it had.
+live. A server that missed a raise is *behind*: it gets no larger share than it had.
+
+A server that may get more than any live revision gives it (see overload.py) is *boosted* to full
+speed. Where we send it that traffic, it confirms first. It stays boosted until every balancer has
+shown that the traffic is gone. If even full speed would not do, the traffic is not moved.
 
 The caller stores each state before it sends anything that follows from it. Nothing else
 needs to survive a crash.
@@ -19,11 +23,14 @@ needs to survive a crash.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Protocol
 
+from lowgear.control.back_ends import added_back_ends, back_ends_of, with_back_ends_removed
+from lowgear.control.health import BackEnd, Checks, avoided_by_any, named
+from lowgear.control.layout import Layout
+from lowgear.control.overload import Routing, above_plan, harmed_by
 from lowgear.control.wording import listed
 
 # Whatever was in force before the first push. Only full speed is sure to cover its traffic.
@@ -40,19 +47,25 @@ class Step(StrEnum):
 
 @dataclass(frozen=True)
 class Rollout:
+    """These names are the store's format. A new field needs a default."""
+
     step: Step = Step.DONE
     target: int = UNKNOWN
     fallback: int = UNKNOWN  # where a failure leads back to
     failed: int | None = None  # the revision that is being, or has just been, rolled back
     reason: str = ""
     awaited: frozenset[str] = frozenset()  # were up when this step began, so they must answer
-    silent: frozenset[str] = frozenset()  # timed out; the way back does not wait for them again
+    silent: frozenset[str] = frozenset()  # have let us wait in vain, so we do not wait again
     routing: int = UNKNOWN  # what balancers are told to route by
     routed: Mapping[str, frozenset[int]] = field(default_factory=dict)  # what each may route by
     draining: frozenset[int] = frozenset()
     managed: frozenset[str] = frozenset()  # servers that may have had an assignment from us
     behind: Mapping[str, int] = field(default_factory=dict)  # missed a raise: what each covers
     paused: bool = False
+    pause_revision: int = 0  # the history's latest pause or resume
+    boosted: frozenset[str] = frozenset()
+    # By balancer, the applications that were alive and lose a back end in this move.
+    at_risk: Mapping[str, frozenset[str]] = field(default_factory=dict)
 
     @property
     def live(self) -> frozenset[int]:
@@ -65,133 +78,238 @@ class Rollout:
         return self.live.union(fallback, self.behind.values())
 
 
-class Members(Protocol):
-    """The agents that a revision names."""
-
-    @property
-    def servers(self) -> Collection[str]: ...
-
-    @property
-    def balancers(self) -> Collection[str]: ...
-
-
 @dataclass(frozen=True)
 class Agents:
     """What is known of the agents of one role. Answers are to their current assignments."""
 
     attached: frozenset[str] = frozenset()
     returning: frozenset[str] = frozenset()  # gone for too short a time to be called down
-    excused: frozenset[str] = frozenset()  # out of service, whatever their agents say
+    overdue: frozenset[str] = frozenset()  # have owed an answer for longer than a step may take
     applied: frozenset[str] = frozenset()
     rejected: Mapping[str, str] = field(default_factory=dict)  # with the reason
     holding: Mapping[str, int] = field(default_factory=dict)  # what those kept, where we know
+    excused: frozenset[str] = frozenset()  # out of service, so their answers do not matter
 
 
 @dataclass(frozen=True)
 class View:
     servers: Agents
     balancers: Agents
+    checks: Mapping[str, Checks] = field(default_factory=dict)  # each balancer's last results
+    reported: frozenset[str] = frozenset()  # balancers whose results are of their current routes
+    steady: frozenset[str] = frozenset()  # and whose earlier routes have drained
     timed_out: bool = False  # this step has had its time
     drained: bool = False  # so has the last revision that began to drain
 
+    @property
+    def avoided(self) -> frozenset[BackEnd]:
+        return avoided_by_any(self.checks.values())
 
-Revisions = Mapping[int, Members]
+
+Layouts = Mapping[int, Layout]
 
 
-def begin(state: Rollout, target: int, revisions: Revisions, view: View) -> Rollout:
+def begin(state: Rollout, target: int, layouts: Layouts, view: View) -> Rollout:
     """Start a rollout. The last one must be done."""
-    fresh = replace(
-        state, target=target, fallback=state.target, failed=None, reason="", silent=frozenset()
+    answered = frozenset[str]().union(
+        *(agents.applied.union(agents.rejected) for agents in (view.servers, view.balancers))
     )
-    return _enter(Step.RAISE, fresh, revisions, view)
+    present = view.servers.attached.union(
+        view.servers.returning, view.balancers.attached, view.balancers.returning
+    )
+    silent = (state.silent & present) - answered | view.servers.overdue | view.balancers.overdue
+    fresh = replace(
+        state, target=target, fallback=state.target, failed=None, reason="", silent=silent
+    )
+    return _boost(_enter(Step.RAISE, fresh, layouts, view), layouts, view)
 
 
-def advance(state: Rollout, revisions: Revisions, view: View) -> Rollout:
+def forget_routes(state: Rollout) -> Rollout:
+    """The state to `begin` from when the balancers turn out to have routes that we do not know."""
+    return Rollout(
+        routed=dict.fromkeys(state.routed, frozenset({UNKNOWN})),
+        managed=state.managed,
+        paused=state.paused,
+        pause_revision=state.pause_revision,
+    )
+
+
+def advance(state: Rollout, layouts: Layouts, view: View) -> Rollout:
     """The next state, or an equal one if there is nothing to do but wait."""
-    noted = _note_balancers(_note_servers(state, revisions, view), revisions, view)
+    noted = _note_balancers(_note_servers(state, layouts, view), layouts, view)
+    noted = _boost(noted, layouts, view)
     if noted != state:
         return noted  # assignments may have changed, and then the view's answers are stale
-    if state.step is Step.DONE:
-        return replace(state, draining=frozenset()) if view.drained else state
-    if state.step is Step.DRAIN:
-        if not view.drained:
-            return state
-        return _enter(Step.LOWER, replace(state, draining=frozenset()), revisions, view)
-    return _conclude_step(state, revisions, view)
+    following = _next_step(state, layouts, view)
+    return state if following is state else _boost(following, layouts, view)
 
 
-def waiting_for(state: Rollout, revisions: Revisions, view: View) -> frozenset[str]:
+def waiting_for(state: Rollout, layouts: Layouts, view: View) -> frozenset[str]:
     """The agents whose answers this step still needs."""
-    members, agents = _concerned(state, revisions, view)
+    members, agents = _concerned(state, layouts, view)
     expected = (state.awaited | agents.attached | agents.returning) & members
-    return expected.difference(agents.applied, agents.rejected, agents.excused, state.silent)
+    applied = agents.applied
+    if state.step is Step.MOVE:
+        applied -= state.at_risk.keys() - view.reported
+    return expected.difference(applied, agents.rejected, agents.excused, state.silent)
 
 
-def _conclude_step(state: Rollout, revisions: Revisions, view: View) -> Rollout:
-    members, agents = _concerned(state, revisions, view)
-    waiting = waiting_for(state, revisions, view)
-    if state.failed is None:  # the way back is never given up; it passes by those that fail
-        if rejecters := sorted(members.intersection(agents.rejected) - agents.excused):
-            reason = f"{listed(rejecters)} rejected it: {agents.rejected[rejecters[0]]}"
-            return _roll_back(state, reason, revisions, view)
-        if view.timed_out and (silent := waiting & (state.awaited | agents.attached)):
-            reason = f"{listed(silent)} did not answer in time at step {state.step}"
-            return _roll_back(replace(state, silent=silent), reason, revisions, view)
-    if waiting and not view.timed_out:
+def routing_in_force(state: Rollout, layouts: Layouts, avoided: frozenset[BackEnd]) -> Routing:
+    behind = frozenset((name, layouts[revision]) for name, revision in state.behind.items())
+    return Routing(layouts[state.routing], behind, avoided)
+
+
+def _next_step(state: Rollout, layouts: Layouts, view: View) -> Rollout:
+    if state.step is Step.DONE:
+        return _end_drain(state, layouts, view) if view.drained else state
+    if state.step is Step.DRAIN:
+        # A boost can end with this step only if the balancers' next reports are in.
+        unheard = (state.routed.keys() & view.balancers.applied) - view.steady
+        reports_due = state.boosted and unheard & view.balancers.attached and not view.timed_out
+        if reports_due or not view.drained:
+            return state
+        return _enter(Step.LOWER, _end_drain(state, layouts, view), layouts, view)
+    if state.failed is None and (failure := _failure(state, layouts, view)):
+        return _roll_back(state, failure, layouts, view)  # the way back passes by those that fail
+    if waiting_for(state, layouts, view) and not view.timed_out:
         return state
     if state.step is Step.RAISE:
-        return _enter(Step.MOVE, _move_traffic(state, revisions, view), revisions, view)
-    return _enter(Step.DRAIN if state.step is Step.MOVE else Step.DONE, state, revisions, view)
+        return _move_traffic(state, layouts, view)
+    following = Step.DRAIN if state.step is Step.MOVE else Step.DONE
+    return _enter(following, replace(state, at_risk={}), layouts, view)
 
 
-def _concerned(state: Rollout, revisions: Revisions, view: View) -> tuple[frozenset[str], Agents]:
+def _failure(state: Rollout, layouts: Layouts, view: View) -> str | None:
+    members, agents = _concerned(state, layouts, view)
+    if rejecters := sorted(members.intersection(agents.rejected) - agents.excused):
+        return f"{listed(rejecters)} rejected it: {agents.rejected[rejecters[0]]}"
+    for balancer in sorted(state.at_risk.keys() & view.reported):
+        if cut_off := state.at_risk[balancer] - view.checks[balancer].reached:
+            return (
+                f"balancer {balancer} reaches no back end of {listed(cut_off)} with it. "
+                "Check the addresses and ports in the fleet file."
+            )
+    if silent := _timed_out(state, layouts, view):
+        return f"{listed(silent)} did not answer in time at step {state.step}"
+    return None
+
+
+def _timed_out(state: Rollout, layouts: Layouts, view: View) -> frozenset[str]:
+    if not view.timed_out:
+        return frozenset()
+    _, agents = _concerned(state, layouts, view)
+    return waiting_for(state, layouts, view) & (state.awaited | agents.attached)
+
+
+def _concerned(state: Rollout, layouts: Layouts, view: View) -> tuple[frozenset[str], Agents]:
     if state.step is Step.MOVE:
-        return frozenset(revisions[state.target].balancers), view.balancers
+        return frozenset(layouts[state.target].balancers), view.balancers
     if state.step in (Step.RAISE, Step.LOWER):
-        return frozenset(revisions[state.target].servers), view.servers
+        return frozenset(layouts[state.target].servers), view.servers
     return frozenset(), Agents()
 
 
-def _enter(step: Step, state: Rollout, revisions: Revisions, view: View) -> Rollout:
+def _enter(step: Step, state: Rollout, layouts: Layouts, view: View) -> Rollout:
     entered = replace(state, step=step)
-    members, agents = _concerned(entered, revisions, view)
+    members, agents = _concerned(entered, layouts, view)
     return replace(entered, awaited=members & agents.attached)
 
 
-def _roll_back(state: Rollout, reason: str, revisions: Revisions, view: View) -> Rollout:
-    back = replace(state, target=state.fallback, failed=state.target, reason=reason)
-    no_traffic_moved = state.step is Step.RAISE
-    return _enter(Step.LOWER if no_traffic_moved else Step.RAISE, back, revisions, view)
+def _roll_back(state: Rollout, reason: str, layouts: Layouts, view: View) -> Rollout:
+    silent = state.silent | _timed_out(state, layouts, view)
+    back = replace(
+        state, target=state.fallback, failed=state.target, reason=reason, silent=silent, at_risk={}
+    )
+    if state.step is Step.RAISE:  # no traffic has moved
+        return _enter(Step.LOWER, back, layouts, view)
+    if state.step is Step.MOVE:  # no server has slowed down, so the traffic can return at once
+        return _enter(Step.MOVE, _route_by_target(back), layouts, view)
+    return _enter(Step.RAISE, back, layouts, view)
 
 
-def _move_traffic(state: Rollout, revisions: Revisions, view: View) -> Rollout:
-    unconfirmed = set(revisions[state.target].servers) - view.servers.applied
+def _move_traffic(state: Rollout, layouts: Layouts, view: View) -> Rollout:
+    """End the raise, unless some servers must be boosted first, or the move would do harm."""
+    old, new = layouts[state.routing], layouts[state.target]
+    unconfirmed = new.servers.keys() - view.servers.applied
     # A server that serves without ever having had an agent runs as its own governor decides.
-    serving = unconfirmed if state.routing == UNKNOWN else set(revisions[state.routing].servers)
+    serving = unconfirmed if state.routing == UNKNOWN else old.servers.keys()
     missed = unconfirmed - (serving - state.managed)
-    return replace(
-        state,
-        routing=state.target,
-        draining=state.draining | {state.routing},
-        behind={**dict.fromkeys(missed, state.routing), **state.behind},
+    behind = {**dict.fromkeys(missed, state.routing), **state.behind}
+    moved = replace(_route_by_target(state), behind=behind)
+
+    avoided = view.avoided
+    # A back end that fails at its old address may be fine at its new one.
+    readdressed = map(back_ends_of, added_back_ends(old, new).values()) if avoided else ()
+    change = routing_in_force(moved, layouts, avoided.difference(*readdressed))
+    if harmed := harmed_by(change, routing_in_force(state, layouts, avoided)):
+        if state.failed:  # going back is worse than the failure, which only left a server too fast
+            return replace(state, step=Step.DONE, target=state.failed, failed=None, reason="")
+        return _roll_back(state, _explain_harm(harmed, change), layouts, view)
+    if more := _needing_boost(moved, layouts, view) - state.boosted:
+        return replace(state, boosted=state.boosted | more)
+
+    at_risk = {
+        balancer: applications & view.checks[balancer].reached
+        for balancer, applications in with_back_ends_removed(old, new).items()
+        if balancer in view.checks and not state.failed
+    }
+    return _enter(Step.MOVE, replace(moved, at_risk=at_risk), layouts, view)
+
+
+def _route_by_target(state: Rollout) -> Rollout:
+    return replace(state, routing=state.target, draining=state.draining | {state.routing})
+
+
+def _explain_harm(harmed: frozenset[str], change: Routing) -> str:
+    causes = []
+    if behind := [name for name, _ in change.behind if name in change.layout.servers]:
+        causes.append(f"the agent of {listed(behind)} has not confirmed the new speed")
+    if change.avoided:
+        causes.append(f"balancers cannot reach {listed(named(change.avoided))}")
+    return (
+        f"it would overload {listed(harmed)}: {', and '.join(causes)}. "
+        "Mend that, or take those servers out of the fleet file, and push again."
     )
 
 
-def _note_servers(state: Rollout, revisions: Revisions, view: View) -> Rollout:
-    named = set[str]().union(*(revisions[revision].servers for revision in state.live))
-    return replace(
-        state,
-        managed=state.managed | (view.servers.attached & named),
-        behind={
-            server: revision
-            for server, revision in state.behind.items()
-            if server in named and server not in view.servers.applied
-        },
-    )
+def _end_drain(state: Rollout, layouts: Layouts, view: View) -> Rollout:
+    """Drop the revisions that have drained, and the boosts that no balancer can still need."""
+    if state.draining:
+        state = replace(state, draining=frozenset())
+    if state.boosted and state.routed.keys() <= view.steady:
+        return replace(state, boosted=_needing_boost(state, layouts, view))
+    return state
 
 
-def _note_balancers(state: Rollout, revisions: Revisions, view: View) -> Rollout:
-    agents, told = view.balancers, revisions[state.routing].balancers
+def _boost(state: Rollout, layouts: Layouts, view: View) -> Rollout:
+    more = _needing_boost(state, layouts, view) - state.boosted
+    return replace(state, boosted=state.boosted | more) if more else state
+
+
+def _needing_boost(state: Rollout, layouts: Layouts, view: View) -> frozenset[str]:
+    avoided = view.avoided
+    others = (Routing(layouts[n], avoided=avoided) for n in sorted(state.live - {state.routing}))
+    return above_plan((*others, routing_in_force(state, layouts, avoided)), layouts[state.target])
+
+
+def _note_servers(state: Rollout, layouts: Layouts, view: View) -> Rollout:
+    known = frozenset[str]().union(*(layouts[revision].servers for revision in state.revisions))
+    in_use = frozenset[str]().union(*(layouts[revision].servers for revision in state.live))
+    managed = (state.managed & known) | (view.servers.attached & in_use)
+    if managed != state.managed or not state.boosted <= known:
+        state = replace(state, managed=managed, boosted=state.boosted & known)
+    if not (caught_up := {s for s in state.behind if s in view.servers.applied or s not in in_use}):
+        return state
+    behind = {name: revision for name, revision in state.behind.items() if name not in caught_up}
+    released = replace(state, behind=behind)
+    # One that returns while another is still behind takes more than its share: boost it first.
+    if more := _needing_boost(released, layouts, view) - state.boosted:
+        return replace(state, boosted=state.boosted | more)
+    return released
+
+
+def _note_balancers(state: Rollout, layouts: Layouts, view: View) -> Rollout:
+    agents, told = view.balancers, layouts[state.routing].balancers
     routed = dict(state.routed)
     for name in told:
         if name in agents.applied:
@@ -201,7 +319,9 @@ def _note_balancers(state: Rollout, revisions: Revisions, view: View) -> Rollout
         elif name in agents.attached:
             routed[name] = routed.get(name, frozenset()) | {state.routing}
     # Its rules outlive its agent, so a balancer counts until the fleet drops it too.
-    counted = agents.attached.union(agents.returning, told, revisions[state.target].balancers)
+    counted = agents.attached.union(agents.returning, told, layouts[state.target].balancers)
     routed = {name: known for name, known in routed.items() if name in counted}
+    if routed == state.routed:
+        return state
     released = frozenset[int]().union(*state.routed.values()).difference(*routed.values())
     return replace(state, routed=routed, draining=state.draining | released)

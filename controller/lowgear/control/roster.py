@@ -5,18 +5,32 @@ from __future__ import annotations
 import asyncio
 import math
 import time
+from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from lowgear.control import clock
+from lowgear.control.health import Checks
 from lowgear.control.readings import Readings
 from lowgear.control.rollout import Agents
-from lowgear_proto.v1.agent_pb2 import Answer, Assignment, Hello, Version
+from lowgear.control.settings import Settings
+from lowgear_proto.v1.agent_pb2 import (
+    Answer,
+    Assignment,
+    Hello,
+    Probe,
+    ProbeResult,
+    Report,
+    Version,
+)
 
 AgentState = Literal["applied", "pending", "rejected", "down", "unassigned"]
 
 # An agent that restarts, or redials after its longest back-off, is back within this time.
 RETURN_SECONDS = 5.0
+# A balancer reports every second. After this long, its last results no longer count as news.
+SILENT_SECONDS = 5.0
 _LONGEST_TEXT = 1000
 
 
@@ -26,9 +40,13 @@ class Link:
 
     peer: str
     expires: float | None = None  # when its certificate does
-    heard: float = field(default_factory=time.monotonic)
+    features: frozenset[str] = frozenset()
+    opened: float = field(default_factory=clock.now)
+    heard: float = field(default_factory=clock.now)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
     closed: bool = False
+    probes_to_send: deque[Probe] = field(default_factory=deque)
+    probe_results: dict[int, asyncio.Future[ProbeResult]] = field(default_factory=dict)  # by id
 
     def close(self) -> None:
         self.closed = True
@@ -42,6 +60,7 @@ class Agent:
         self.left = -math.inf
         self.software_version = ""
         self.readings = Readings(window)
+        self.checks: Checks | None = None  # a balancer's last results, however old
         self.desired: Assignment | None = None
         self.revision = 0  # of the assignment in force; 0 if we cannot be sure
         self._serial_in_force = 0
@@ -52,6 +71,9 @@ class Agent:
         self._current = False  # and that is the desired one
         self._due = False
         self._answer: Answer | None = None
+        self._owing_since = math.inf  # it lasts across streams, or redialling would hide it
+        self._answered_at = self._reported_at = -math.inf
+        self._reported_since_answer = False
 
     @property
     def applied(self) -> bool:
@@ -62,6 +84,26 @@ class Agent:
         if self._current and self._answer is not None and not self._answer.applied:
             return self._answer.reason or "it gave no reason"
         return None
+
+    @property
+    def is_reporting(self) -> bool:
+        return self.link is not None and clock.now() - self._reported_at < SILENT_SECONDS
+
+    @property
+    def is_silent(self) -> bool:
+        """It has had time to report, unlike one that has only just attached, and has not."""
+        return (
+            self.link is None
+            or clock.now() - max(self._reported_at, self.link.opened) >= SILENT_SECONDS
+        )
+
+    def has_owed_an_answer(self, seconds: float) -> bool:
+        return self.link is not None and clock.now() - self._owing_since >= seconds
+
+    def has_reported_on_assignment(self, in_force_for: float = 0.0) -> bool:
+        """Whether its reports are about its current assignment, which is at least so old."""
+        old_enough = clock.now() - self._answered_at >= in_force_for
+        return self.applied and self._reported_since_answer and self.is_reporting and old_enough
 
     @property
     def state(self) -> AgentState:
@@ -75,7 +117,7 @@ class Agent:
         if self.link:
             self.link.close()
         self.link, self.software_version = link, clipped(hello.software_version)
-        self._due, self._answer = True, None
+        self._due, self._answer, self._reported_at = True, None, -math.inf
         self.readings.restart()
         held = hello.applied
         if held != Version(epoch=self._version.epoch, serial=self._serial_in_force):
@@ -84,7 +126,7 @@ class Agent:
             self._version.serial, self._sent, self._current = held.serial, None, False
 
     def detach(self) -> None:
-        self.link, self.left = None, time.monotonic()
+        self.link, self.left = None, clock.now()
 
     def assign(self, desired: Assignment | None) -> None:
         self.desired = desired
@@ -99,7 +141,7 @@ class Agent:
         if not self._current:
             self._version.serial += 1
             self._sent, self._current, self._answer = self.desired, True, None
-        self._due = False
+        self._due, self._owing_since = False, min(self._owing_since, clock.now())
         message = Assignment(version=self._version)
         message.MergeFrom(self.desired)
         return message
@@ -108,21 +150,36 @@ class Agent:
         if self._sent is None or answer.version != self._version:  # overtaken by a newer one
             if answer.applied:
                 self.revision = 0
+            self._owing_since = math.inf if self._answer or not self._sent else clock.now()
             return
+        self._owing_since, self._answered_at = math.inf, clock.now()
+        self._reported_since_answer = False
         self._answer = Answer(applied=answer.applied, reason=clipped(answer.reason))
         if answer.applied:
             self.revision, self._serial_in_force = self._sent.revision, self._version.serial
+
+    def take_report(self, report: Report) -> bool:
+        """Returns whether it has news for a rollout."""
+        self.readings.add(report)
+        if not report.HasField("balancer"):
+            return False
+        checks = Checks.of(report.balancer)
+        news = checks != self.checks or not self._reported_since_answer
+        if news:
+            self.checks = checks
+        self._reported_at, self._reported_since_answer = clock.now(), True
+        return news
 
 
 class Roster(dict[str, Agent]):
     """Holds the agents that are attached, and those that a live revision names."""
 
-    def __init__(self, epoch: str, window: float) -> None:
+    def __init__(self, epoch: str, settings: Settings) -> None:
         super().__init__()
-        self._epoch, self._window = epoch, window
+        self._epoch, self._settings = epoch, settings
 
     def __missing__(self, name: str) -> Agent:
-        self[name] = Agent(name, self._epoch, self._window)
+        self[name] = Agent(name, self._epoch, self._settings.drift_window)
         return self[name]
 
     def expect_back(self, names: Iterable[str]) -> None:
@@ -135,7 +192,7 @@ class Roster(dict[str, Agent]):
             self[name].assign(assignments.get(name))
 
     def forget_strangers(self) -> None:
-        long_ago = time.monotonic() - RETURN_SECONDS
+        long_ago = clock.now() - RETURN_SECONDS
         for agent in list(self.values()):
             if agent.link is None and agent.desired is None and agent.left < long_ago:
                 del self[agent.name]
@@ -146,23 +203,21 @@ class Roster(dict[str, Agent]):
         assigned = {name for name, agent in self.items() if agent.desired}
         return bool(
             (assigned & (agents.attached | agents.returning)).difference(
-                agents.applied, agents.rejected
+                agents.applied, agents.rejected, agents.overdue
             )
         )
 
-    def view(self, excused: frozenset[str] = frozenset()) -> Agents:
-        recently = time.monotonic() - RETURN_SECONDS
+    def view(self) -> Agents:
+        recently, patience = clock.now() - RETURN_SECONDS, self._settings.step_timeout
+        unconfirmed = {name: agent for name, agent in self.items() if not agent.applied}
+        rejected = {name: why for name, agent in unconfirmed.items() if (why := agent.rejection)}
         return Agents(
             attached=frozenset(name for name, agent in self.items() if agent.link),
             returning=frozenset(name for name, agent in self.items() if agent.left > recently),
-            excused=excused,
-            applied=frozenset(name for name, agent in self.items() if agent.applied),
-            rejected={name: why for name, agent in self.items() if (why := agent.rejection)},
-            holding={
-                name: agent.revision
-                for name, agent in self.items()
-                if agent.rejection and agent.revision
-            },
+            overdue=frozenset(n for n, a in unconfirmed.items() if a.has_owed_an_answer(patience)),
+            applied=frozenset(self.keys() - unconfirmed.keys()),
+            rejected=rejected,
+            holding={name: self[name].revision for name in rejected if self[name].revision},
         )
 
 

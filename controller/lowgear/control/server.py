@@ -1,4 +1,4 @@
-"""Puts the controller together, and runs it until it is told to stop."""
+"""Serves the controller over gRPC until it is told to stop."""
 
 from __future__ import annotations
 
@@ -8,25 +8,22 @@ import logging
 import resource
 import signal
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from lowgear.control.agent_service import AgentService
-from lowgear.control.changes import Changes
 from lowgear.control.conductor import Conductor
+from lowgear.control.controller import Controller
+from lowgear.control.jobs import run_job
 from lowgear.control.journal import log_step
 from lowgear.control.metrics import serve_metrics
-from lowgear.control.monitor import Monitor
-from lowgear.control.operator_service import OperatorService
 from lowgear.control.pki import expiry_of
-from lowgear.control.replanner import Replanner
 from lowgear.control.rollout import UNKNOWN
 from lowgear.control.settings import Settings
 from lowgear.control.site import Site
-from lowgear.control.status import Reporter
 from lowgear.control.store import Store
 from lowgear_proto.address import Address
 from lowgear_proto.channel import open_server
@@ -34,6 +31,8 @@ from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import agent_pb2, agent_pb2_grpc, operator_pb2, operator_pb2_grpc
 
 log = logging.getLogger(__name__)
+
+_STOP_SECONDS = 2.0
 
 
 async def serve(
@@ -54,32 +53,32 @@ async def serve(
     server, address = open_server(listen, tls, allow_plaintext=allow_plaintext)
     expires = expiry_of(tls.cert) if tls else None
     with ExitStack() as stack:
-        conductor = Conductor(stack.enter_context(closing(Store(store_path))), site, settings)
-        changes, monitor = Changes(conductor), Monitor(conductor)
-        replanner = Replanner(conductor, changes, monitor)
-        reporter = Reporter(conductor, monitor, replanner, expires)
+        store = stack.enter_context(closing(Store(store_path)))
+        planner = partial(run_job, patience=settings.plan_timeout)
+        controller = Controller(store, site, settings, planner, expires)
         if metrics:
-            log.info("metrics on %s", stack.enter_context(serve_metrics(metrics, reporter)))
-        await _add_services(server, conductor, changes, reporter)
+            log.info(
+                "metrics on %s", stack.enter_context(serve_metrics(metrics, controller.reporter))
+            )
+        await _add_services(server, controller)
         await server.start()
-        _log_start(conductor, address, tls)
+        _log_start(controller.conductor, address, tls)
         try:
             async with asyncio.TaskGroup() as group:
-                loops = [group.create_task(part.run()) for part in (conductor, monitor, replanner)]
+                work = group.create_task(controller.run())
                 await stop.wait()
                 log.info("stopping on a signal; agents keep their assignments")
-                for loop in loops:
-                    loop.cancel()
+                work.cancel()
         finally:
             await server.stop(grace=None)
+            # The calls that this cut off, and any write to the store, are still winding up.
+            if unfinished := asyncio.all_tasks() - {asyncio.current_task()}:
+                await asyncio.wait(unfinished, timeout=_STOP_SECONDS)
 
 
-async def _add_services(
-    server: grpc.aio.Server, conductor: Conductor, changes: Changes, reporter: Reporter
-) -> None:
-    agent_pb2_grpc.add_AgentServiceServicer_to_server(AgentService(conductor), server)
-    operators = OperatorService(conductor, changes, reporter)
-    operator_pb2_grpc.add_OperatorServiceServicer_to_server(operators, server)
+async def _add_services(server: grpc.aio.Server, controller: Controller) -> None:
+    agent_pb2_grpc.add_AgentServiceServicer_to_server(controller.agent_service, server)
+    operator_pb2_grpc.add_OperatorServiceServicer_to_server(controller.operator_service, server)
     ours = [
         service.full_name
         for module in (agent_pb2, operator_pb2)

@@ -12,3 +12,4 @@ class Settings:
     lost_after: float = 30.0
     drift_window: float = 60.0
     replan_on_drift: bool = False
+    plan_timeout: float = 300.0  # without any progress

@@ -5,10 +5,12 @@ from __future__ import annotations
 import asyncio
 import math
 import time
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Container, Iterator
+from dataclasses import replace
 
 from lowgear.control.conductor import Conductor
-from lowgear.control.drift import Observation
+from lowgear.control.drift import Observation, find_keep_alive
+from lowgear.control.health import named
 from lowgear.control.monitor import Monitor
 from lowgear.control.replanner import Replanner
 from lowgear.control.rollout import Step
@@ -39,10 +41,11 @@ class Reporter:
             entry = await asyncio.to_thread(conductor.store.entry, state.target)
             if (state.target, state.step) == (conductor.state.target, conductor.state.step):
                 break
-        seen = self._monitor.observe(whole_window=False)
+        target, seen = conductor.target, self._monitor.observe(whole_window=False)
+        keep_alive = find_keep_alive(seen, target.forecast, target.layout.shares)
         return Status(
             revision=state.target,
-            entry=entry.to_message() if entry else None,
+            entry=replace(entry, summary=target.summary).to_message() if entry else None,
             rollout=RolloutStatus(
                 step=state.step,
                 waiting_for=sorted(conductor.waiting_for),
@@ -51,9 +54,9 @@ class Reporter:
             ),
             paused=state.paused,
             agents=self._agents(seen),
-            applications=self._applications(seen),
+            applications=self._applications(seen, keep_alive),
             drift=map(self._in_fleet_time, self._monitor.drift),
-            warnings=self._warnings(),
+            warnings=self._warnings(keep_alive),
         )
 
     def expiries(self) -> dict[str, float]:
@@ -89,11 +92,13 @@ class Reporter:
                 status.modelled_power = idle + min(1.0, status.utilisation) * (loaded - idle)
         return status
 
-    def _applications(self, seen: Observation) -> Iterator[ApplicationStatus]:
+    def _applications(
+        self, seen: Observation, keep_alive: Container[str]
+    ) -> Iterator[ApplicationStatus]:
         scale = self._conductor.site.time_scale
         for name, flow in self._conductor.target.forecast.requests.items():
             rates = seen.connections.get(name)
-            rate = scale * sum(rates.values()) if rates else None
+            rate = scale * sum(rates.values()) if rates and name not in keep_alive else None
             yield ApplicationStatus(name=name, planned_rate=scale * flow.mean, rate=rate)
 
     def _in_fleet_time(self, drift: Drift) -> Drift:
@@ -103,7 +108,7 @@ class Reporter:
         planned, observed = scale * drift.planned, scale * drift.observed
         return Drift(kind="rate", application=drift.application, planned=planned, observed=observed)
 
-    def _warnings(self) -> Iterator[str]:
+    def _warnings(self, keep_alive: Collection[str]) -> Iterator[str]:
         conductor, state, target = self._conductor, self._conductor.state, self._conductor.target
         if conductor.stalled:
             yield f"The rollout cannot go on. {conductor.stalled}"
@@ -111,9 +116,16 @@ class Reporter:
             yield self._replanner.problem
         if target.summary and target.summary.is_stopgap:
             yield "No plan was found that keeps the objectives, so servers run at full speed."
-        lost = self._monitor.lost.keys()
-        if stranded := [app for app, hosts in target.forecast.hosts.items() if hosts <= lost]:
-            yield f"Every server of {listed(stranded)} is lost, so its traffic cannot be moved."
+        elif conductor.depends_on_a_stopgap:
+            yield "Some traffic still follows a stopgap, which even full speed may not hold."
+        yield from _overload_warnings(conductor)
+        yield from self._health_warnings()
+        if keep_alive:
+            yield (
+                f"The servers of {listed(keep_alive)} do far more work than its new connections "
+                "account for. Its clients probably use keep-alive, so its rate is unknown, and its "
+                "shares may not hold: balancers route connections, not requests."
+            )
         stale = [name for name, routed in state.routed.items() if routed != {state.target}]
         if stale and state.step is Step.DONE:
             yield (
@@ -123,6 +135,55 @@ class Reporter:
         soon = time.time() + _EXPIRY_NOTICE_DAYS * 86400
         if expiring := [name for name, expires in self.expiries().items() if expires < soon]:
             yield f"The certificate of {listed(expiring)} is close to its expiry. Renew it."
+
+    def _health_warnings(self) -> Iterator[str]:
+        conductor, monitor = self._conductor, self._monitor
+        hosts, lost = conductor.target.forecast.hosts, monitor.losses.keys()
+        if stranded := {
+            application
+            for application, servers in hosts.items()
+            if application in conductor.health.unreached
+            or all(server in lost or (application, server) in lost for server in servers)
+        }:
+            yield f"Every server of {listed(stranded)} is lost, so its traffic cannot be moved."
+        if down := [b for b in monitor.lost_back_ends if b[1] not in monitor.lost]:
+            yield (
+                f"Balancers cannot reach {listed(named(down))}. The other applications stay on "
+                "those servers."
+            )
+        if silent := [n for n in conductor.state.routed if conductor.balancers[n].is_silent]:
+            yield (
+                f"Balancer {listed(silent)} is not reporting, so the controller cannot see "
+                "where it sends the traffic of dead back ends. Check its agent."
+            )
+
+
+def _overload_warnings(conductor: Conductor) -> Iterator[str]:
+    state, routing = conductor.state, conductor.routing
+    if behind := state.behind.keys() & routing.layout.servers.keys() - conductor.target.without:
+        yield (
+            f"The agent of {listed(behind)} has not confirmed its new speed. Until it does, other "
+            "servers take what they can of any traffic that it is too slow for."
+        )
+    if not (boosted := state.boosted):
+        return
+    causes = {
+        "another server is held to an older share": routing.held,
+        f"balancers avoid {listed(named(routing.avoided))}": routing.avoided,
+        "an older revision may still carry traffic": len(state.live) > 1,
+    }
+    cause = ", and ".join(text for text, holds in causes.items() if holds)
+    cause = cause or "not every balancer has shown that the extra traffic is gone"
+    confirmed = {
+        name for name in boosted if name in conductor.servers and conductor.servers[name].applied
+    }
+    if confirmed:
+        yield f"Running {listed(confirmed)} at full speed, for more traffic than planned: {cause}."
+    if unconfirmed := boosted - confirmed:
+        yield (
+            f"More traffic than planned may reach {listed(unconfirmed)}, whose agent has not "
+            f"confirmed full speed: {cause}."
+        )
 
 
 def _attached(roster: Roster, apart_from: Container[str]) -> list[str]:

@@ -66,10 +66,16 @@ class Store:
         rows = self._all("SELECT entry, digest FROM history WHERE revision = ?", revision)
         return self._decode(_ENTRY, *rows[0]) if rows else None
 
-    def entries(self, limit: int | None = None) -> list[Entry]:
-        """Newest first."""
-        query = "SELECT entry, digest FROM history ORDER BY revision DESC LIMIT ?"
-        return [self._decode(_ENTRY, *row) for row in self._all(query, limit or -1)]
+    def entries(self, limit: int | None = None) -> dict[int, Entry | None]:
+        """Newest first, with None for each that is damaged."""
+        query = "SELECT revision, entry, digest FROM history ORDER BY revision DESC LIMIT ?"
+        found: dict[int, Entry | None] = {}
+        for revision, *record in self._all(query, limit or -1):
+            try:
+                found[revision] = self._decode(_ENTRY, *record)
+            except StoreError:
+                found[revision] = None
+        return found
 
     def proposal(self, revision: int) -> Proposal:
         """What a revision rolled out. It must be one that has a policy."""
@@ -79,7 +85,36 @@ class Store:
         digests = self._one("SELECT fleet, policy FROM history WHERE revision = ?", revision)
         return Proposal(self._document(digests[0]), self._document(digests[1]), entry.summary)
 
-    def append(self, entry: Entry, proposal: Proposal | None, rollout: Rollout) -> None:
+    def operators_choice(self, revision: int) -> int:
+        """The push or roll-back that a revision is, or that it was re-planned from."""
+        entry = self.entry(revision)
+        if entry and entry.action == "replan":
+            base = entry.summary.base if entry.summary else 0
+            return base or self.choice_before(revision)
+        return revision
+
+    def choice_before(self, revision: int) -> int:
+        """The last push or roll-back that took effect before a revision, or 0.
+
+        It reads no further back than it must, so damage to older entries does not matter.
+        """
+        query = (
+            "SELECT entry, digest FROM history WHERE revision < ? ORDER BY revision DESC LIMIT 1"
+        )
+        while rows := self._all(query, revision):
+            entry = self._decode(_ENTRY, *rows[0])
+            if entry.action in ("push", "rollback") and entry.outcome == "applied":
+                return entry.revision
+            revision = entry.revision
+        return 0
+
+    def append(
+        self,
+        entry: Entry,
+        proposal: Proposal | None,
+        rollout: Rollout,
+        concluded: Entry | None = None,
+    ) -> None:
         documents = (proposal.fleet, proposal.policy) if proposal else ()
         with self._transaction():
             fleet, policy = [self._keep(document) for document in documents] or (None, None)
@@ -87,17 +122,12 @@ class Store:
                 "INSERT INTO history VALUES (?, ?, ?, ?, ?)",
                 (entry.revision, *_encode(_ENTRY, entry), fleet, policy),
             )
-            self._set_rollout(rollout)
+            self._set_rollout(rollout, concluded)
 
-    def update(self, rollout: Rollout, entry: Entry | None = None) -> None:
+    def update(self, rollout: Rollout, concluded: Entry | None = None) -> None:
         """Record a step, and with it the outcome of a revision if that is now known."""
         with self._transaction():
-            self._set_rollout(rollout)
-            if entry:
-                self._db.execute(
-                    "UPDATE history SET entry = ?, digest = ? WHERE revision = ?",
-                    (*_encode(_ENTRY, entry), entry.revision),
-                )
+            self._set_rollout(rollout, concluded)
 
     def _open(self) -> str:
         # EXTRA also syncs the folder, without which a power cut could undo the last commit.
@@ -122,10 +152,15 @@ class Store:
             first = uuid.uuid4().hex, *_encode(_ROLLOUT, Rollout())
             self._db.execute("INSERT INTO controller VALUES (?, ?, ?)", first)
 
-    def _set_rollout(self, rollout: Rollout) -> None:
+    def _set_rollout(self, rollout: Rollout, concluded: Entry | None) -> None:
         self._db.execute(
             "UPDATE controller SET rollout = ?, digest = ?", _encode(_ROLLOUT, rollout)
         )
+        if concluded:
+            self._db.execute(
+                "UPDATE history SET entry = ?, digest = ? WHERE revision = ?",
+                (*_encode(_ENTRY, concluded), concluded.revision),
+            )
 
     def _keep(self, document: bytes) -> str:
         digest = _digest(document)

@@ -10,7 +10,8 @@ class Timers:
         self.step_began = self.drain_began = now
 
     def note(self, old: Rollout, new: Rollout, now: float) -> None:
-        if (old.step, old.target) != (new.step, new.target):
+        # A boost is a new question to the servers, and they get their full time to answer it.
+        if (old.step, old.target) != (new.step, new.target) or new.boosted - old.boosted:
             self.step_began = now
         if (old.step, old.draining, old.routed) != (new.step, new.draining, new.routed):
             self.drain_began = now

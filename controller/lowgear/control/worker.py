@@ -8,6 +8,7 @@ import pickle
 import signal
 import sys
 import threading
+from functools import partial
 
 from lowgear.control.jobs import LENGTH, Admit, frame
 from lowgear.errors import LowgearError
@@ -33,11 +34,16 @@ def main() -> None:
 
     from lowgear.control.proposing import admit, replan  # slow, so only now that we cannot linger
 
+    def progress(stage: str, done: float) -> None:
+        send((stage, done))
+
     try:
         if isinstance(job, Admit):
-            send(admit(job, lambda stage, done: send((stage, done))))
+            send(admit(job, progress))
         else:
-            send(replan(job))
+            from lowgear.planning.planner import plan
+
+            send(replan(job, partial(plan, progress=progress)))
     except LowgearError as error:
         send(LowgearError(str(error)))
 

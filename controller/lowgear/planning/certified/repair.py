@@ -29,7 +29,8 @@ def repair(
     fleet: Fleet, old_fleet: Fleet, old: Policy, job: Job, progress: Progress
 ) -> Policy | None:
     """None where this shortcut does not apply, or finds no plan."""
-    lost = {s.name for s in old_fleet.servers} - {s.name for s in fleet.servers}
+    old_applications = {server.name: server.applications for server in old_fleet.servers}
+    lost = old_applications.keys() - {server.name for server in fleet.servers}
     if not lost or job.sizing.fleet_groups <= SMALL_FLEET or old.options != job.options:
         return None
     # A new sequence changes every server's arrivals.
@@ -39,6 +40,9 @@ def repair(
     if set(rest.speeds) != {server.name for server in fleet.servers}:
         return None
     if fingerprint(fleet, rest) != fingerprint(old_fleet.without(lost), rest):
+        return None
+    # The fingerprint does not cover what a server may host.
+    if any(s.applications != old_applications[s.name] for s in fleet.servers):
         return None
     takers = _neighbours(fleet, old, lost)
     hosted = {name for server in takers for name in server.applications}

@@ -1,0 +1,15 @@
+"""A seeded fault simulation of the whole control plane.
+
+The controller is the real one, from its gRPC handlers down to its SQL. Time is virtual, the agents
+are scripted around the real agent's routing decisions, and the planner is a formula.
+
+    loop.py       virtual time
+    fleets.py     random fleets and policies, and the planner
+    hosts.py      the agents, and their streams
+    world.py      the controller's lives, the operator, and the load that each server really gets
+    events.py     what can happen, and how a schedule is drawn. Add new faults here
+    checks.py     what must hold
+    schedules.py  running a schedule, and shrinking one that fails
+
+Run many with: python -m tests.control.faultsim --schedules 1000
+"""

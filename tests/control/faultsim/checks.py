@@ -1,0 +1,223 @@
+"""What must hold, judged from what the agents really do and from what the operator is told."""
+
+import json
+from collections import defaultdict
+
+from lowgear.control.rollout import Step
+from lowgear.fleet.snapshot import restore_fleet
+from tests.control.faultsim import fleets
+from tests.control.faultsim.world import SETTINGS
+
+MARGIN = 1.05  # the controller lets 2% pass, and that can add up
+REACTION = 8  # seconds, from a fault to the controller's answer to it, over slow links
+
+
+class Checks:
+    def __init__(self, world):
+        self.world = world
+        self.last_event = 0.0
+        self._had_deaths = False  # of a service or a path
+        self.had_outage = False  # those, or a typo
+        self._suspects = set()  # the servers and back ends that have had a fault
+        self._judged = set()
+        self._seen_revision = 0
+        world.after_assignment = self.assignments_overload_nobody
+
+    def note_event(self):
+        """Call it after each event but a wait."""
+        world = self.world
+        self.last_event = world.now
+        typos = {
+            (application, server.name)
+            for request in world.requests[-1:]
+            for server in (request.fleet.servers if request.fleet else ())
+            for application in server.ports
+        }
+        self._had_deaths |= bool(world.dead_services or world.cut_paths)
+        self.had_outage |= self._had_deaths or bool(typos)
+        self._suspects |= world.dead_services | typos
+        self._suspects.update(name for name, host in world.servers.items() if host.fault)
+        for balancer in world.balancers:
+            cut = {server for name, server in world.cut_paths if name == balancer}
+            if cut != world.servers.keys():  # else the fault is the balancer's
+                self._suspects |= cut
+
+    def after_event(self):
+        self.assignments_overload_nobody()
+        self.only_what_failed_is_left_out()
+        self.pushes_end_as_they_should()
+        world = self.world
+        changes = [host.changed for host in world.hosts.values()]
+        changes += [balancer.failed_over for balancer in world.balancers.values()]
+        if world.controller and world.now - max(self.last_event, *changes) >= REACTION:
+            status = world.status()
+            self.real_loads_are_held_or_told(status)
+            self.mute_agents_are_lost(status)
+
+    def assignments_overload_nobody(self):
+        """At every instant. It leaves out what balancers do on their own about dead back ends."""
+        world = self.world
+        mixed, alone = defaultdict(float), defaultdict(float)
+        for name, balancer in world.balancers.items():
+            recent = [routes for until, routes in balancer.replaced if until > world.now]
+            own = defaultdict(float)
+            for routes in (balancer.routes, *recent):
+                for server, load in world.loads(routes, name).items():
+                    own[server] = max(own[server], load)
+                for server, load in world.loads(routes).items():
+                    alone[server] = max(alone[server], load)
+            for server, load in own.items():
+                mixed[server] += load
+        for name, load in mixed.items():
+            host = world.servers[name]
+            if _holds(host, load):
+                continue
+            by_one_policy = not _holds(host, alone[name])
+            if host.speed == host.full_speed:
+                fine = not by_one_policy or self._was_short_of_servers()
+            else:  # only for a server that could not be told to speed up
+                unheard = name in world.state.behind or name in self._suspects
+                fine = unheard and (not by_one_policy or self.had_outage or world.restored)
+            assert fine, f"{name} was sent {load:.3f} of work at speed {host.speed:.3f}"
+
+    def real_loads_are_held_or_told(self, status):
+        """Once the controller has had time to react, with failover and all."""
+        world, told = self.world, " ".join(status.warnings)
+        for name, load in world.real_loads().items():
+            host = world.servers[name]
+            if _holds(host, load):
+                continue
+            if host.speed == host.full_speed:
+                fine = "full speed" in told or name in told or status.paused or not status.revision
+            elif host.obeys:
+                blind = any(not each.runs or not each.linked for each in world.balancers.values())
+                fine = (blind and "not reporting" in told) or "cannot go on" in told
+            else:
+                fine = any(word in told for word in (name, "not reporting", "cannot go on"))
+            assert fine, f"{name} gets {load:.3f} at speed {host.speed:.3f}; status: {told!r}"
+
+    def only_what_failed_is_left_out(self):
+        for entry in self._new_entries():
+            if entry.action != "replan" or "older backup" in entry.message:
+                continue
+            fleet = restore_fleet(self.world.store.proposal(entry.revision).fleet)
+            for back_end in entry.summary.conditions.left_out(fleets.hosts_of(fleet)):
+                assert not self._suspects.isdisjoint({back_end, back_end[1]}), (
+                    f"revision {entry.revision} leaves out {back_end}, which never failed"
+                )
+
+    def mute_agents_are_lost(self, status):
+        for agent in status.agents:
+            host = self.world.servers.get(agent.name)
+            if host and agent.HasField("planned_speed") and self._has_ignored(host, self.world.now):
+                assert agent.lost, f"{agent.name} does not answer, and does not count as lost"
+
+    def pushes_end_as_they_should(self):
+        world = self.world
+        for request in world.requests:
+            outcome = world.outcome(request)
+            if not outcome or not request.fleet or request.task in self._judged:
+                continue
+            self._judged.add(request.task)
+            reason = world.store.entry(request.revision).reason
+            for member in (*request.fleet.servers, *request.fleet.balancers):
+                host = world.hosts[member.name]
+                if host.fault == "rejecting" and host.linked and host.changed < request.began - 3:
+                    assert outcome != "applied", f"{host.name} rejected a push that was applied"
+                if self._has_ignored(host, request.began):
+                    assert reason != f"{host.name} did not answer in time at step raise"
+                    assert reason != f"{host.name} did not answer in time at step move"
+            if outcome == "applied":
+                self._no_application_was_cut_off(request)
+
+    def the_fleet_settles(self):
+        """Once the faults have ended: on the operator's last policy, with nothing to report."""
+        world = self.world
+        world.wait(1)  # for the agents to attach
+        assert world.wait_until(lambda: world.state.step is Step.DONE and not world.pending())
+        for request in world.requests:
+            assert not request.revision or world.outcome(request), "a push was lost"
+        assert world.paused in (None, world.state.paused), "a pause was lost, or made up"
+        if world.state.paused:
+            world.set_paused(False)
+        entries = world.store.entries().values()
+        chosen = [e for e in entries if e.action in ("push", "rollback") and e.outcome == "applied"]
+        proposal = (
+            world.store.proposal(chosen[0].revision) if chosen and world.state.target else None
+        )
+        if proposal is None or any(s.ports for s in restore_fleet(proposal.fleet).servers):
+            world.wait(REACTION)
+            request = world.roll_out(world.fleet, fleets.plan(world.fleet))
+            assert world.outcome(request) == "applied", "a healthy fleet refuses a sound policy"
+            proposal = world.store.proposal(request.revision)
+        policy = json.loads(proposal.policy)
+        deadline = world.now + 1500  # the longest probation, and the longest wait for a retry
+        while not self._has_settled(policy):
+            assert world.now < deadline, f"the fleet does not settle: {world.status()}"
+            world.wait(2)
+
+    def _has_settled(self, policy):
+        world = self.world
+        if not (world.is_at_rest() and self._follows(policy)):
+            return False
+        status = world.status()
+        return not status.warnings and not any(agent.lost for agent in status.agents)
+
+    def _follows(self, policy):
+        world = self.world
+        for name, speed in policy["speeds"].items():
+            held = world.servers[name].in_force
+            ladder = policy.get("ladders", {}).get(name, [])
+            if not held or held.speed.paused or held.speed.busy_speed != speed:
+                return False
+            if list(held.speed.ladder) != ladder:
+                return False
+        return all(
+            balancer.routes
+            and all(
+                abs(b.share - policy["routing"][route.application].get(b.server, 0)) < 1e-9
+                for route in balancer.programmed
+                for b in route.backends
+            )
+            for balancer in world.balancers.values()
+        )
+
+    def _no_application_was_cut_off(self, request):
+        """Where nothing else was wrong, so that a balancer could see it."""
+        world = self.world
+        calm = all(b.obeys and b.changed < request.began - 3 for b in world.balancers.values())
+        if not calm or self._had_deaths or world.restored:
+            return
+        if earlier := world.store.choice_before(request.revision):
+            before = restore_fleet(world.store.proposal(earlier).fleet)
+            newly = _cut_off(request.fleet) - _cut_off(before)
+            assert not newly, f"a push that cuts off {newly} was applied"
+
+    def _has_ignored(self, host, until):
+        since = host.inbox[0][0] if host.inbox else until
+        asked = host.fault == "mute" and host.linked and host.inbox
+        return (
+            asked
+            and host.inbox[0][1].HasField("assignment")
+            and (until - since > SETTINGS.step_timeout + REACTION)
+        )
+
+    def _was_short_of_servers(self):
+        entries = self.world.store.entries().values()
+        stopgap = any(entry.summary and entry.summary.is_stopgap for entry in entries)
+        return self.had_outage or stopgap or self.world.restored
+
+    def _new_entries(self):
+        last = self.world.store.last_revision()
+        numbers, self._seen_revision = range(self._seen_revision + 1, last + 1), last
+        return filter(None, map(self.world.store.entry, numbers))
+
+
+def _cut_off(fleet):
+    """The applications that have a typo on every server."""
+    sound = {name for s in fleet.servers for name in s.applications if name not in s.ports}
+    return {application.name for application in fleet.applications} - sound
+
+
+def _holds(host, load):
+    return load <= MARGIN * fleets.BUSIEST * host.speed

@@ -1,0 +1,205 @@
+"""What can happen. An event is (name, *arguments), and makes sense wherever it stands."""
+
+import random
+
+from tests.control.faultsim import fleets
+
+AGENT_FAULTS = ("killed", "killed", "partitioned", "mute", "rejecting", "rejecting")
+
+
+def wait(world, seconds):
+    world.wait(seconds)
+
+
+def push(world, seed):
+    world.push(*fleets.random_push(random.Random(seed), world.fleet))
+
+
+def push_with_typos(world, seed, application, servers):
+    fleet, policy = fleets.random_push(random.Random(seed), world.fleet)
+    world.push(fleets.with_typos(fleet, application, servers), policy)
+
+
+def roll_back(world):
+    world.roll_back()
+
+
+def set_paused(world, paused):
+    if world.paused is not None:  # the operator waits for one answer before asking again
+        world.set_paused(paused)
+
+
+def restart_controller(world):
+    world.kill()
+    world.start()
+
+
+def kill_controller(world):
+    world.kill()
+
+
+def start_controller(world):
+    world.start()
+
+
+def crash_after_writes(world, count):
+    world.writes_until_crash = count
+
+
+def fill_disk(world, full):
+    world.disk_is_full = full
+
+
+def break_planner(world, broken):
+    world.planner_fails = broken
+
+
+def back_up(world):
+    if world.is_at_rest() and not world.state.behind:
+        world.back_up()
+
+
+def restore_backup(world):
+    """As the runbook says: at rest, and with every agent there to say what it has."""
+    hosts = world.hosts.values()
+    there = all(host.obeys and not host.is_old and not host.inbox for host in hosts)
+    if world.backup and there and world.is_at_rest() and not world.disk_is_full:
+        world.requests.clear()  # what came after the backup is lost with the store
+        world.paused = (world.paused and world.state.target != 0) or None
+        world.restore()
+
+
+def agent_fault(world, name, fault):
+    world.hosts[name].suffer(fault)
+
+
+def drop_link(world, name):
+    world.hosts[name].hang_up()
+
+
+def set_lag(world, name, seconds):
+    world.hosts[name].lag = seconds
+
+
+def service(world, application, server, alive):
+    (world.dead_services.discard if alive else world.dead_services.add)((application, server))
+    world.notice_change()
+
+
+def host(world, server, alive):
+    for application in world.clients:
+        service(world, application, server, alive)
+    agent_fault(world, server, None if alive else "partitioned")
+
+
+def paths(world, balancer, servers, working):
+    changed = {(balancer, server) for server in servers}
+    world.cut_paths = world.cut_paths - changed if working else world.cut_paths | changed
+    world.notice_change()
+
+
+def end_all_faults(world):
+    world.dead_services, world.cut_paths = set(), set()
+    world.planner_fails = world.disk_is_full = False
+    world.writes_until_crash = 0
+    world.notice_change()
+    world.start()
+    for each in world.hosts.values():
+        each.lag = 0
+        each.suffer(None)
+
+
+def happen(world, event):
+    name, *arguments = event
+    world.loop.look_closely()
+    globals()[name](world, *arguments)
+
+
+def draw_schedule(chance, fleet):
+    """Each schedule leaves out some kinds of event, so that the others meet more often."""
+    kinds = chance.sample(_KINDS, chance.choice([2, 2, 3, 6]))
+    schedule, repairs = [], []
+    if chance.random() < 0.9:
+        schedule += [("push", chance.getrandbits(20)), ("wait", 8)]
+    for _ in range(chance.randint(2, 8)):
+        if repairs and chance.random() < 0.25:
+            happening = [repairs.pop(chance.randrange(len(repairs)))]
+        else:
+            event, *repair = chance.choice([_push, *kinds])(chance, fleet)
+            happening = [event]
+            repairs += repair
+        if chance.random() < 0.4:  # faults matter most when they meet a change
+            happening += _push(chance, fleet)
+        for event in happening:
+            schedule += [event, ("wait", chance.choice([0, 0.25, 0.5, 1, 2, 4, 4, 7, 14, 25]))]
+    return schedule
+
+
+# Each of these draws an event, and then the one that undoes it, if there is one.
+
+
+def _push(chance, fleet):
+    return [("push", chance.getrandbits(20)) if chance.random() < 0.8 else ("roll_back",)]
+
+
+def _typo(chance, fleet):
+    application = chance.choice(fleet.applications).name
+    return [("push_with_typos", chance.getrandbits(20), application, _some_servers(chance, fleet))]
+
+
+def _pause(chance, fleet):
+    return ("set_paused", True), ("set_paused", False)
+
+
+def _controller_fault(chance, fleet):
+    return chance.choice(
+        [
+            [("restart_controller",)],
+            [("kill_controller",), ("start_controller",)],
+            [("crash_after_writes", chance.randint(1, 8)), ("start_controller",)],
+            [("fill_disk", True), ("fill_disk", False)],
+            [("break_planner", True), ("break_planner", False)],
+            [("back_up",), ("restore_backup",)],
+        ]
+    )
+
+
+def _server_agent_fault(chance, fleet):
+    return _agent_fault(chance, chance.choice(fleet.servers).name)
+
+
+def _balancer_agent_fault(chance, fleet):
+    return _agent_fault(chance, chance.choice(fleet.balancers).name)
+
+
+def _agent_fault(chance, name):
+    return ("agent_fault", name, chance.choice(AGENT_FAULTS)), ("agent_fault", name, None)
+
+
+def _bad_link(chance, fleet):
+    name = chance.choice(fleet.servers + fleet.balancers).name
+    return [chance.choice([("drop_link", name), ("set_lag", name, chance.choice([0.5, 2]))])]
+
+
+def _death(chance, fleet):
+    server = chance.choice(fleet.servers)
+    what = chance.choice(
+        [("service", chance.choice(server.applications), server.name), ("host", server.name)]
+    )
+    return (*what, False), (*what, True)
+
+
+def _cut(chance, fleet):
+    what = "paths", chance.choice(fleet.balancers).name, _some_servers(chance, fleet)
+    return (*what, False), (*what, True)
+
+
+def _some_servers(chance, fleet):
+    names = tuple(server.name for server in fleet.servers)
+    return names if chance.random() < 0.6 else (chance.choice(names),)
+
+
+_KINDS = (
+    *(_typo, _pause, _controller_fault, _controller_fault, _bad_link, _death, _death, _cut, _cut),
+    *(_server_agent_fault, _server_agent_fault, _balancer_agent_fault),
+)

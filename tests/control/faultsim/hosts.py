@@ -1,0 +1,232 @@
+"""Scripted agents. They go on by their last assignment, whatever happens to the controller."""
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+
+from lowgear_agent.agent import refusal
+from lowgear_agent.routing.draw import cut_off, without_dead
+from lowgear_agent.routing.validation import read_routes
+from lowgear_proto.v1 import agent_pb2 as pb
+
+KEEPALIVE = 6  # seconds until the controller notices that a link is gone
+DRAIN = 1.0  # for which requests stay on a server after the routes have changed
+
+
+class Aborted(Exception):
+    """A call was refused."""
+
+
+class Context:
+    """As much of gRPC's context as a handler uses in plain text."""
+
+    def peer(self):
+        return "simulation"
+
+    def auth_context(self):
+        return {"transport_security_type": [b"insecure"]}
+
+    def invocation_metadata(self):
+        return ()
+
+    async def abort(self, code, details):
+        raise Aborted(details)
+
+
+class Host:
+    """`fault` is one of None, "killed", "partitioned", "mute" and "rejecting"."""
+
+    def __init__(self, world, name):
+        self.world, self.name = world, name
+        self.fault = None
+        self.changed = 0.0  # when its fault, or its link, last did
+        self.lag = 0.0  # until it acts on a message
+        self.is_old = False  # of the first release
+        self.in_force = None
+        self.received = []
+        self.inbox = deque()  # with the time at which each came, and the way to answer it
+        self._outbox = self._stream = None
+
+    @property
+    def linked(self):
+        return self._outbox is not None
+
+    @property
+    def obeys(self):
+        return self.linked and self.fault is None
+
+    @property
+    def runs(self):
+        return self.fault not in ("killed", "mute")
+
+    def suffer(self, fault):
+        self.fault, self.changed = fault, self.world.now
+        if fault == "killed":
+            self.inbox.clear()
+        if fault in ("killed", "partitioned"):
+            self.hang_up(noticed_after=KEEPALIVE if fault == "partitioned" else 0)
+        elif fault is None and self.in_force is not (self.received or [None])[-1]:
+            self.hang_up()  # a host that rejected is mended, and its agent restarted
+        self.tick()
+
+    def hang_up(self, noticed_after=0):
+        """What is in its inbox may still take effect."""
+        if self.linked:
+            self.world.loop.call_later(noticed_after, self._stream.cancel)
+            self._outbox, self.changed = None, self.world.now
+
+    def tick(self):
+        self._work()
+        if (
+            self.world.controller
+            and not self.linked
+            and self.fault not in ("killed", "partitioned")
+        ):
+            self._outbox, self.changed = asyncio.Queue(), self.world.now
+            self.inbox.clear()
+            self._stream = self.world.spawn(self._converse(self._outbox))
+
+    def send(self, **message):
+        if self.linked:
+            self._outbox.put_nowait(pb.AgentMessage(**message))
+
+    async def _converse(self, outbox):
+        async def messages():
+            yield pb.AgentMessage(hello=self._hello())
+            while True:
+                yield await outbox.get()
+
+        try:
+            with suppress(Aborted):
+                async for message in self.world.controller.agent_service.Attach(
+                    messages(), Context()
+                ):
+                    if self._outbox is outbox:
+                        self.inbox.append((self.world.now, message, outbox))
+                        self.world.loop.look_closely()
+                        self._work()
+        finally:
+            if self._outbox is outbox:
+                self._outbox, self.changed = None, self.world.now
+
+    def _hello(self):
+        hello = pb.Hello(name=self.name, role=self.role)
+        if self.in_force:
+            hello.applied.CopyFrom(self.in_force.version)
+        if self.in_force and not self.is_old:
+            hello.revision = self.in_force.revision
+            hello.pause_revision = self.in_force.speed.pause_revision
+        return hello
+
+    def _work(self):
+        while self.runs and self.inbox and self.inbox[0][0] + self.lag <= self.world.now:
+            _, message, outbox = self.inbox.popleft()
+            if message.HasField("probe"):
+                outbox.put_nowait(pb.AgentMessage(probe_result=self._probe(message.probe)))
+                continue
+            reason = self._offer(message.assignment)
+            if outbox is self._outbox:
+                version = message.assignment.version
+                self.send(answer=pb.Answer(version=version, applied=not reason, reason=reason))
+        if self.runs and self.inbox:
+            self.world.loop.look_closely()
+
+    def _offer(self, assignment):
+        if assignment == self.in_force:
+            self.received.append(self.in_force)
+            return None
+        self.received.append(assignment)
+        assert not refusal(assignment, self.in_force), "a stale version"
+        assert not self.in_force or assignment.version != self.in_force.version, "two meanings"
+        if reason := "no" if self.fault == "rejecting" else self._apply(assignment):
+            return reason
+        self.in_force = assignment
+        self.world.after_assignment()
+        return None
+
+    def _apply(self, assignment):
+        return None
+
+
+class ServerHost(Host):
+    role = pb.ROLE_SERVER
+
+    def __init__(self, world, server):
+        super().__init__(world, server.name)
+        self.full_speed = server.speed.max
+
+    @property
+    def speed(self):
+        """With many requests present. Without an assignment, its own governor goes flat out."""
+        if self.in_force is None or self.in_force.speed.paused:
+            return self.full_speed
+        return self.in_force.speed.busy_speed
+
+
+class BalancerHost(Host):
+    role = pb.ROLE_BALANCER
+
+    def __init__(self, world, name):
+        super().__init__(world, name)
+        self.routes = ()
+        self.replaced = []  # earlier routes, with the time until which their requests remain
+        self.failed_over = 0.0  # when it last changed its draw on its own
+        self._dead = frozenset()
+        self._report = None
+
+    @property
+    def programmed(self):
+        """The routes in its kernel."""
+        return [without_dead(route, self._dead) for route in self.routes]
+
+    def tick(self):
+        super().tick()
+        if self.runs and self.routes:
+            self._report = self._report or self._check()
+            self.send(report=self._report)
+
+    def notice_change(self):
+        self._report = None
+
+    def _check(self):
+        if (dead := self._failing(self.routes)) != self._dead:
+            self._dead, self.failed_over = dead, self.world.now
+        backends = [
+            pb.BackendReport(
+                application=route.application, server=b.server, healthy=b.endpoint not in self._dead
+            )
+            for route in self.routes
+            for b in route.backends
+        ]
+        return pb.Report(balancer=pb.BalancerReport(backends=backends))
+
+    def _failing(self, routes):
+        return frozenset(
+            b.endpoint
+            for route in routes
+            for b in route.backends
+            if not self.world.answers(self.name, route.application, b.server, b.endpoint.port)
+        )
+
+    def _hello(self):
+        hello = super()._hello()
+        hello.features.extend([] if self.is_old else ["probe"])
+        return hello
+
+    def _probe(self, probe):
+        result = pb.ProbeResult(id=probe.id)
+        for route in probe.routes:
+            for b in route.backends:
+                answers = self.world.answers(self.name, route.application, b.server, b.port)
+                failure = "" if answers else "connection refused"
+                result.backends.add(application=route.application, server=b.server, failure=failure)
+        return result
+
+    def _apply(self, assignment):
+        routes = read_routes(assignment)
+        if not self.is_old and cut_off(self.routes, routes, self._failing(self.routes + routes)):
+            return "no back end answers"
+        recent = [each for each in self.replaced if each[0] > self.world.now]
+        self.replaced, self.routes = [*recent, (self.world.now + DRAIN, self.routes)], routes
+        self._report = self._check()
+        return None

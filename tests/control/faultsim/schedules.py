@@ -1,0 +1,75 @@
+"""Runs a schedule of events, and shrinks one that fails."""
+
+import logging
+import random
+import traceback
+from contextlib import closing, contextmanager
+
+from tests.control.faultsim import events, fleets
+from tests.control.faultsim.checks import Checks
+from tests.control.faultsim.loop import VirtualLoop
+from tests.control.faultsim.world import World
+
+
+def schedule_of(seed):
+    return events.draw_schedule(random.Random(seed), _site(seed)[0])
+
+
+def run(seed, schedule):
+    """Raises if anything that must hold does not. The seed picks the fleet."""
+    fleet, chance = _site(seed)
+    with closing(World(VirtualLoop(), fleet)) as world:
+        for clients in world.clients.values():
+            weights = {name: chance.choice([1, 1, 5, 30]) for name in clients}
+            clients.update(
+                {name: weight / sum(weights.values()) for name, weight in weights.items()}
+            )
+        for balancer in world.balancers.values():
+            balancer.is_old = chance.random() < 0.2
+        checks = Checks(world)
+        for event in [*schedule, ("wait", 4), ("end_all_faults",)]:
+            events.happen(world, event)
+            if event[0] != "wait":
+                checks.note_event()
+            checks.after_event()
+        checks.the_fleet_settles()
+        checks.after_event()
+
+
+def failure_of(seed, schedule):
+    try:
+        with _quiet():
+            run(seed, schedule)
+    except Exception:
+        return traceback.format_exc(limit=-3)
+    return None
+
+
+def report(seed):
+    """Nothing if that seed passes; else its shortest schedule that still fails."""
+    schedule = schedule_of(seed)
+    if not (failure := failure_of(seed, schedule)):
+        return None
+    shrunk = True
+    while shrunk:
+        shrunk = False
+        for index in reversed(range(len(schedule))):
+            shorter = schedule[:index] + schedule[index + 1 :]
+            if still := failure_of(seed, shorter):
+                schedule, failure, shrunk = shorter, still, True
+    lines = "".join(f"    {event!r},\n" for event in schedule)
+    return f"Seed {seed} fails. Its shortest schedule:\n  run({seed}, [\n{lines}  ])\n{failure}"
+
+
+def _site(seed):
+    chance = random.Random(f"site {seed}")
+    return fleets.random_fleet(chance), chance
+
+
+@contextmanager
+def _quiet():
+    logging.disable()
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)

@@ -1,0 +1,282 @@
+"""One site: a controller that may die, its agents, its services and its operator."""
+
+import asyncio
+import json
+import sqlite3
+import threading
+from collections import defaultdict
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+
+from lowgear.control.controller import Controller
+from lowgear.control.errors import StoreError
+from lowgear.control.jobs import Admit
+from lowgear.control.proposing import admit, replan
+from lowgear.control.rollout import Step
+from lowgear.control.settings import Settings
+from lowgear.control.site import RealSite
+from lowgear.control.store import Store
+from lowgear.errors import LowgearError
+from lowgear.fleet.policy_file import policy_to_json
+from lowgear.fleet.snapshot import dump_fleet
+from lowgear_proto.v1 import operator_pb2 as pb
+from tests.control.faultsim import fleets
+from tests.control.faultsim.hosts import DRAIN, Aborted, BalancerHost, Context, ServerHost
+
+SETTINGS = Settings(step_timeout=10, drain=DRAIN, lost_after=8)
+
+
+class StoreInMemory(Store):
+    def __init__(self, world):
+        self.path, self._world, self._db, self._mutex = "store", world, world.disk, threading.Lock()
+        self.closed = False
+        self.epoch = self._open()
+
+    @contextmanager
+    def _transaction(self):
+        if self.closed or self._world.disk_is_full:
+            raise StoreError("Cannot write the store.")
+        with super()._transaction():
+            yield
+        self._world.after_write()
+
+
+@dataclass
+class Request:
+    """A push or a roll-back."""
+
+    began: float
+    fleet: object = None
+    revision: int = 0  # once it is acknowledged
+    refusal: str = ""
+    task: object = None
+
+
+class World:
+    def __init__(self, loop, fleet):
+        self.loop, self.fleet = loop, fleet
+        self.servers = {server.name: ServerHost(self, server) for server in fleet.servers}
+        self.balancers = {each.name: BalancerHost(self, each.name) for each in fleet.balancers}
+        self.hosts = self.servers | self.balancers
+        # The part of each application's clients that comes through each balancer.
+        self.clients = {
+            app.name: dict.fromkeys(self.balancers, 1 / len(self.balancers))
+            for app in fleet.applications
+        }
+        self.dead_services = set()  # (application, server)
+        self.cut_paths = set()  # (balancer, server)
+        self.planner_fails = self.disk_is_full = False
+        self.writes_until_crash = 0
+        self.requests = []
+        self.paused = False  # as the operator was told; None if that is unknown
+        self.backup = None
+        self.restored = False
+        self.after_assignment = lambda: None
+        self.errors = []
+        self._loads = {app.name: app.load for app in fleet.applications}
+        self._ports = {app.name: app.listen.port for app in fleet.applications}
+        self._tasks, self._pause_call = {}, None  # in order, so that a run can be repeated
+        self.disk = sqlite3.connect(":memory:", isolation_level=None)
+        self.controller = None
+        loop.set_exception_handler(lambda _, context: self.errors.append(context))
+        self._ticker = loop.create_task(self._tick())
+        self._ticker.add_done_callback(self._collect)
+        self.start()
+
+    @property
+    def now(self):
+        return self.loop.now
+
+    @property
+    def state(self):
+        return self.store.rollout() if self.controller is None else self.controller.conductor.state
+
+    def wait(self, seconds):
+        self.loop.run_until_complete(asyncio.sleep(seconds))
+        self._raise_errors()
+
+    def wait_until(self, condition, most=120):
+        async def waiting():
+            deadline = self.now + most
+            while not (found := condition()) and self.now < deadline:
+                await asyncio.sleep(0.25)
+            return found
+
+        found = self.loop.run_until_complete(waiting())
+        self._raise_errors()
+        return found
+
+    def close(self):
+        self.after_assignment = lambda: None
+        while tasks := asyncio.all_tasks(self.loop):
+            for task in tasks:
+                task.cancel()
+            self.loop.run_until_complete(asyncio.wait(tasks))
+        self.loop.run_until_complete(self.loop.shutdown_asyncgens())
+        self.disk.close()
+        self.loop.close()
+
+    # The controller
+
+    def start(self):
+        async def starting():
+            self.store = StoreInMemory(self)
+            self.controller = Controller(self.store, RealSite(), SETTINGS, self._plan)
+            self.spawn(self.controller.run())
+            self.started = self.now
+
+        if self.controller is None:
+            self.loop.run_until_complete(starting())
+
+    def kill(self):
+        if self.controller:
+            self.controller, self.store.closed = None, True
+            for host in self.hosts.values():
+                host.hang_up()
+            for task in self._tasks:
+                task.cancel()
+
+    def after_write(self):
+        self.loop.look_closely()
+        self.writes_until_crash -= 1
+        if self.writes_until_crash == 0:
+            self.kill()  # the step is on disk, and no agent has heard of it
+
+    def back_up(self):
+        self.backup = self.disk.serialize()
+
+    def restore(self):
+        self.kill()
+        self.wait(0)
+        with closing(self.disk):
+            self.disk = sqlite3.connect(":memory:", isolation_level=None)
+        self.disk.deserialize(self.backup)
+        self.restored = True
+        self.start()
+
+    def spawn(self, work):
+        """Run something that ends when the controller does."""
+        task = self.loop.create_task(work)
+        self._tasks[task] = None
+        task.add_done_callback(self._collect)
+        return task
+
+    async def _plan(self, job, progress):
+        await asyncio.sleep(0.5)
+        if isinstance(job, Admit):
+            return admit(job, progress)
+        if self.planner_fails:
+            raise LowgearError("The planning process could not be started.")
+        return replan(job, fleets.plan)
+
+    # The operator
+
+    def push(self, fleet, policy):
+        async def parts():
+            document = json.dumps(policy_to_json(policy)).encode()
+            options = pb.PushOptions(force=True)
+            yield pb.PushPart(options=options, fleet=dump_fleet(fleet), policy=document)
+
+        return self._request(lambda service: service.Push(parts(), Context()), fleet)
+
+    def roll_back(self):
+        return self._request(lambda service: service.Rollback(pb.RollbackRequest(), Context()))
+
+    def set_paused(self, paused):
+        async def asking(service, before):
+            try:
+                await service.SetPaused(pb.SetPausedRequest(paused=paused), Context())
+            except Aborted:
+                self.paused = before
+            else:
+                self.paused = paused
+
+        if self.controller:
+            self._pause_call = self.spawn(asking(self.controller.operator_service, self.paused))
+            self.paused = None
+
+    def status(self):
+        return self.loop.run_until_complete(self.controller.reporter.status())
+
+    def outcome(self, request):
+        entry = request.revision and self.store.entry(request.revision)
+        return entry.outcome if entry and entry.outcome != "rolling out" else None
+
+    def roll_out(self, fleet, policy):
+        """Push, and wait for the end."""
+        request = self.push(fleet, policy)
+        assert self.wait_until(lambda: request.refusal or self.outcome(request))
+        return request
+
+    def pending(self):
+        calls = [self._pause_call, *(request.task for request in self.requests)]
+        return any(call and not call.done() for call in calls)
+
+    def is_at_rest(self):
+        state = self.state
+        return state.step is Step.DONE and state.live == {state.target} and not state.boosted
+
+    def _request(self, call, fleet=None):
+        async def following(updates):
+            try:
+                async for update in updates:
+                    request.revision = update.change.revision
+            except Aborted as error:
+                request.refusal = str(error)
+
+        request = Request(self.now, fleet)
+        if self.controller:
+            self.requests.append(request)
+            request.task = self.spawn(following(call(self.controller.operator_service)))
+        return request
+
+    # The traffic
+
+    def answers(self, balancer, application, server, port):
+        return (
+            port == self._ports[application]
+            and (application, server) not in self.dead_services
+            and (balancer, server) not in self.cut_paths
+        )
+
+    def notice_change(self):
+        for balancer in self.balancers.values():
+            balancer.notice_change()
+
+    def loads(self, routes, balancer=None):
+        """The work that some routes give each server: of one balancer's clients, or of all."""
+        loads = defaultdict(float)
+        for route in routes:
+            load = self._loads[route.application]
+            load *= self.clients[route.application][balancer] if balancer else 1
+            for backend in route.backends:
+                loads[backend.server] += load * backend.share
+        return loads
+
+    def real_loads(self):
+        """What each server gets now. A dead service does no work."""
+        total = defaultdict(float)
+        for name, balancer in self.balancers.items():
+            for route in balancer.programmed:
+                for server, load in self.loads([route], name).items():
+                    port = next(b.endpoint.port for b in route.backends if b.server == server)
+                    total[server] += load * self.answers(name, route.application, server, port)
+        return total
+
+    async def _tick(self):
+        while True:
+            for host in self.hosts.values():
+                host.tick()
+            await asyncio.sleep(0.5)
+
+    def _collect(self, task):
+        self._tasks.pop(task, None)
+        if not task.cancelled() and task.exception():
+            self.errors.append({"exception": task.exception()})
+
+    def _raise_errors(self):
+        for context in self.errors:
+            error = context.get("exception") or AssertionError(context["message"])
+            # A write that a dead controller was about to make is refused, with nobody to hear.
+            if not isinstance(error, StoreError):
+                raise error

@@ -1,0 +1,62 @@
+"""A few of the fault simulation's schedules, and proof that it notices. CI runs 1,000."""
+
+from dataclasses import replace
+
+import pytest
+
+from lowgear.control import conductor, losses, replan_rules, rollout
+from tests.control.faultsim import schedules
+
+
+def test_random_schedules_keep_the_promises():
+    failure = next(filter(None, map(schedules.report, range(40))), None)
+    assert failure is None, failure
+
+
+def forget_that_others_stand_in(monkeypatch):
+    above_plan = rollout.above_plan
+
+    def as_if_all_had_answered(live, target):
+        return above_plan(tuple(replace(each, behind=frozenset()) for each in live), target)
+
+    monkeypatch.setattr(rollout, "above_plan", as_if_all_had_answered)
+
+
+def evict_whole_servers(monkeypatch):
+    def by_server(lost, hosts):
+        return losses.dispensable([s if isinstance(s, str) else s[1] for s in lost], hosts)
+
+    monkeypatch.setattr(replan_rules, "dispensable", by_server)
+
+
+def excuse_servers_that_any_balancer_misses(monkeypatch):
+    view_of = conductor.Conductor._view
+
+    def view(self):
+        seen = view_of(self)
+        missed = {server for checks in seen.checks.values() for _, server in checks.failing}
+        return replace(seen, servers=replace(seen.servers, excused=seen.servers.excused | missed))
+
+    monkeypatch.setattr(conductor.Conductor, "_view", view)
+
+
+def never_drain(monkeypatch):
+    monkeypatch.setattr(conductor.Conductor, "_drain_seconds", lambda self: 0.0)
+
+
+@pytest.mark.parametrize(
+    ("bug", "symptom"),
+    [
+        (forget_that_others_stand_in, "was sent"),
+        (evict_whole_servers, "which never failed"),
+        (excuse_servers_that_any_balancer_misses, "rejected a push that was applied"),
+        (never_drain, "was sent"),
+    ],
+)
+def test_a_bug_is_found_within_the_schedules_that_ci_runs(monkeypatch, bug, symptom):
+    bug(monkeypatch)
+    failures = ((s, schedules.failure_of(s, schedules.schedule_of(s))) for s in range(1000))
+    seed = next(seed for seed, failure in failures if failure and symptom in failure)
+    printed = schedules.report(seed)
+    assert printed.startswith(f"Seed {seed} fails")
+    assert printed.count("\n    ('") < len(schedules.schedule_of(seed))
