@@ -263,9 +263,10 @@ def test_a_typo_is_refused_if_the_other_servers_could_not_carry_its_traffic(worl
     world.roll_out(heavy, even)
     refusal = world.roll_out(with_typos(heavy, "web", ["s1", "s2"]), even).refusal
     assert "would overload s3" in refusal and "web on s1, at 127.0.1.1:9000" in refusal
-    seen = changes(world, lambda: (speeds(world, "23"), world.real_loads()["s2"] > 1.5))
+    lb = world.balancers["lb1"]
+    seen = changes(world, lambda: (speeds(world, "23"), lb.programmed[0].backends[0].share))
     assert world.outcome(world.roll_out(with_typos(heavy, "web", ["s1"]), even)) == "applied"
-    assert next(held for held, loaded in seen if loaded) == (FULL, FULL)
+    assert next(held for held, share in seen if not share) == (FULL, FULL)
 
 
 def test_a_typo_that_is_in_force_can_be_corrected(world):
