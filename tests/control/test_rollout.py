@@ -137,6 +137,14 @@ def test_an_agent_that_dies_during_a_step_rolls_it_back(running):
     assert shares(running)["s1"] == 0.25
 
 
+def test_a_first_push_that_timed_out_can_be_made_again(world):
+    world.hosts["s1"].lag = world.hosts["s2"].lag = 15
+    assert world.outcome(world.roll_out(fleet(), OLD)) == "rolled back"
+    world.hosts["s1"].lag = world.hosts["s2"].lag = 1
+    world.wait(5)
+    assert world.outcome(world.roll_out(fleet(), OLD)) == "applied"
+
+
 def test_a_balancer_that_never_answers_may_have_moved_the_traffic_after_all(running):
     running.hosts["lb1"].suffer("mute")
     running.roll_out(fleet(), NEW)
@@ -195,6 +203,68 @@ def test_traffic_is_not_moved_where_even_full_speed_would_not_hold_it(world):
     kill(world, "s1")
     request = world.roll_out(fleet("12", loads=heavy), policy(s1=(0.5, 10), s2=(0.5, 10)))
     assert "it would overload s2" in world.store.entry(request.revision).reason
+
+
+def test_a_server_that_returns_first_is_sped_up_before_it_stands_in_for_another(world):
+    world.roll_out(fleet("123"), policy(s1=(0.1, 1), s2=(0.8, 6), s3=(0.1, 1)))
+    kill(world, "s1", "s3")
+    world.planner_fails = True
+    world.roll_out(fleet("123"), policy(s1=(0.4, 3), s2=(0.2, 2), s3=(0.4, 3)))
+    world.wait(3)
+    seen = changes(world, lambda: (speeds(world, "1"), round(shares(world)["s1"], 3)))
+    world.hosts["s1"].suffer(None)
+    world.wait(20)
+    assert seen == [((1,), 0.1), ((3,), 0.1), ((FULL,), 0.1), ((FULL,), 0.6)]
+
+
+def test_a_server_that_returns_first_is_not_sent_more_than_full_speed_holds(world):
+    hosting = {name: ["web"] for name in ("s1", "s2", "s3")}
+    small = make_fleet({"web": 4}, hosting, top_speeds={"s1": 4.0})
+    world.roll_out(small, policy(s1=(0.05, 1), s2=(0.9, 6), s3=(0.05, 1)))
+    kill(world, "s1", "s3")
+    world.planner_fails = True
+    world.roll_out(small, policy(s1=(0.5, 3.5), s2=(0, 0.2), s3=(0.5, 3.5)))
+    world.hosts["s1"].suffer(None)
+    world.wait(20)
+    assert shares(world)["s1"] <= 0.5
+    world.hosts["s3"].suffer(None)
+    world.wait(20)
+    assert shares(world) == {"s1": 0.5, "s2": 0, "s3": 0.5}
+
+
+def test_an_application_that_the_operator_routes_counts_towards_a_servers_load(world):
+    both = make_fleet({"web": 4, "api": 4}, {"s1": ["web"], "s2": ["web", "api"], "s3": ["web"]})
+    both = replace(both, balancers=(replace(both.balancers[0], applications=("web",)),))
+
+    def routing(web, speeds):
+        return Policy("manual", None, {"web": web, "api": {"s2": 1}}, speeds)
+
+    world.roll_out(both, routing({"s3": 1}, {"s1": 0.2, "s2": 7, "s3": 7}))
+    kill(world, "s1")
+    pushed = routing({"s1": 0.75, "s2": 0.25}, {"s1": 5, "s2": 8.5, "s3": 0.2})
+    assert "would overload s2" in world.store.entry(world.roll_out(both, pushed).revision).reason
+
+
+@pytest.mark.parametrize("hung", ["s2", "lb2"])
+def test_an_agent_that_hung_long_before_a_push_does_not_roll_it_back(world, hung):
+    world.roll_out(fleet(balancers=BOTH), OLD)
+    world.planner_fails = True
+    world.wait(5)
+    world.hosts[hung].suffer("mute")
+    world.wait(20)
+    assert world.outcome(world.roll_out(fleet(balancers=BOTH), NEW)) == "applied"
+
+
+def test_a_balancer_that_the_fleet_has_dropped_keeps_nobody_at_full_speed(world):
+    world.roll_out(fleet("123", BOTH), EVEN)
+    world.roll_out(fleet("123"), EVEN)
+    world.planner_fails = True
+    events.service(world, "web", "s3", False)
+    world.wait(2)
+    assert speeds(world) == (FULL, FULL)
+    events.service(world, "web", "s3", True)
+    world.wait(10)
+    assert speeds(world) == (3, 3)
 
 
 def test_a_balancer_that_is_down_keeps_its_revision_live_until_the_fleet_drops_it(world):
@@ -291,6 +361,17 @@ def test_a_restored_backup_keeps_a_later_pause_and_rolls_its_policy_out_in_order
     running.set_paused(False)
     running.wait(2)
     assert speeds(running) == (3, 7)
+
+
+def test_a_restored_backup_passes_by_an_agent_that_fails(running):
+    running.back_up()
+    running.roll_out(fleet(), NEW)
+    running.hosts["s1"].fault = "rejecting"
+    running.restore()
+    running.wait(5)
+    running.hosts["s1"].suffer(None)
+    running.wait(30)
+    assert (speeds(running), shares(running)["s1"]) == ((3, 7), 0.25)
 
 
 def test_the_stored_state_forgets_servers_that_have_left(running):

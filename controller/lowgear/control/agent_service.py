@@ -43,7 +43,8 @@ class AgentService(AgentServiceServicer):
             while not link.closed:
                 link.wake.clear()
                 if assignment := agent.take_message():
-                    yield ControllerMessage(assignment=assignment, report_seconds=self._pace(role))
+                    link.report_seconds = pace = self._pace(role)
+                    yield ControllerMessage(assignment=assignment, report_seconds=pace)
                 while link.probes_to_send:
                     yield ControllerMessage(probe=link.probes_to_send.popleft())
                 await link.wake.wait()
@@ -68,8 +69,8 @@ class AgentService(AgentServiceServicer):
                 await refuse(context, grpc.StatusCode.UNAVAILABLE, str(error))
         roster = self._conductor.servers if role == "server" else self._conductor.balancers
         agent = roster[hello.name]
-        # After three missed reports, the old stream is a dead one that keepalive has yet to find.
-        if agent.link and clock.now() - agent.link.heard < 3 * max(2, self._pace(role)):
+        # An old stream that has gone quiet is a dead one that keepalive has yet to find.
+        if agent.link and not agent.link.missed_reports:
             why = f"Another agent is attached as {role} {hello.name}, from {agent.link.peer}."
             await refuse(context, grpc.StatusCode.ALREADY_EXISTS, f"{why} Check --name.")
         agent.attach(hello, link)
@@ -98,6 +99,7 @@ class AgentService(AgentServiceServicer):
                     return
                 link.heard = clock.now()
                 if message.HasField("report"):
+                    link.has_reported = True
                     if _take_report(agent, message.report):
                         self._conductor.notify()
                 elif message.HasField("probe_result"):

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 
 from lowgear.control import clock
 from lowgear.control.assignments import balancer_assignments, server_assignments
@@ -19,12 +21,13 @@ from lowgear.control.overload import Routing
 from lowgear.control.revision import Revision, unpack
 from lowgear.control.rollout import (
     UNKNOWN,
+    Layouts,
     Rollout,
     Step,
     View,
     advance,
     begin,
-    forget_routes,
+    begin_anew,
     routing_in_force,
     waiting_for,
 )
@@ -135,7 +138,7 @@ class Conductor:
                     return None
                 entry = self._new_entry(who, action, message, "rolling out")
                 state = replace(self.state, boosted=self.state.boosted | boost)
-                return await self._begin(state, entry, proposal, revision)
+                return await self._begin(partial(begin, state), entry, proposal, revision)
 
         # Once the write is under way, memory must follow the disk even if the caller hangs up.
         while (number := await asyncio.shield(commit())) is None:
@@ -177,18 +180,18 @@ class Conductor:
         why = f"{_OLD_STORE.format(missing)}; back to the policy of revision {state.target}"
         entry = self._new_entry("controller", "replan", why, "rolling out", after)
         interrupted = await asyncio.to_thread(self._concluded, state)
-        await self._begin(forget_routes(state), entry, proposal, self.target, interrupted)
+        await self._begin(partial(begin_anew, state), entry, proposal, self.target, interrupted)
 
     async def _begin(
         self,
-        state: Rollout,
+        first_state: Callable[[int, Layouts, View], Rollout],
         entry: Entry,
         proposal: Proposal,
         revision: Revision,
         concluded: Entry | None = None,
     ) -> int:
         layouts = {**self._layouts(), entry.revision: revision.layout}
-        state = begin(state, entry.revision, layouts, self._view())
+        state = first_state(entry.revision, layouts, self._view())
         await self._append(replace(entry, summary=proposal.summary), proposal, state, concluded)
         self._revisions[entry.revision] = revision
         self._adopt(state)
@@ -272,12 +275,15 @@ class Conductor:
         # A host that has died is not waited for. If its agent is there, its answer counts.
         excused = self.target.without | (self.health.down_servers - servers.attached)
         reported = {n: a for n, a in self.balancers.items() if a.has_reported_on_assignment()}
+        steady = {n for n, a in reported.items() if a.has_reported_on_assignment(drain)}
+        # One that the fleet has dropped is sent nothing more, so its routes cannot change.
+        steady |= {n for n, a in self.balancers.items() if a.is_reporting and not a.desired}
         return View(
             servers=replace(servers, excused=excused) if excused else servers,
             balancers=self.balancers.view(),
             checks=self.checks,
             reported=frozenset(reported),
-            steady=frozenset(n for n, a in reported.items() if a.has_reported_on_assignment(drain)),
+            steady=frozenset(steady),
             timed_out=now - self._timers.step_began >= self.settings.step_timeout,
             drained=now - self._timers.drain_began >= drain,
         )

@@ -16,6 +16,7 @@ from lowgear.control.layout import Layout
 from lowgear.control.shares import (
     Shares,
     after_failover,
+    all_shares,
     held_back,
     is_fast_enough,
     planned_shares,
@@ -40,7 +41,7 @@ class Routing:
 
     @property
     def shares(self) -> Shares:
-        return after_failover({**planned_shares(self.layout), **self.held}, self.avoided)
+        return after_failover({**all_shares(self.layout), **self.held}, self.avoided)
 
     @property
     def served(self) -> Shares:
@@ -99,12 +100,13 @@ def harmed_by(change: Routing, staying: Routing) -> frozenset[str]:
         held = [behind[name], *([new] if is_fast_enough(name, behind[name], new) else [])]
         return max(before.get(name, 0.0), *(_planned_loads(each).get(name, 0.0) for each in held))
 
-    return frozenset(name for name, load in after.items() if load > TOLERANCE * limit(name))
+    ours = {name for split in planned_shares(new).values() for name in split}  # that we route to
+    return frozenset(name for name in ours if after.get(name, 0.0) > TOLERANCE * limit(name))
 
 
 @lru_cache(maxsize=8)
 def _planned_loads(layout: Layout) -> Mapping[str, float]:
-    return dict(server_loads(planned_shares(layout), layout.loads))
+    return dict(server_loads(all_shares(layout), layout.loads))
 
 
 def _application_loads(oldest_first: Sequence[Layout]) -> dict[str, float]:

@@ -66,6 +66,7 @@ class Rollout:
     boosted: frozenset[str] = frozenset()
     # By balancer, the applications that were alive and lose a back end in this move.
     at_risk: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    restoring: bool = False  # there is no policy to go back to, so agents that fail are passed by
 
     @property
     def live(self) -> frozenset[int]:
@@ -84,7 +85,8 @@ class Agents:
 
     attached: frozenset[str] = frozenset()
     returning: frozenset[str] = frozenset()  # gone for too short a time to be called down
-    overdue: frozenset[str] = frozenset()  # have owed an answer for longer than a step may take
+    overdue: frozenset[str] = frozenset()  # have been unresponsive for longer than a step may take
+    unassigned: frozenset[str] = frozenset()  # attached, with nothing to answer
     applied: frozenset[str] = frozenset()
     rejected: Mapping[str, str] = field(default_factory=dict)  # with the reason
     holding: Mapping[str, int] = field(default_factory=dict)  # what those kept, where we know
@@ -112,32 +114,33 @@ Layouts = Mapping[int, Layout]
 def begin(state: Rollout, target: int, layouts: Layouts, view: View) -> Rollout:
     """Start a rollout. The last one must be done."""
     answered = frozenset[str]().union(
-        *(agents.applied.union(agents.rejected) for agents in (view.servers, view.balancers))
+        *(a.applied.union(a.rejected, a.unassigned) for a in (view.servers, view.balancers))
     )
     present = view.servers.attached.union(
         view.servers.returning, view.balancers.attached, view.balancers.returning
     )
     silent = (state.silent & present) - answered | view.servers.overdue | view.balancers.overdue
-    fresh = replace(
-        state, target=target, fallback=state.target, failed=None, reason="", silent=silent
-    )
+    fresh = replace(state, target=target, fallback=state.target, silent=silent)
+    fresh = replace(fresh, failed=None, reason="", restoring=False)
     return _boost(_enter(Step.RAISE, fresh, layouts, view), layouts, view)
 
 
-def forget_routes(state: Rollout) -> Rollout:
-    """The state to `begin` from when the balancers turn out to have routes that we do not know."""
-    return Rollout(
+def begin_anew(state: Rollout, target: int, layouts: Layouts, view: View) -> Rollout:
+    """Start a rollout at any step, as the balancers turn out to have routes that we do not know."""
+    blank = Rollout(
         routed=dict.fromkeys(state.routed, frozenset({UNKNOWN})),
         managed=state.managed,
         paused=state.paused,
         pause_revision=state.pause_revision,
     )
+    return replace(begin(blank, target, layouts, view), restoring=True)
 
 
 def advance(state: Rollout, layouts: Layouts, view: View) -> Rollout:
     """The next state, or an equal one if there is nothing to do but wait."""
-    noted = _note_balancers(_note_servers(state, layouts, view), layouts, view)
-    noted = _boost(noted, layouts, view)
+    noted = _note_servers(state, layouts, view)
+    noted = _release(state, layouts, view) if noted is state else noted
+    noted = _boost(_note_balancers(noted, layouts, view), layouts, view)
     if noted != state:
         return noted  # assignments may have changed, and then the view's answers are stale
     following = _next_step(state, layouts, view)
@@ -169,7 +172,7 @@ def _next_step(state: Rollout, layouts: Layouts, view: View) -> Rollout:
         if reports_due or not view.drained:
             return state
         return _enter(Step.LOWER, _end_drain(state, layouts, view), layouts, view)
-    if state.failed is None and (failure := _failure(state, layouts, view)):
+    if not (state.failed or state.restoring) and (failure := _failure(state, layouts, view)):
         return _roll_back(state, failure, layouts, view)  # the way back passes by those that fail
     if waiting_for(state, layouts, view) and not view.timed_out:
         return state
@@ -234,7 +237,8 @@ def _move_traffic(state: Rollout, layouts: Layouts, view: View) -> Rollout:
     # A server that serves without ever having had an agent runs as its own governor decides.
     serving = unconfirmed if state.routing == UNKNOWN else old.servers.keys()
     missed = unconfirmed - (serving - state.managed)
-    behind = {**dict.fromkeys(missed, state.routing), **state.behind}
+    still_behind = _no_longer_behind(state, view.servers.applied).behind
+    behind = {**dict.fromkeys(missed, state.routing), **still_behind}
     moved = replace(_route_by_target(state), behind=behind)
 
     avoided = view.avoided
@@ -277,7 +281,9 @@ def _end_drain(state: Rollout, layouts: Layouts, view: View) -> Rollout:
     if state.draining:
         state = replace(state, draining=frozenset())
     if state.boosted and state.routed.keys() <= view.steady:
-        return replace(state, boosted=_needing_boost(state, layouts, view))
+        released = _no_longer_behind(state, view.servers.attached)  # those may be about to confirm
+        needed = _needing_boost(state, layouts, view) | _needing_boost(released, layouts, view)
+        return replace(state, boosted=state.boosted & needed)
     return state
 
 
@@ -296,16 +302,36 @@ def _note_servers(state: Rollout, layouts: Layouts, view: View) -> Rollout:
     known = frozenset[str]().union(*(layouts[revision].servers for revision in state.revisions))
     in_use = frozenset[str]().union(*(layouts[revision].servers for revision in state.live))
     managed = (state.managed & known) | (view.servers.attached & in_use)
-    if managed != state.managed or not state.boosted <= known:
-        state = replace(state, managed=managed, boosted=state.boosted & known)
-    if not (caught_up := {s for s in state.behind if s in view.servers.applied or s not in in_use}):
+    behind = {name: revision for name, revision in state.behind.items() if name in in_use}
+    noted = replace(state, managed=managed, boosted=state.boosted & known, behind=behind)
+    return state if noted == state else noted
+
+
+def _release(state: Rollout, layouts: Layouts, view: View) -> Rollout:
+    """Give the servers that were behind, and have now confirmed, their planned shares.
+
+    While another is still behind, they also take part of its share. So this moves traffic, and
+    takes the same care as `_move_traffic`.
+    """
+    servers, avoided = view.servers, view.avoided
+    if servers.applied.isdisjoint(state.behind):
         return state
+    released = _no_longer_behind(state, servers.applied)
+    staying = routing_in_force(state, layouts, avoided)
+    if harmed_by(routing_in_force(released, layouts, avoided), staying):
+        return state
+    needed = _needing_boost(released, layouts, view)
+    if not needed <= state.boosted:
+        return replace(state, boosted=state.boosted | needed)
+    about_to_confirm = servers.attached.difference(
+        servers.applied, servers.rejected, servers.overdue
+    )
+    return released if needed.isdisjoint(about_to_confirm) else state
+
+
+def _no_longer_behind(state: Rollout, caught_up: frozenset[str]) -> Rollout:
     behind = {name: revision for name, revision in state.behind.items() if name not in caught_up}
-    released = replace(state, behind=behind)
-    # One that returns while another is still behind takes more than its share: boost it first.
-    if more := _needing_boost(released, layouts, view) - state.boosted:
-        return replace(state, boosted=state.boosted | more)
-    return released
+    return replace(state, behind=behind)
 
 
 def _note_balancers(state: Rollout, layouts: Layouts, view: View) -> Rollout:

@@ -45,8 +45,15 @@ class Link:
     heard: float = field(default_factory=clock.now)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
     closed: bool = False
+    has_reported: bool = False
+    report_seconds: float = 0.0  # as we asked; 0 leaves it to the agent
     probes_to_send: deque[Probe] = field(default_factory=deque)
     probe_results: dict[int, asyncio.Future[ProbeResult]] = field(default_factory=dict)  # by id
+
+    @property
+    def missed_reports(self) -> bool:
+        """Whether it has been quiet for three reports in a row."""
+        return clock.now() - self.heard >= 3 * max(2, self.report_seconds)
 
     def close(self) -> None:
         self.closed = True
@@ -98,7 +105,11 @@ class Agent:
         )
 
     def has_owed_an_answer(self, seconds: float) -> bool:
-        return self.link is not None and clock.now() - self._owing_since >= seconds
+        """It is attached, but for so long it has owed an answer, or its reports have stopped."""
+        if (link := self.link) is None:
+            return False
+        stopped = link.has_reported and link.missed_reports
+        return clock.now() - min(self._owing_since, link.heard if stopped else math.inf) >= seconds
 
     def has_reported_on_assignment(self, in_force_for: float = 0.0) -> bool:
         """Whether its reports are about its current assignment, which is at least so old."""
@@ -214,7 +225,8 @@ class Roster(dict[str, Agent]):
         return Agents(
             attached=frozenset(name for name, agent in self.items() if agent.link),
             returning=frozenset(name for name, agent in self.items() if agent.left > recently),
-            overdue=frozenset(n for n, a in unconfirmed.items() if a.has_owed_an_answer(patience)),
+            overdue=frozenset(n for n, a in self.items() if a.has_owed_an_answer(patience)),
+            unassigned=frozenset(n for n, a in unconfirmed.items() if a.state == "unassigned"),
             applied=frozenset(self.keys() - unconfirmed.keys()),
             rejected=rejected,
             holding={name: self[name].revision for name in rejected if self[name].revision},

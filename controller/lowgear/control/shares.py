@@ -21,6 +21,15 @@ def planned_shares(layout: Layout) -> Shares:
     return {name: {b.server: b.share for b in route.backends} for name, route in routes.items()}
 
 
+@lru_cache(maxsize=8)
+def all_shares(layout: Layout) -> Shares:
+    """With those of the applications that the operator routes, which load the servers too."""
+    shares: dict[str, dict[str, float]] = defaultdict(dict)
+    for (application, server), share in layout.shares.items():
+        shares[application][server] = share
+    return {**shares, **planned_shares(layout)}
+
+
 def held_back(layout: Layout, behind: Mapping[str, Layout]) -> Shares:
     """The splits that must differ from the plan, because some servers did not confirm a raise.
 

@@ -10,8 +10,9 @@ class Timers:
         self.step_began = self.drain_began = now
 
     def note(self, old: Rollout, new: Rollout, now: float) -> None:
-        # A boost is a new question to the servers, and they get their full time to answer it.
-        if (old.step, old.target) != (new.step, new.target) or new.boosted - old.boosted:
+        # A boost or a pause is a new question to the servers, and they get their full time for it.
+        asked_anew = new.boosted - old.boosted or new.paused != old.paused
+        if (old.step, old.target) != (new.step, new.target) or asked_anew:
             self.step_began = now
         if (old.step, old.draining, old.routed) != (new.step, new.draining, new.routed):
             self.drain_began = now

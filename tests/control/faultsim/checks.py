@@ -17,7 +17,8 @@ class Checks:
         self.world = world
         self.last_event = 0.0
         self._had_deaths = False  # of a service or a path
-        self.had_outage = False  # those, or a typo
+        self.had_outage = False  # those, or a typo, and the fleet has yet to get over it
+        self._recovered_at = 0  # the revision at which it last did
         self._suspects = set()  # the servers and back ends that have had a fault
         self._judged = set()
         self._seen_revision = 0
@@ -46,6 +47,7 @@ class Checks:
         self.assignments_overload_nobody()
         self.only_what_failed_is_left_out()
         self.pushes_end_as_they_should()
+        self._forget_outages_that_are_over()
         world = self.world
         changes = [host.changed for host in world.hosts.values()]
         changes += [balancer.failed_over for balancer in world.balancers.values()]
@@ -88,7 +90,8 @@ class Checks:
             if _holds(host, load):
                 continue
             if host.speed == host.full_speed:
-                fine = "full speed" in told or name in told or status.paused or not status.revision
+                stopgap = "No plan was found" in told or "stopgap" in told
+                fine = name in told or stopgap or status.paused or not status.revision
             elif host.obeys:
                 blind = any(not each.runs or not each.linked for each in world.balancers.values())
                 fine = (blind and "not reporting" in told) or "cannot go on" in told
@@ -142,9 +145,10 @@ class Checks:
             world.set_paused(False)
         entries = world.store.entries().values()
         chosen = [e for e in entries if e.action in ("push", "rollback") and e.outcome == "applied"]
-        proposal = (
-            world.store.proposal(chosen[0].revision) if chosen and world.state.target else None
-        )
+        if chosen and not world.state.target:  # only a backup's policy that would have done harm
+            assert world.restored and "it would overload" in world.state.reason, "no policy is left"
+            chosen = []
+        proposal = world.store.proposal(chosen[0].revision) if chosen else None
         if proposal is None or any(s.ports for s in restore_fleet(proposal.fleet).servers):
             world.wait(REACTION)
             request = world.roll_out(world.fleet, fleets.plan(world.fleet))
@@ -194,16 +198,31 @@ class Checks:
             assert not newly, f"a push that cuts off {newly} was applied"
 
     def _has_ignored(self, host, until):
-        since = host.inbox[0][0] if host.inbox else until
-        asked = host.fault == "mute" and host.linked and host.inbox
+        asked = host.inbox and host.inbox[0][1].HasField("assignment")
+        since = host.inbox[0][0] if asked else until
+        if host.reported_on_this_link:
+            since = min(since, host.changed)
         return (
-            asked
-            and host.inbox[0][1].HasField("assignment")
-            and (until - since > SETTINGS.step_timeout + REACTION)
+            host.fault == "mute"
+            and host.linked
+            and until - since > SETTINGS.step_timeout + REACTION
         )
 
+    def _forget_outages_that_are_over(self):
+        world = self.world
+        faults = world.dead_services or world.cut_paths or world.pending() or world.state.behind
+        if not world.controller or faults or not world.is_at_rest():
+            return
+        summary = world.controller.conductor.target.summary
+        if (
+            summary
+            and not summary.is_stopgap
+            and not any(b.failing for b in world.balancers.values())
+        ):
+            self.had_outage, self._recovered_at = False, world.state.target
+
     def _was_short_of_servers(self):
-        entries = self.world.store.entries().values()
+        entries = [e for n, e in self.world.store.entries().items() if n > self._recovered_at]
         stopgap = any(entry.summary and entry.summary.is_stopgap for entry in entries)
         return self.had_outage or stopgap or self.world.restored
 

@@ -62,7 +62,7 @@ def back_up(world):
 def restore_backup(world):
     """As the runbook says: at rest, and with every agent there to say what it has."""
     hosts = world.hosts.values()
-    there = all(host.obeys and not host.is_old and not host.inbox for host in hosts)
+    there = all(host.linked and host.runs and not host.is_old and not host.inbox for host in hosts)
     if world.backup and there and world.is_at_rest() and not world.disk_is_full:
         world.requests.clear()  # what came after the backup is lost with the store
         world.paused = (world.paused and world.state.target != 0) or None
@@ -159,6 +159,7 @@ def _controller_fault(chance, fleet):
             [("crash_after_writes", chance.randint(1, 8)), ("start_controller",)],
             [("fill_disk", True), ("fill_disk", False)],
             [("break_planner", True), ("break_planner", False)],
+            [("back_up",), ("restore_backup",)],
             [("back_up",), ("restore_backup",)],
         ]
     )

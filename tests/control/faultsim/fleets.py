@@ -47,6 +47,9 @@ def random_fleet(chance):
         ["lb1", "lb2", "lb3"][: chance.choice([1, 1, 2, 2, 3])],
         {name: chance.choice([4.0, 6.0, 10.0]) for name in hosting},
     )
+    first, *others = fleet.balancers
+    others = [replace(b, applications=tuple(names[chance.randrange(len(names)) :])) for b in others]
+    fleet = replace(fleet, balancers=(first, *others))
     return fleet.with_traffic(chance.uniform(0.15, 0.75) / _pressure(fleet, _even_shares(fleet)))
 
 

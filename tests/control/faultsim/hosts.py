@@ -44,6 +44,7 @@ class Host:
         self.is_old = False  # of the first release
         self.in_force = None
         self.received = []
+        self.reported_on_this_link = False
         self.inbox = deque()  # with the time at which each came, and the way to answer it
         self._outbox = self._stream = None
 
@@ -84,10 +85,12 @@ class Host:
         ):
             self._outbox, self.changed = asyncio.Queue(), self.world.now
             self.inbox.clear()
+            self.reported_on_this_link = False
             self._stream = self.world.spawn(self._converse(self._outbox))
 
     def send(self, **message):
         if self.linked:
+            self.reported_on_this_link |= "report" in message
             self._outbox.put_nowait(pb.AgentMessage(**message))
 
     async def _converse(self, outbox):
@@ -154,6 +157,13 @@ class ServerHost(Host):
     def __init__(self, world, server):
         super().__init__(world, server.name)
         self.full_speed = server.speed.max
+        self._next_report = 0.0
+
+    def tick(self):
+        super().tick()
+        if self.runs and self.world.now >= self._next_report:
+            self._next_report = self.world.now + 4
+            self.send(report=pb.Report())
 
     @property
     def speed(self):
@@ -178,6 +188,10 @@ class BalancerHost(Host):
     def programmed(self):
         """The routes in its kernel."""
         return [without_dead(route, self._dead) for route in self.routes]
+
+    @property
+    def failing(self):
+        return self._dead | self._failing(self.routes)
 
     def tick(self):
         super().tick()

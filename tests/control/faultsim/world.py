@@ -4,7 +4,7 @@ import asyncio
 import json
 import sqlite3
 import threading
-from collections import defaultdict
+from collections import defaultdict, deque
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
@@ -24,6 +24,7 @@ from tests.control.faultsim import fleets
 from tests.control.faultsim.hosts import DRAIN, Aborted, BalancerHost, Context, ServerHost
 
 SETTINGS = Settings(step_timeout=10, drain=DRAIN, lost_after=8)
+MOST_WRITES = 100  # in ten seconds. More is a controller that goes round in circles
 
 
 class StoreInMemory(Store):
@@ -59,14 +60,15 @@ class World:
         self.balancers = {each.name: BalancerHost(self, each.name) for each in fleet.balancers}
         self.hosts = self.servers | self.balancers
         # The part of each application's clients that comes through each balancer.
-        self.clients = {
-            app.name: dict.fromkeys(self.balancers, 1 / len(self.balancers))
-            for app in fleet.applications
-        }
+        self.clients = {}
+        for app in fleet.applications:
+            ways = [each.name for each in fleet.balancers if app.name in each.applications]
+            self.clients[app.name] = dict.fromkeys(ways, 1 / len(ways))
         self.dead_services = set()  # (application, server)
         self.cut_paths = set()  # (balancer, server)
         self.planner_fails = self.disk_is_full = False
         self.writes_until_crash = 0
+        self._writes = deque(maxlen=MOST_WRITES)  # when the latest ones were
         self.requests = []
         self.paused = False  # as the operator was told; None if that is unknown
         self.backup = None
@@ -138,6 +140,8 @@ class World:
 
     def after_write(self):
         self.loop.look_closely()
+        self._writes.append(self.now)
+        assert len(self._writes) < MOST_WRITES or self.now - self._writes[0] > 10, "it churns"
         self.writes_until_crash -= 1
         if self.writes_until_crash == 0:
             self.kill()  # the step is on disk, and no agent has heard of it
