@@ -38,13 +38,13 @@ def headroom(share, certified=True):
 LOOSENINGS = [
     (headroom(0.6), headroom(0.2), ["headroom from 60% to 20%", "--headroom 60%"]),
     (headroom(0.6), headroom(0.6, certified=False), ["certified headroom of 60%"]),
-    ({}, {"slo": LAX}, ["loosens the fleet's objective", "--threshold 5 --violation 5%"]),
-    ({}, {"slo": Objective(5, 0.1)}, ["to (threshold 5, violation 10%)"]),
+    ({}, {"slo": LAX}, ["loosens the fleet's objective", "--threshold 5s --violation 5%"]),
+    ({}, {"slo": Objective(5, 0.1)}, ["to (threshold 5s, violation 10%)"]),
     ({}, {"slo": None}, ["drops the fleet's objective"]),
-    ({"web": STRICT}, {"web": USUAL}, ["application web", "slo: {threshold: 2, violation: 1%}"]),
+    ({"web": STRICT}, {"web": USUAL}, ["application web", "slo: {threshold: 2s, violation: 1%}"]),
     ({"web": STRICT}, {}, ["drops the objective of application web"]),
     ({"servers": {"a": STRICT, "b": STRICT}}, {}, ["loosens the objective of servers a, b"]),
-    ({}, {"servers": {"a": None, "b": LAX}}, ["server b from (threshold 5, violation 5%)"]),
+    ({}, {"servers": {"a": None, "b": LAX}}, ["server b from (threshold 5s, violation 5%)"]),
     ({"servers": {"a": STRICT}}, {"servers": {"renamed": LAX}}, ["server renamed"]),
     ({"ladders": {"a": (2.0, 4.0)}}, {}, ["speed ladders", "--ladder"]),
     ({"sequences": {"web": ("a", "b")}}, {}, ["smooth routing", "--smooth"]),
@@ -93,5 +93,6 @@ def test_pushes_and_rollbacks_of_a_real_controller(tmp_path):
         assert change["servers"][0]["speeds_after"][0] < speed == s1.speed.busy_speed
 
         said = controller.run("rollback").stderr
-        assert said.index(less_room) < said.index(laxer) < said.index("Stored as revision 3")
+        assert said.index("60% to 0%") < said.index("(threshold 50ms") < said.index("Stored as")
+        assert "To keep" not in said
         assert "no headroom, threshold 0.05, violation 10%" in controller.run("status").stdout

@@ -48,6 +48,8 @@ def make_change(
         raise OutcomeUnknown(printable(str(error))) from error
     if as_json:
         print_json(as_dict(change) | (as_dict(result) if result else {}))
+    if change.refusal:
+        raise LowgearError(f"This change would be refused: {change.refusal} Nothing was changed.")
     if result is None:
         click.echo("This was a dry run: nothing was changed.", err=True)
     else:

@@ -53,6 +53,7 @@ def push(
     no certificate for the fleet is simulated, and refused if it misses an objective.
 
     Exits with 0 if it is in force, 1 if it was refused or rolled back, and 3 if that is unknown.
+    A dry run exits with 1 if the change would be refused.
     """
     from lowgear.control.client import PushOptions
 

@@ -54,6 +54,8 @@ def _headlines(status: Status) -> Iterator[str]:
     if rollout.step != "done":
         waiting = f", waiting for {listed(rollout.waiting_for)}" if rollout.waiting_for else ""
         yield f"The rollout is at step {rollout.step}{waiting}."
+    if status.replanning:
+        yield f"A new plan is being made: {status.replanning}."
     if status.paused:
         yield "Paused: servers run at full speed until `lowgear resume`."
 
@@ -102,14 +104,14 @@ def _notes(agent: AgentStatus) -> list[str]:
 
 
 def _print_applications(status: Status, most: int | None) -> None:
-    if any(application.HasField("rate") for application in status.applications):
+    if status.applications:
         say()
         print_table(
             ["Application", ">Rate", ">plan"],
             (
                 [
                     application.name,
-                    figure(application, "rate", ".4g"),
+                    f"{application.rate:.4g}" if application.HasField("rate") else "unknown",
                     f"{application.planned_rate:.4g}",
                 ]
                 for application in status.applications[:most]

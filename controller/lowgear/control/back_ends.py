@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 
 from lowgear.control.health import BackEnd, Checks, avoided_by_any
 from lowgear.control.layout import Layout
@@ -13,7 +14,16 @@ from lowgear_proto.address import Address
 from lowgear_proto.v1.agent_pb2 import Backend, ProbeResult, Route
 
 _MOST_WARNINGS = 10
-_ADVICE = "Start the service there, or correct the addresses and ports in the fleet file."
+_ADVICE = "Check that the service is running, and its addresses and ports in the fleet file."
+
+
+class Unasked(StrEnum):
+    """Why a balancer did not try the new back ends."""
+
+    AWAY = "its agent is away"
+    MUTE = "its agent is connected, but does not answer"
+    SLOW = "its agent did not answer in time"
+    OLD = "its agent is of an older release"
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,7 @@ def judge_probes(
     new: Layout,
     results: Mapping[str, ProbeResult],
     checks: Mapping[str, Checks],
+    unasked: Mapping[str, Unasked],
 ) -> Findings:
     """`results` are the balancers' checks of the added back ends, and `checks` of the others."""
     added = added_back_ends(staying.layout, new)
@@ -67,11 +78,11 @@ def judge_probes(
     warnings = list(_failure_warnings(added, failures))
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
         warnings[_MOST_WARNINGS:] = [f"{more} more new back ends do not answer."]
-    if staying.layout.servers and (unasked := added.keys() - results.keys()):
-        warnings.append(
-            f"Balancer {listed(unasked)} could not check the new back ends in advance: its agent "
-            "is away, or is of an older release."
-        )
+    for why in Unasked if staying.layout.servers else ():
+        if names := [name for name in unasked if unasked[name] is why]:
+            warnings.append(
+                f"Balancer {listed(names)} could not check the new back ends in advance: {why}."
+            )
     expected = {
         balancer: _expected_checks(new, balancer, added[balancer], failed, checks.get(balancer))
         for balancer, failed in failures.items()
@@ -79,6 +90,7 @@ def judge_probes(
     }
     change = Routing(new, avoided=avoided_by_any(expected.values()))
     refusal = _refusal(staying, change, checks, expected)
+    refusal = refusal or _unwatched_refusal(staying.layout, new, unasked, expected)
     return Findings(warnings, refusal, above_plan((change,), new))
 
 
@@ -94,6 +106,32 @@ def _refusal(
             f"the traffic of the back ends that do not answer would overload {listed(harmed)}. "
             f"{_ADVICE}"
         )
+    return None
+
+
+def _unwatched_refusal(
+    old: Layout, new: Layout, unasked: Mapping[str, Unasked], expected: Mapping[str, Checks]
+) -> str | None:
+    """A rollout passes by an absent balancer, so another must vouch for all-new back ends.
+
+    One that is there but did not try them will do: the rollout goes back on its next report.
+    """
+    absent = {name for name, why in unasked.items() if why in (Unasked.AWAY, Unasked.MUTE)}
+    vouched = {
+        route.application
+        for name in new.balancers.keys() - absent
+        for route in new.balancers[name].routes
+        if name not in expected or route.application in expected[name].reached
+    }
+    for name in sorted(absent):
+        before, after = _places(old, name), _places(new, name)
+        kept = {place[0] for place in before} & {place[0] for place in after}
+        if replaced := kept - {place[0] for place in before & after} - vouched:
+            return (
+                f"this replaces every back end of {listed(replaced)}, and balancer {name} cannot "
+                f"check the new ones: {unasked[name]}. A mistake in them would cut off all of that "
+                "traffic. Bring the agent back and try again, or keep one of the present back ends."
+            )
     return None
 
 

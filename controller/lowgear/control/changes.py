@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
 from dataclasses import replace
@@ -10,14 +11,18 @@ from typing import Any
 
 from lowgear.control.back_ends import Findings, added_back_ends, judge_probes
 from lowgear.control.conductor import Conductor
+from lowgear.control.errors import StoreError
 from lowgear.control.history import Action, Proposal
 from lowgear.control.jobs import Admit, Planner, ProgressCallback
-from lowgear.control.preview import compare
-from lowgear.control.probing import probe_back_ends
+from lowgear.control.preview import absence_warnings, compare
+from lowgear.control.probing import probe_back_ends, why_unasked
 from lowgear.control.revision import Revision, unpack
 from lowgear.control.rollout import UNKNOWN, Step
+from lowgear.control.store import DamagedStoreError
 from lowgear.errors import InputError
 from lowgear_proto.v1.operator_pb2 import Change
+
+log = logging.getLogger(__name__)
 
 _MOST_DETAILS = 5
 
@@ -46,8 +51,10 @@ class Changes:
         self, revision: int, who: str, message: str, dry_run: bool, progress: ProgressCallback
     ) -> Change:
         async with self._operator_turn(dry_run, progress):
-            revision = await self._rollback_target(revision)
-            proposal = await asyncio.to_thread(self._store.proposal, revision)
+            if revision:
+                proposal = await asyncio.to_thread(self._proposal_at, revision)
+            else:
+                revision, proposal = await asyncio.to_thread(self._previous_choice)
             message = f"to revision {revision}" + (f": {message}" if message else "")
             return await self.submit(proposal, who, "rollback", message, dry_run=dry_run)
 
@@ -74,20 +81,28 @@ class Changes:
         conductor = self._conductor
         window = conductor.settings.drift_window
         revision = await asyncio.to_thread(unpack, proposal, conductor.site, window)
-        change = await asyncio.to_thread(compare, conductor.target, revision)
+        change = await asyncio.to_thread(
+            compare, conductor.target, revision, advise=action == "push"
+        )
         found = await self._check_back_ends(revision)
         change.warnings.extend(found.warnings)
         if found.refusal and not dry_run:
             details = "".join(f"\n  {warning}" for warning in found.warnings[:_MOST_DETAILS])
             raise InputError(f"Refused: {found.refusal} Nothing was changed.{details}")
         if found.refusal:
-            change.warnings.append(f"This change would be refused: {found.refusal}")
+            change.refusal = found.refusal
+        absent = revision.layout.servers.keys() - conductor.servers.view().attached
+        change.warnings.extend(
+            absence_warnings(conductor.routing, revision.layout, absent, conductor.state.managed)
+        )
         if not dry_run:
             # Unpacking fills in what the first release left out of a summary.
             proposal = replace(proposal, summary=revision.summary or proposal.summary)
             change.revision = await conductor.start(
                 proposal, revision, who, action, message, boost=found.stand_ins
             )
+        if action != "replan":
+            _log_warnings(change, who)
         return change
 
     async def in_force(self) -> Proposal:
@@ -101,24 +116,31 @@ class Changes:
         if not (added := await asyncio.to_thread(added_back_ends, staying.layout, revision.layout)):
             return Findings()
         results = await probe_back_ends(conductor.balancers, added)
+        unasked = {
+            name: why_unasked(conductor.balancers.get(name), conductor.settings.step_timeout)
+            for name in added.keys() - results.keys()
+        }
         return await asyncio.to_thread(
-            judge_probes, staying, revision.layout, results, conductor.checks
+            judge_probes, staying, revision.layout, results, conductor.checks, unasked
         )
 
-    async def _rollback_target(self, revision: int) -> int:
-        if revision:
-            entry = await asyncio.to_thread(self._store.entry, revision)
-            if entry is None or entry.summary is None:
-                raise InputError(
-                    f"There is no policy at revision {revision}. See `lowgear history`."
-                )
-            return revision
-        latest = await asyncio.to_thread(
-            self._store.choice_before, self._conductor.last_revision + 1
-        )
-        if not (earlier := await asyncio.to_thread(self._store.choice_before, latest)):
-            raise InputError("There is no earlier push to go back to. See `lowgear history`.")
-        return earlier
+    def _proposal_at(self, revision: int) -> Proposal:
+        entry = self._store.entry(revision)
+        if entry is None or entry.summary is None:
+            raise InputError(f"There is no policy at revision {revision}. See `lowgear history`.")
+        return self._store.proposal(revision)
+
+    def _previous_choice(self) -> tuple[int, Proposal]:
+        try:
+            latest = self._store.choice_before(self._conductor.last_revision + 1)
+            if not (earlier := self._store.choice_before(latest)):
+                raise InputError("There is no earlier push to go back to. See `lowgear history`.")
+            return earlier, self._store.proposal(earlier)
+        except DamagedStoreError as error:
+            raise StoreError(
+                f"Damage in the store {self._store.path} hides the push to go back to. Nothing was "
+                "changed. Pick a revision from `lowgear history`, and run `lowgear rollback N`."
+            ) from error
 
     @asynccontextmanager
     async def _operator_turn(
@@ -137,3 +159,12 @@ class Changes:
                 yield
         finally:
             self._operators -= 1
+
+
+def _log_warnings(change: Change, who: str) -> None:
+    """The first release's command shows none of them."""
+    subject = f"revision {change.revision}" if change.revision else f"dry run by {who}"
+    for warning in change.warnings:
+        log.warning("%s: %s", subject, warning)
+    if change.refusal:
+        log.warning("%s: it would be refused: %s", subject, change.refusal)

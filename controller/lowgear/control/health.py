@@ -37,6 +37,11 @@ class Checks:
         return frozenset(application for application, _ in self.passing)
 
     @cached_property
+    def unreached(self) -> frozenset[str]:
+        """The applications that have none."""
+        return frozenset(application for application, _ in self.failing) - self.reached
+
+    @cached_property
     def avoided(self) -> frozenset[BackEnd]:
         """The back ends whose traffic this balancer sends to the others."""
         return frozenset(back_end for back_end in self.failing if back_end[0] in self.reached)

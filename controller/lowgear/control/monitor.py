@@ -1,20 +1,21 @@
-"""Watches the agents' reports for lost servers and for drift."""
+"""Watches the agents' reports for lost servers, outages and drift."""
 
 from __future__ import annotations
 
 import asyncio
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
 
 from lowgear.control import clock
 from lowgear.control.conductor import Conductor
-from lowgear.control.drift import Observation, find_drift
-from lowgear.control.health import BackEnd, named
+from lowgear.control.drift import Observation, find_drift, find_keep_alive
+from lowgear.control.health import BackEnd, Checks, named
 from lowgear.control.history import Conditions
 from lowgear.control.layout import Layout
 from lowgear.control.losses import UNCHECKED, Losses, Subject, Trouble
+from lowgear.control.outages import Outage, describe_outages, find_outages
 from lowgear.control.readings import Readings
 from lowgear.control.rollout import Step
 from lowgear.control.roster import RETURN_SECONDS, Roster
@@ -39,6 +40,8 @@ class Monitor:
         self._refusing = Trouble("its agent rejects its assignment", conductor.settings.lost_after)
         self.lost: dict[str, str] = {}  # whole servers, with the reason for each
         self.drift: list[Drift] = []
+        self._logged_outages: dict[str, Outage] = {}
+        self._logged_keep_alive = frozenset[str]()
         self._list_lost_servers()
 
     @property
@@ -49,11 +52,16 @@ class Monitor:
     def lost_back_ends(self) -> list[BackEnd]:
         return [subject for subject in self.losses if not isinstance(subject, str)]
 
+    @property
+    def outages(self) -> dict[str, Outage]:
+        return find_outages(self._conductor.target.layout, self._reporting())
+
     async def run(self) -> None:
         next_comparison = 0.0
         while True:
             now = clock.now()
             self._look_for_losses(now)
+            self._log_outages()
             if now >= next_comparison or self._conductor.state.step is not Step.DONE:
                 next_comparison = now + self._conductor.settings.drift_window / 10
                 self._look_for_drift()
@@ -80,6 +88,30 @@ class Monitor:
                 spans.append(readings.seconds)
         known = {app: rates for app, rates in connections.items() if unreported[app] == 0}
         return Observation(min(filter(None, spans)), known, work)
+
+    def _reporting(self) -> dict[str, Checks]:
+        balancers = self._conductor.balancers.items()
+        return {
+            name: a.checks for name, a in balancers if a.desired and a.checks and a.is_reporting
+        }
+
+    def _log_outages(self) -> None:
+        outages, logged, reporting = self.outages, self._logged_outages, self._reporting()
+        for text in describe_outages({a: o for a, o in outages.items() if o != logged.get(a)}):
+            log.error("%s", text)
+        # An outage that drops out of sight, because its balancer fell silent, has not ended.
+        ended = {
+            application
+            for application in logged.keys() - outages.keys()
+            if all(
+                name in reporting and application in reporting[name].reached
+                for name in logged[application].balancers
+            )
+        }
+        if ended:
+            log.info("balancers reach %s again", listed(ended))
+        routed = planned_shares(self._conductor.target.layout).keys() - ended if logged else ()
+        self._logged_outages = {a: o for a, o in logged.items() if a in routed} | outages
 
     def _look_for_losses(self, now: float) -> None:
         before, fleet = dict(self.losses), _subjects(self._conductor.target.layout)
@@ -122,14 +154,30 @@ class Monitor:
         if self._conductor.state.step is not Step.DONE:
             self.drift = []
             return
-        self.drift = find_drift(
-            self.observe(whole_window=True), target.forecast, target.layout.shares
-        )
+        seen = self.observe(whole_window=True)
+        self._log_keep_alive(judged=seen.connections.keys())
+        self.drift = find_drift(seen, target.forecast, target.layout.shares)
         if self.drift and not before:
             subjects = {f"{d.kind} of {d.server or d.application}" for d in self.drift}
             log.warning("drift from the plan: %s", listed(subjects))
         elif before and not self.drift:
             log.info("no drift from the plan any more")
+
+    def _log_keep_alive(self, judged: Collection[str]) -> None:
+        """As early as `status` names it. Only a whole window shows that it has ended."""
+        target, seen = self._conductor.target, self.observe(whole_window=False)
+        found = find_keep_alive(seen, target.forecast, target.layout.shares)
+        if noticed := found - self._logged_keep_alive:
+            log.warning("%s", describe_keep_alive(noticed))
+        self._logged_keep_alive = found | self._logged_keep_alive.difference(judged)
+
+
+def describe_keep_alive(applications: Collection[str]) -> str:
+    return (
+        f"The servers of {listed(applications)} do far more work than its new connections "
+        "account for. Its clients probably use keep-alive, so its rate is unknown, and its "
+        "shares may not hold: balancers route connections, not requests."
+    )
 
 
 @lru_cache(maxsize=1)

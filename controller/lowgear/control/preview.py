@@ -3,26 +3,54 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from lowgear.control.layout import Layout, rungs_of
+from lowgear.control.overload import Routing
 from lowgear.control.promises import loosenings
 from lowgear.control.revision import Revision
+from lowgear.control.shares import is_fast_enough, planned_shares
+from lowgear.control.wording import listed
+from lowgear_proto.address import Address
 from lowgear_proto.v1.agent_pb2 import Route
 from lowgear_proto.v1.operator_pb2 import Change, RouteChange, ServerChange
 
 _NEGLIGIBLE = 1e-9
 
 
-def compare(old: Revision, new: Revision) -> Change:
+def compare(old: Revision, new: Revision, *, advise: bool = True) -> Change:
+    """With `advise`, each loosening says how to push without it."""
     return Change(
         assurance=new.summary.assurance if new.summary else "",
         power_before=old.summary.power if old.summary else None,
         power_after=new.summary.power if new.summary else None,
         servers=_server_changes(old, new),
         routes=_route_changes(old.layout, new.layout),
-        warnings=loosenings(old.promises, new.promises),
+        warnings=loosenings(old.promises, new.promises, advise=advise),
     )
+
+
+def absence_warnings(
+    staying: Routing, new: Layout, absent: Set[str], managed: Set[str]
+) -> Iterator[str]:
+    """What a rollout will do about the servers whose agents are `absent`."""
+    old, behind = staying.layout, dict(staying.behind)
+    routed = {name for split in planned_shares(new).values() for name in split if split[name]}
+    # One that serves without ever having had an agent is left to its own governor.
+    governed = managed | (new.servers.keys() - old.servers.keys()) if old.servers else managed
+    held = {
+        name
+        for name in absent & routed & governed
+        if not is_fast_enough(name, behind.get(name, old), new)
+    }
+    if held:
+        yield (
+            f"The agent of {listed(held)} is down, so it cannot speed up, and its share will stay "
+            "at most what it is now. Other servers take the rest at full speed. If they cannot, "
+            "the change is rolled back."
+        )
+    if others := absent - held:
+        yield f"The agent of {listed(others)} is down, and gets this change when it attaches."
 
 
 def _server_changes(old: Revision, new: Revision) -> Iterator[ServerChange]:
@@ -81,8 +109,13 @@ def _differences(old: dict[str, Route], new: dict[str, Route]) -> Iterator[str]:
         getattr(before, part) != getattr(after, part) for part in ("address", "port", "protocol")
     ):
         yield f"listens on {after.address} port {after.port}"
-    places = {backend.server: (backend.address, backend.port) for backend in before.backends}
-    if any(places.get(b.server) not in (None, (b.address, b.port)) for b in after.backends):
-        yield "other back-end addresses"
+    places = {backend.server: Address(backend.address, backend.port) for backend in before.backends}
+    if moves := [
+        f"{b.server} from {places[b.server]} to {Address(b.address, b.port)}"
+        for b in after.backends
+        if places.get(b.server) not in (None, Address(b.address, b.port))
+    ]:
+        more = f", and {len(moves) - 1} more" if len(moves) > 1 else ""
+        yield f"other back-end addresses ({moves[0]}{more})"
     if before.sequence != after.sequence:
         yield "a new sequence" if after.sequence else "random draws in place of a sequence"

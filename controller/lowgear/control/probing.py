@@ -6,7 +6,8 @@ import asyncio
 import itertools
 from collections.abc import Mapping, Sequence
 
-from lowgear.control.roster import Link, Roster, clipped
+from lowgear.control.back_ends import Unasked
+from lowgear.control.roster import Agent, Link, Roster, clipped
 from lowgear_proto.v1.agent_pb2 import Probe, ProbeResult, Route
 
 _PATIENCE_SECONDS = 5.0
@@ -24,6 +25,15 @@ async def probe_back_ends(
     }
     results = await asyncio.gather(*(_ask(link, routes[name]) for name, link in links.items()))
     return {name: result for name, result in zip(links, results, strict=True) if result is not None}
+
+
+def why_unasked(agent: Agent | None, step_timeout: float) -> Unasked:
+    """For a balancer that has no result."""
+    if agent is None or agent.link is None:
+        return Unasked.AWAY
+    if agent.is_silent or agent.has_owed_an_answer(step_timeout):
+        return Unasked.MUTE
+    return Unasked.SLOW if "probe" in agent.link.features else Unasked.OLD
 
 
 async def _ask(link: Link, routes: Sequence[Route]) -> ProbeResult | None:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from lowgear.control.wording import listed
 from lowgear.fleet.model import Fleet, Objective, Options
 from lowgear.fleet.policy import Policy
-from lowgear.fleet.wording import as_percent, describe_objective
+from lowgear.fleet.wording import as_percent
 
 _MOST_OBJECTIVES = 10
 _ROUNDING = 1e-9
@@ -41,57 +42,70 @@ def promises_of(fleet: Fleet, policy: Policy, options: Options) -> Promises:
     )
 
 
-def loosenings(old: Promises, new: Promises) -> list[str]:
-    """A warning for each thing that `new` gives up, with the way to keep it."""
+class _Loosening(NamedTuple):
+    what: str
+    advice: str  # on how to push without it
+
+
+def loosenings(old: Promises, new: Promises, *, advise: bool) -> list[str]:
+    """A warning for each thing that `new` gives up. Advice suits a push, but not a roll-back."""
     objectives = list(_laxer_objectives(old, new))
     if (more := len(objectives) - _MOST_OBJECTIVES) > 1:
+        advice = "Compare each `slo` with the earlier fleet file."
         objectives[_MOST_OBJECTIVES:] = [
-            f"This loosens {more} more objectives. Compare each `slo` with the earlier fleet file."
+            _Loosening(f"This loosens {more} more objectives.", advice)
         ]
-    return [*_less_headroom(old, new), *objectives, *_dropped_options(old.options, new.options)]
+    found = [*_less_headroom(old, new), *objectives, *_dropped_options(old.options, new.options)]
+    return [f"{each.what} {each.advice}" if advise else each.what for each in found]
 
 
-def _less_headroom(old: Promises, new: Promises) -> Iterator[str]:
+def _less_headroom(old: Promises, new: Promises) -> Iterator[_Loosening]:
     before, after = old.options.headroom, new.options.headroom
     if _exceeds(before, after):
         share = as_percent(before)
-        advice = _to_keep(f"--headroom {share}", f"planning: {{headroom: {share}}}")
-        yield f"This lowers the headroom from {share} to {as_percent(after)}. {advice}"
+        yield _Loosening(
+            f"This lowers the headroom from {share} to {as_percent(after)}.",
+            _to_keep(f"--headroom {share}", f"planning: {{headroom: {share}}}"),
+        )
     elif _exceeds(old.certified_headroom, new.certified_headroom):
         # A policy still states its options after an edit to it or its fleet voided the proof.
         share = as_percent(old.certified_headroom)
-        yield (
+        yield _Loosening(
             f"This gives up a certified headroom of {share}: the new policy has no certificate "
-            f"for that on this fleet. To keep it, push the fleet alone with --headroom {share}."
+            "for that on this fleet.",
+            f"To keep it, push the fleet alone with --headroom {share}.",
         )
 
 
-def _dropped_options(old: Options, new: Options) -> Iterator[str]:
+def _dropped_options(old: Options, new: Options) -> Iterator[_Loosening]:
     if old.ladder and not new.ladder:
-        yield f"This drops the speed ladders. {_to_keep('--ladder', 'planning: {ladder: true}')}"
+        advice = _to_keep("--ladder", "planning: {ladder: true}")
+        yield _Loosening("This drops the speed ladders.", advice)
     if old.smooth and not new.smooth:
-        yield f"This drops smooth routing. {_to_keep('--smooth', 'planning: {smooth: true}')}"
+        advice = _to_keep("--smooth", "planning: {smooth: true}")
+        yield _Loosening("This drops smooth routing.", advice)
 
 
 def _to_keep(flags: str, key: str) -> str:
     return f"To keep what was in force, push the fleet with {flags}, or put `{key}` in its file."
 
 
-def _laxer_objectives(old: Promises, new: Promises) -> Iterator[str]:
+def _laxer_objectives(old: Promises, new: Promises) -> Iterator[_Loosening]:
     servers = _loosened(_earlier_objectives(old, new), new.servers)
     if old.slo and _laxer(old.slo, new.slo) and new.slo in new.servers.values():
         servers.pop((old.slo, new.slo), None)  # those that inherit it need no warning of their own
-        flags = f"--threshold {old.slo.threshold:.10g} --violation {as_percent(old.slo.violation)}"
+        flags = "--threshold {} --violation {}".format(*_as_typed(old.slo))
         change = _describe("the fleet's objective", old.slo, new.slo)
-        yield f"{change} {_to_keep(flags, _as_key(old.slo))}"
+        yield _Loosening(change, _to_keep(flags, _as_key(old.slo)))
     applications = _loosened(old.applications, new.applications)
     for kind, loosened in (("application", applications), ("server", servers)):
         for (before, after), names in loosened.items():
             several = len(names) > 1
             whose = f"the objective of {kind}{'s' if several else ''} {listed(names)}"
-            yield (
-                f"{_describe(whose, before, after)} To keep what was in force, give "
-                f"{'each' if several else 'it'} `{_as_key(before)}` in the fleet file, and push."
+            yield _Loosening(
+                _describe(whose, before, after),
+                f"To keep what was in force, give {'each' if several else 'it'} "
+                f"`{_as_key(before)}` in the fleet file, and push.",
             )
 
 
@@ -136,11 +150,21 @@ def _exceeds(one: float, other: float) -> bool:
 
 
 def _describe(whose: str, before: Objective, after: Objective | None) -> str:
-    was = describe_objective(**vars(before))
     if after is None:
-        return f"This drops {whose} ({was})."
-    return f"This loosens {whose} from ({was}) to ({describe_objective(**vars(after))})."
+        return f"This drops {whose} ({_as_words(before)})."
+    return f"This loosens {whose} from ({_as_words(before)}) to ({_as_words(after)})."
+
+
+def _as_words(slo: Objective) -> str:
+    return "threshold {}, violation {}".format(*_as_typed(slo))
 
 
 def _as_key(slo: Objective) -> str:
-    return f"slo: {{threshold: {slo.threshold:.10g}, violation: {as_percent(slo.violation)}}}"
+    return "slo: {{threshold: {}, violation: {}}}".format(*_as_typed(slo))
+
+
+def _as_typed(slo: Objective) -> tuple[str, str]:
+    """The threshold and the violation, with units that flags and fleet files take."""
+    seconds = slo.threshold
+    threshold = f"{1000 * seconds:.10g}ms" if seconds < 1 else f"{seconds:.10g}s"
+    return threshold, as_percent(slo.violation)

@@ -47,6 +47,24 @@ def find_need(
     return None
 
 
+def is_stale(planned: Need, now: Need | None, in_force: Revision, *, stopgap: bool) -> bool:
+    """Whether a plan that has just been made would change something that is no longer due.
+
+    A further loss does not make it stale, or a run of failures could keep every plan out.
+    """
+    if now is None or in_force.summary is None:
+        return True
+    was, will_be, should_be = (
+        conditions.left_out(in_force.forecast.hosts)
+        for conditions in (in_force.summary.conditions, planned.conditions, now.conditions)
+    )
+    return bool(
+        (was ^ will_be) & (will_be ^ should_be)
+        or (planned.for_drift and not now.for_drift)
+        or (stopgap and planned.dead - now.dead)
+    )
+
+
 @dataclass(frozen=True)
 class Backoff:
     """The wait after a failure. It doubles while the same attempt keeps failing."""

@@ -6,20 +6,28 @@ import asyncio
 import logging
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from lowgear.control import clock
 from lowgear.control.changes import Changes
 from lowgear.control.conductor import Conductor
+from lowgear.control.drift import Observation
 from lowgear.control.history import Proposal
 from lowgear.control.jobs import Planner, Replan
 from lowgear.control.monitor import Monitor
-from lowgear.control.replan_rules import Backoff, Need, find_need
+from lowgear.control.replan_rules import Backoff, Need, find_need, is_stale
 from lowgear.errors import LowgearError
 
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.25
 _WINDOWS_BETWEEN_DRIFT_PLANS = 5
+
+
+class _Failure(NamedTuple):
+    revision: int  # the one that could not be replaced
+    for_drift: bool
+    text: str
 
 
 class Replanner:
@@ -30,8 +38,14 @@ class Replanner:
         self._planner = planner
         self._next_drift_plan = -math.inf
         self._backoff = Backoff()
-        self._drift_failed_from: int | None = None  # the revision that could not be replaced
-        self.problem = ""  # why the plan that is due is not in force
+        self._failure: _Failure | None = None
+        self.planning_for = ""  # why a plan is being made, while one is
+
+    @property
+    def problem(self) -> str:
+        """Why the plan that is due is not in force."""
+        failure = self._failure
+        return failure.text if failure and failure.revision == self._conductor.state.target else ""
 
     async def run(self) -> None:
         while True:
@@ -43,27 +57,31 @@ class Replanner:
         conductor, monitor, now = self._conductor, self._monitor, clock.now()
         may_follow_drift = conductor.settings.replan_on_drift and now >= self._next_drift_plan
         seen = monitor.observe(whole_window=True) if may_follow_drift and monitor.drift else None
-        need = find_need(conductor.target, monitor.losses, conductor.health, seen)
-        if need is None:
+        if (need := self._need(seen)) is None:
             # Drift is looked at again only after a rest. Until then, its failure stands.
-            if may_follow_drift or self._drift_failed_from != conductor.state.target:
-                self.problem = ""
+            if may_follow_drift or not (self._failure and self._failure.for_drift):
+                self._failure = None
             return
         attempt = conductor.state.target, need.conditions.without, need.conditions.down
-        if self._backoff.allows(attempt, now) and (failure := await self._try(need)):
+        if self._backoff.allows(attempt, now) and (failure := await self._try(need, seen)):
             self._backoff = self._backoff.after_failure(attempt, clock.now())
-            self._drift_failed_from = conductor.state.target if need.for_drift else None
-            self.problem = f"A new plan is due ({need.why}), but failed: {failure}"
+            text = f"A new plan is due ({need.why}), but failed: {failure}"
+            self._failure = _Failure(conductor.state.target, need.for_drift, text)
             log.error("re-plan failed, and will be tried again: %s", failure)
 
-    async def _try(self, need: Need) -> str | None:
+    def _need(self, seen: Observation | None) -> Need | None:
+        conductor, monitor = self._conductor, self._monitor
+        drifted = seen if monitor.drift else None
+        return find_need(conductor.target, monitor.losses, conductor.health, drifted)
+
+    async def _try(self, need: Need, seen: Observation | None) -> str | None:
         """Returns why it failed, if it did."""
         log.info("planning again: %s", need.why)
         if need.for_drift:
             rest = _WINDOWS_BETWEEN_DRIFT_PLANS * self._conductor.settings.drift_window
             self._next_drift_plan = clock.now() + rest
         try:
-            await self._changes.in_background(self._replan(need))
+            await self._changes.in_background(self._replan(need, seen))
         except LowgearError as error:
             return str(error)
         except Exception as error:  # rollouts, pauses and pushes must outlive a bug here
@@ -71,7 +89,7 @@ class Replanner:
             return f"an internal error ({error!r}). See the controller's log."
         return None
 
-    async def _replan(self, need: Need) -> None:
+    async def _replan(self, need: Need, seen: Observation | None) -> None:
         conductor, store = self._conductor, self._conductor.store
         base = await asyncio.to_thread(store.operators_choice, conductor.state.target)
         pushed = await asyncio.to_thread(store.proposal, base)
@@ -79,6 +97,9 @@ class Replanner:
             proposal, why = pushed, f"{need.why}; the policy of revision {base} fits again"
         else:
             proposal, why = await self._plan(pushed, need)
+        if is_stale(need, self._need(seen), conductor.target, stopgap=proposal.summary.is_stopgap):
+            log.info("dropped the new plan (%s): that changed while it was being made", need.why)
+            return
         proposal = replace(proposal, summary=replace(proposal.summary, base=base))
         change = await self._changes.submit(proposal, "controller", "replan", why)
         await conductor.settled()
@@ -89,7 +110,11 @@ class Replanner:
         previous, wanted = await self._changes.in_force(), need.conditions
         if previous.summary.is_stopgap or not previous.summary.conditions.without <= wanted.without:
             previous = pushed  # a stopgap, or a plan that lacks a server, is a poor start
-        verdict = await self._planner(Replan(pushed, previous, wanted, need.dead), None)
+        self.planning_for = need.why
+        try:
+            verdict = await self._planner(Replan(pushed, previous, wanted, need.dead), None)
+        finally:
+            self.planning_for = ""
         if not verdict.shortfall:
             return verdict.proposal, need.why
         log.error("no plan exists, so going to full speed: %s", verdict.shortfall)

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import asyncio
 import math
-import time
-from collections.abc import Collection, Container, Iterator
+from collections.abc import Container, Iterator
 from dataclasses import replace
 
 from lowgear.control.conductor import Conductor
 from lowgear.control.drift import Observation, find_keep_alive
-from lowgear.control.health import named
 from lowgear.control.monitor import Monitor
 from lowgear.control.replanner import Replanner
-from lowgear.control.rollout import Step
 from lowgear.control.roster import Agent, Roster
-from lowgear.control.wording import listed
+from lowgear.control.status_warnings import find_warnings
 from lowgear_proto.v1.operator_pb2 import (
     AgentStatus,
     ApplicationStatus,
@@ -23,8 +20,6 @@ from lowgear_proto.v1.operator_pb2 import (
     RolloutStatus,
     Status,
 )
-
-_EXPIRY_NOTICE_DAYS = 14
 
 
 class Reporter:
@@ -56,7 +51,10 @@ class Reporter:
             agents=self._agents(seen),
             applications=self._applications(seen, keep_alive),
             drift=map(self._in_fleet_time, self._monitor.drift),
-            warnings=self._warnings(keep_alive),
+            warnings=find_warnings(
+                conductor, self._monitor, self._replanner.problem, keep_alive, self.expiries()
+            ),
+            replanning=self._replanner.planning_for,
         )
 
     def expiries(self) -> dict[str, float]:
@@ -107,83 +105,6 @@ class Reporter:
         scale = self._conductor.site.time_scale
         planned, observed = scale * drift.planned, scale * drift.observed
         return Drift(kind="rate", application=drift.application, planned=planned, observed=observed)
-
-    def _warnings(self, keep_alive: Collection[str]) -> Iterator[str]:
-        conductor, state, target = self._conductor, self._conductor.state, self._conductor.target
-        if conductor.stalled:
-            yield f"The rollout cannot go on. {conductor.stalled}"
-        if self._replanner.problem:
-            yield self._replanner.problem
-        if target.summary and target.summary.is_stopgap:
-            yield "No plan was found that keeps the objectives, so servers run at full speed."
-        elif conductor.depends_on_a_stopgap:
-            yield "Some traffic still follows a stopgap, which even full speed may not hold."
-        yield from _overload_warnings(conductor)
-        yield from self._health_warnings()
-        if keep_alive:
-            yield (
-                f"The servers of {listed(keep_alive)} do far more work than its new connections "
-                "account for. Its clients probably use keep-alive, so its rate is unknown, and its "
-                "shares may not hold: balancers route connections, not requests."
-            )
-        stale = [name for name, routed in state.routed.items() if routed != {state.target}]
-        if stale and state.step is Step.DONE:
-            yield (
-                f"Balancer {listed(stale)} may still route by an older revision, so servers keep "
-                "that revision's speeds too. Bring it back, or stop it and drop it from the fleet."
-            )
-        soon = time.time() + _EXPIRY_NOTICE_DAYS * 86400
-        if expiring := [name for name, expires in self.expiries().items() if expires < soon]:
-            yield f"The certificate of {listed(expiring)} is close to its expiry. Renew it."
-
-    def _health_warnings(self) -> Iterator[str]:
-        conductor, monitor = self._conductor, self._monitor
-        hosts, lost = conductor.target.forecast.hosts, monitor.losses.keys()
-        if stranded := {
-            application
-            for application, servers in hosts.items()
-            if application in conductor.health.unreached
-            or all(server in lost or (application, server) in lost for server in servers)
-        }:
-            yield f"Every server of {listed(stranded)} is lost, so its traffic cannot be moved."
-        if down := [b for b in monitor.lost_back_ends if b[1] not in monitor.lost]:
-            yield (
-                f"Balancers cannot reach {listed(named(down))}. The other applications stay on "
-                "those servers."
-            )
-        if silent := [n for n in conductor.state.routed if conductor.balancers[n].is_silent]:
-            yield (
-                f"Balancer {listed(silent)} is not reporting, so the controller cannot see "
-                "where it sends the traffic of dead back ends. Check its agent."
-            )
-
-
-def _overload_warnings(conductor: Conductor) -> Iterator[str]:
-    state, routing = conductor.state, conductor.routing
-    if behind := state.behind.keys() & routing.layout.servers.keys() - conductor.target.without:
-        yield (
-            f"The agent of {listed(behind)} has not confirmed its new speed. Until it does, other "
-            "servers take what they can of any traffic that it is too slow for."
-        )
-    if not (boosted := state.boosted):
-        return
-    causes = {
-        "another server is held to an older share": routing.held,
-        f"balancers avoid {listed(named(routing.avoided))}": routing.avoided,
-        "an older revision may still carry traffic": len(state.live) > 1,
-    }
-    cause = ", and ".join(text for text, holds in causes.items() if holds)
-    cause = cause or "not every balancer has shown that the extra traffic is gone"
-    confirmed = {
-        name for name in boosted if name in conductor.servers and conductor.servers[name].applied
-    }
-    if confirmed:
-        yield f"Running {listed(confirmed)} at full speed, for more traffic than planned: {cause}."
-    if unconfirmed := boosted - confirmed:
-        yield (
-            f"More traffic than planned may reach {listed(unconfirmed)}, whose agent has not "
-            f"confirmed full speed: {cause}."
-        )
 
 
 def _attached(roster: Roster, apart_from: Container[str]) -> list[str]:

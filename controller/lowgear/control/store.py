@@ -37,6 +37,10 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 T = TypeVar("T")
 
 
+class DamagedStoreError(StoreError):
+    """What was read is not what was written. Other records may be intact."""
+
+
 class Store:
     """Calls block on the disk, and may come from any thread."""
 
@@ -96,10 +100,11 @@ class Store:
     def choice_before(self, revision: int) -> int:
         """The last push or roll-back that took effect before a revision, or 0.
 
-        It reads no further back than it must, so damage to older entries does not matter.
+        It reads no more than it must, so damage to a pause or an older entry does not matter.
         """
         query = (
-            "SELECT entry, digest FROM history WHERE revision < ? ORDER BY revision DESC LIMIT 1"
+            "SELECT entry, digest FROM history WHERE revision < ? AND policy IS NOT NULL"
+            " ORDER BY revision DESC LIMIT 1"
         )
         while rows := self._all(query, revision):
             entry = self._decode(_ENTRY, *rows[0])
@@ -219,7 +224,7 @@ class Store:
             ) from error
 
     def _damaged(self, cause: str) -> StoreError:
-        return StoreError(
+        return DamagedStoreError(
             f"The store {self.path} is damaged: {cause}. It was left as it is, and agents keep "
             "their assignments. To go on, move it aside and push again."
         )

@@ -254,11 +254,14 @@ class Change(_message.Message):
     SERVERS_FIELD_NUMBER: _builtins.int
     ROUTES_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """0 in a dry run."""
     assurance: _builtins.str
     power_before: _builtins.float
     power_after: _builtins.float
+    refusal: _builtins.str
+    """In a dry run, why the change would be refused, if it would."""
     @_builtins.property
     def servers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServerChange]: ...
     @_builtins.property
@@ -277,10 +280,11 @@ class Change(_message.Message):
         servers: _abc.Iterable[Global___ServerChange] | None = ...,
         routes: _abc.Iterable[Global___RouteChange] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        refusal: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "power_after", b"power_after", "power_before", b"power_before"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "assurance", b"assurance", "power_after", b"power_after", "power_before", b"power_before", "revision", b"revision", "routes", b"routes", "servers", b"servers", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "assurance", b"assurance", "power_after", b"power_after", "power_before", b"power_before", "refusal", b"refusal", "revision", b"revision", "routes", b"routes", "servers", b"servers", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__power_after: _TypeAlias = _typing.Literal["power_after"]  # noqa: Y015
     _WhichOneofArgType__power_after: _TypeAlias = _typing.Literal["_power_after", b"_power_after"]  # noqa: Y015
@@ -538,9 +542,12 @@ class Status(_message.Message):
     APPLICATIONS_FIELD_NUMBER: _builtins.int
     DRIFT_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    REPLANNING_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The revision in force, or on its way; 0 before the first push."""
     paused: _builtins.bool
+    replanning: _builtins.str
+    """Why the controller is making a new plan, while it is."""
     @_builtins.property
     def entry(self) -> Global___Entry: ...
     @_builtins.property
@@ -566,10 +573,11 @@ class Status(_message.Message):
         applications: _abc.Iterable[Global___ApplicationStatus] | None = ...,
         drift: _abc.Iterable[Global___Drift] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        replanning: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["entry", b"entry", "rollout", b"rollout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "applications", b"applications", "drift", b"drift", "entry", b"entry", "paused", b"paused", "revision", b"revision", "rollout", b"rollout", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "applications", b"applications", "drift", b"drift", "entry", b"entry", "paused", b"paused", "replanning", b"replanning", "revision", b"revision", "rollout", b"rollout", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
