@@ -27,7 +27,8 @@ log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.5
 _DOWN = Trouble("balancers cannot reach it", patience=2.0)
-_MUTE = Trouble("its agent is connected, but does not answer", patience=0.0)
+# After a stall of the controller itself, the agents' messages need a moment to be read.
+_MUTE = Trouble("its agent is connected, but does not answer", patience=1.0)
 
 
 class Monitor:
@@ -139,7 +140,7 @@ class Monitor:
                     yield name, self._absent
             elif agent.rejection:
                 yield name, self._refusing
-            elif agent.has_owed_an_answer(patience):
+            elif agent.is_unresponsive_for(patience):
                 yield name, _MUTE
 
     def _list_lost_servers(self) -> None:

@@ -31,7 +31,7 @@ def why_unasked(agent: Agent | None, step_timeout: float) -> Unasked:
     """For a balancer that has no result."""
     if agent is None or agent.link is None:
         return Unasked.AWAY
-    if agent.is_silent or agent.has_owed_an_answer(step_timeout):
+    if agent.is_silent or agent.is_unresponsive_for(step_timeout):
         return Unasked.MUTE
     return Unasked.SLOW if "probe" in agent.link.features else Unasked.OLD
 

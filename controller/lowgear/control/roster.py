@@ -104,7 +104,7 @@ class Agent:
             or clock.now() - max(self._reported_at, self.link.opened) >= SILENT_SECONDS
         )
 
-    def has_owed_an_answer(self, seconds: float) -> bool:
+    def is_unresponsive_for(self, seconds: float) -> bool:
         """It is attached, but for so long it has owed an answer, or its reports have stopped."""
         if (link := self.link) is None:
             return False
@@ -225,7 +225,7 @@ class Roster(dict[str, Agent]):
         return Agents(
             attached=frozenset(name for name, agent in self.items() if agent.link),
             returning=frozenset(name for name, agent in self.items() if agent.left > recently),
-            overdue=frozenset(n for n, a in self.items() if a.has_owed_an_answer(patience)),
+            overdue=frozenset(n for n, a in self.items() if a.is_unresponsive_for(patience)),
             unassigned=frozenset(n for n, a in unconfirmed.items() if a.state == "unassigned"),
             applied=frozenset(self.keys() - unconfirmed.keys()),
             rejected=rejected,

@@ -57,7 +57,9 @@ def _of_the_policy(conductor: Conductor) -> Iterator[str]:
 
 def _of_overload(conductor: Conductor) -> Iterator[str]:
     state, routing = conductor.state, conductor.routing
-    if behind := state.behind.keys() & routing.layout.servers.keys() - conductor.target.without:
+    confirmed = {name for name, agent in conductor.servers.items() if agent.applied}
+    serving = routing.layout.servers.keys() - conductor.target.without
+    if behind := state.behind.keys() & serving - confirmed:
         yield (
             f"The agent of {listed(behind)} has not confirmed its new speed. If its old speed is "
             "too low, it keeps at most its old share, and other servers take the rest. Check that "
@@ -73,11 +75,8 @@ def _of_overload(conductor: Conductor) -> Iterator[str]:
     }
     cause = ", and ".join(text for text, holds in causes.items() if holds)
     cause = cause or "not every balancer has shown that the extra traffic is gone"
-    confirmed = {
-        name for name in boosted if name in conductor.servers and conductor.servers[name].applied
-    }
-    if confirmed:
-        yield f"Running {listed(confirmed)} at full speed, for more traffic than planned: {cause}."
+    if flat_out := boosted & confirmed:
+        yield f"Running {listed(flat_out)} at full speed, for more traffic than planned: {cause}."
     if unconfirmed := boosted - confirmed:
         yield (
             f"More traffic than planned may reach {listed(unconfirmed)}, whose agent has not "
