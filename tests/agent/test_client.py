@@ -1,10 +1,11 @@
 import asyncio
+import io
 import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from wsgiref.util import setup_testing_defaults
+from wsgiref.util import FileWrapper, setup_testing_defaults
 from wsgiref.validate import validator
 
 import pytest
@@ -113,3 +114,23 @@ def test_wsgi_stops_counting_a_request_that_fails(agent, counter):
     with pytest.raises(ZeroDivisionError):
         WsgiMiddleware(lambda *_: 1 / 0, counter)({}, None)
     assert agent.count() == 0
+
+
+def test_wsgi_ends_a_request_once_whether_its_body_is_closed_twice_or_dropped(agent, counter):
+    app = WsgiMiddleware(lambda *_: [b"one chunk"], counter)
+    closed, dropped = app({}, None), app({}, None)
+    assert len(closed) == 1  # from which a server works out Content-Length
+    closed.close()
+    closed.close()
+    assert agent.count() == 1
+    del dropped
+    assert agent.count() == 0
+
+
+def test_wsgi_hands_the_server_its_own_file_wrapper_and_counts_until_it_is_closed(agent, counter):
+    file = io.BytesIO(b"text")
+    app = WsgiMiddleware(lambda *_: FileWrapper(file), counter)
+    body = app({"wsgi.file_wrapper": FileWrapper}, None)
+    assert isinstance(body, FileWrapper) and agent.count() == 1
+    body.close()
+    assert file.closed and agent.count() == 0
