@@ -15,10 +15,14 @@ from lowgear.fleet import units
 if TYPE_CHECKING:
     from lowgear.fleet.model import Fleet
 
+    _FloatType = click.ParamType[float]
+else:
+    _FloatType = click.ParamType  # it takes no type argument before click 8.4
+
 Command = TypeVar("Command", bound=Callable[..., object])
 
 
-class Amount(click.ParamType[float]):
+class Amount(_FloatType):
     """A number with an optional unit, written as in a fleet file."""
 
     def __init__(self, name: str, parse: Callable[[object], float], *, zero: bool) -> None:
