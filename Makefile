@@ -6,13 +6,16 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 PYTEST := $(BIN)/python -m pytest
 BENCHMARKS := simulator m2 certified scale rollout agent guard routing startup fit_logs emulation
 
-.PHONY: demo test test-kernel test-faults test-schedules test-system lint stubs bench paper clean
+.PHONY: demo test test-quick test-kernel test-faults test-schedules test-system lint stubs bench paper clean
 
 demo: $(VENV)/.lowgear  ## Emulate the paper's fleet on loopback
 	$(BIN)/lowgear emulate
 
 test: $(VENV)/.test  ## Needs no root and no system package
-	$(PYTEST)
+	$(PYTEST) --numprocesses logical --maxprocesses 4
+
+test-quick: $(VENV)/.test  ## The same, without the slow ones
+	$(PYTEST) --numprocesses logical --maxprocesses 4 -m "not slow"
 
 test-faults: $(VENV)/.test  ## Kills real processes under live traffic
 	$(PYTEST) tests/faults

@@ -7,6 +7,8 @@ import pytest
 from lowgear.control import conductor, losses, replan_rules, rollout
 from tests.control.faultsim import schedules
 
+pytestmark = pytest.mark.slow
+
 
 def test_random_schedules_keep_the_promises():
     failure = next(filter(None, map(schedules.report, range(40))), None)

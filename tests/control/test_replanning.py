@@ -4,6 +4,8 @@ import pytest
 
 from tests.control.harness import Controller, fleet_file, policy_file, until
 
+pytestmark = pytest.mark.slow
+
 
 def next_entry(controller, after):
     def ended():
@@ -74,8 +76,9 @@ def test_drift_is_flagged_and_planned_for_at_a_bounded_rate(tmp_path):
             "observed": 200,
         }
         until(lambda: doubled in controller.json("status")["drift"])
-        shown = controller.run("status").stdout
-        assert "the utilisation of s1 is 50.0%, where 25.0% was planned" in shown
+        # Each agent's window fills at its own pace.
+        busier = "the utilisation of s1 is 50.0%, where 25.0% was planned"
+        until(lambda: busier in controller.run("status").stdout)
 
         controller.json("resume")
         entry = next_entry(controller, 3)

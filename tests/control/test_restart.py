@@ -1,8 +1,11 @@
 """What survives the controller's death, and what must not."""
 
 import psutil
+import pytest
 
 from tests.control.harness import Controller, fleet_file, policy_file, until
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_rollout_goes_on_after_a_kill_at_each_step_and_push_sees_it_end(tmp_path):

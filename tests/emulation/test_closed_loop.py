@@ -5,7 +5,11 @@ import re
 import signal
 import subprocess
 
+import pytest
+
 from tests.emulation.running import emulating, wait_until, write_small_policy
+
+pytestmark = pytest.mark.slow
 
 
 def next_interval(run):

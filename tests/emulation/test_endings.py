@@ -10,6 +10,8 @@ import pytest
 from lowgear.emulation.sandbox import open_sandbox
 from tests.emulation.running import SMALL_FLEET, emulating, wait_until
 
+pytestmark = pytest.mark.slow
+
 ENDLESS = ("--requests", 10**9)
 
 

@@ -16,6 +16,8 @@ from lowgear.simulation.simulator import simulate
 from tests.builders import EXAMPLES
 from tests.emulation.running import emulating
 
+pytestmark = pytest.mark.slow
+
 TRACED_FLEET = """
 format: 1
 slo: {threshold: 3, violation: 0.05}

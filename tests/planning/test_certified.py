@@ -22,6 +22,8 @@ from tests.builders import (
     server,
 )
 
+pytestmark = pytest.mark.slow
+
 QUICK = 0.05
 
 

@@ -15,6 +15,8 @@ from lowgear.planning.m2.model import Model
 from lowgear.planning.m2.planner import PUBLISHED, m2_layout
 from tests.builders import EXAMPLES, application, exponential, fleet_of, paper_fleet, server
 
+pytestmark = pytest.mark.slow
+
 PAPER_SPEEDS = [13.834, 17.324, 18.903, 17.126, 15.313, 25.875, 15.382, 14.297, 13.050, 15.291]
 
 

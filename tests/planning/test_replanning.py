@@ -13,6 +13,8 @@ from lowgear.fleet.policy_file import check_fits
 from lowgear.planning.certificate import is_certified
 from lowgear.planning.power import modelled_power
 
+pytestmark = pytest.mark.slow
+
 QUICK = 0.02
 
 

@@ -77,9 +77,6 @@ class Replanner:
     async def _try(self, need: Need, seen: Observation | None) -> str | None:
         """Returns why it failed, if it did."""
         log.info("planning again: %s", need.why)
-        if need.for_drift:
-            rest = _WINDOWS_BETWEEN_DRIFT_PLANS * self._conductor.settings.drift_window
-            self._next_drift_plan = clock.now() + rest
         try:
             await self._changes.in_background(self._replan(need, seen))
         except LowgearError as error:
@@ -87,6 +84,10 @@ class Replanner:
         except Exception as error:  # rollouts, pauses and pushes must outlive a bug here
             log.exception("a bug in re-planning; please report it")
             return f"an internal error ({error!r}). See the controller's log."
+        finally:
+            if need.for_drift:  # from the end, or a slow planner would never rest
+                rest = _WINDOWS_BETWEEN_DRIFT_PLANS * self._conductor.settings.drift_window
+                self._next_drift_plan = clock.now() + rest
         return None
 
     async def _replan(self, need: Need, seen: Observation | None) -> None:
