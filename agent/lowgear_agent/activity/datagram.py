@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import errno
-import shutil
 import socket
 import struct
 import time
 from contextlib import suppress
 from pathlib import Path
 
+from lowgear_agent.activity.access import admit_group, make_folder
 from lowgear_agent.activity.senders import MAX_DATAGRAM_BYTES, SILENCE_SECONDS, Senders
 from lowgear_agent.activity.watcher import Watcher
 from lowgear_agent.errors import AgentError
@@ -82,19 +82,19 @@ def _bind(path: Path, group: str | None) -> socket.socket:
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, LONGEST_WAIT)
     bound = False
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         _clear_stale(path)
         listener.bind(str(path))
         bound = True
         path.chmod(0o660)  # whoever can write here can slow the server down
         if group is not None:
-            shutil.chown(path, group=group)
-    except (LookupError, OSError) as error:
+            admit_group(path, group)
+    except (AgentError, OSError) as error:
         listener.close()
         if bound:
             path.unlink()
-        if isinstance(error, LookupError):
-            raise AgentError(f"There is no group {group}. Check --socket-group.") from error
+        if isinstance(error, AgentError):
+            raise
         raise AgentError(
             f"Cannot listen on {path}: {error.strerror or error}. Choose another --socket."
         ) from error

@@ -12,7 +12,7 @@ lowgear_metrics_address: 127.0.0.1
 lowgear_metrics_ports: {controller: 7444, server: 7445, balancer: 7446}
 
 lowgear_router: nftables
-# More command-line arguments, such as [--activity, poll].
+# More command-line arguments, such as [--socket-group, www-data].
 lowgear_controller_options: []
 lowgear_server_options: []
 lowgear_balancer_options: []
