@@ -1,13 +1,5 @@
-- name: Find the package manager
-  ansible.builtin.setup:
-    gather_subset: ["!all", "!min", pkg_mgr]
-  when: lowgear_live
-
 - name: Install system packages
-  ansible.builtin.package:
-    name: >-
-      {{ (['python3-venv'] if ansible_facts.pkg_mgr == 'apt' else ['python3'])
-         + (['nftables'] if 'balancer' in lowgear_roles else []) }}
+  ansible.builtin.import_tasks: packages.yml
   when: lowgear_live
 
 - name: Make the release's folder
