@@ -14,6 +14,7 @@ from prometheus_client.registry import Collector
 from lowgear_agent.agent import Agent
 from lowgear_agent.errors import AgentError
 from lowgear_agent.link import Link
+from lowgear_agent.routing.ceilings import MASQUERADE_PORTS
 from lowgear_proto.address import Address
 from lowgear_proto.v1 import agent_pb2 as pb
 
@@ -56,7 +57,7 @@ class _AgentCollector(Collector):
         if report.HasField("host"):
             yield from _host_metrics(report.host)
         if report.HasField("balancer"):
-            yield from _balancer_metrics(report.balancer)
+            yield from balancer_metrics(report.balancer)
 
 
 def _host_metrics(host: pb.HostReport) -> Iterator[Metric]:
@@ -74,11 +75,23 @@ def _host_metrics(host: pb.HostReport) -> Iterator[Metric]:
         yield Counter(PREFIX + "energy_joules", "Energy measured by RAPL.", host.energy_joules)
 
 
-def _balancer_metrics(balancer: pb.BalancerReport) -> Iterator[Metric]:
+def balancer_metrics(balancer: pb.BalancerReport) -> Iterator[Metric]:
     labels = ["application", "server"]
     healthy = Gauge(PREFIX + "backend_healthy", "1 while it passes its checks.", labels=labels)
     connections = Counter(PREFIX + "backend_connections", "Connections routed.", labels=labels)
+    ports = Gauge(PREFIX + "backend_masquerade_ports", "Source ports in use.", labels=labels)
     for backend in balancer.backends:
+        if backend.HasField("masquerade_ports"):
+            ports.add_metric([backend.application, backend.server], backend.masquerade_ports)
         healthy.add_metric([backend.application, backend.server], backend.healthy)
         connections.add_metric([backend.application, backend.server], backend.connections)
     yield from (healthy, connections)
+    if ports.samples:
+        yield ports
+        yield Gauge(PREFIX + "masquerade_ports_limit", "Ports for each back end.", MASQUERADE_PORTS)
+    if balancer.HasField("conntrack_entries"):
+        yield Gauge(PREFIX + "conntrack_entries", "Tracked flows.", balancer.conntrack_entries)
+    if balancer.HasField("conntrack_limit"):
+        yield Gauge(
+            PREFIX + "conntrack_entries_limit", "nf_conntrack_max.", balancer.conntrack_limit
+        )

@@ -108,3 +108,19 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "No back end of {{ $labels.application }} answers {{ $labels.instance }}."
+
+      - alert: LowgearConntrackFilling
+        expr: lowgear_agent_conntrack_entries / lowgear_agent_conntrack_entries_limit >= 0.7
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The connection-tracking table of {{ $labels.instance }} is {{ $value | humanizePercentage }} full. A full one drops new connections."
+
+      - alert: LowgearMasqueradePortsRunningOut
+        expr: >-
+          lowgear_agent_backend_masquerade_ports
+          / ignoring (application, server) group_left lowgear_agent_masquerade_ports_limit >= 0.7
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its ports towards {{ $labels.application }} on {{ $labels.server }}."

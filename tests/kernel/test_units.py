@@ -1,10 +1,12 @@
 """The units of deploy/ under a real systemd, with all their confinement."""
 
+import grp
 import os
 import shutil
 import socket
 import subprocess
 import sys
+import urllib.request
 from pathlib import Path
 
 import pytest
@@ -22,6 +24,8 @@ pytestmark = pytest.mark.guest
 
 GOVERNOR = Path("/sys/devices/system/cpu/cpufreq/policy0/scaling_governor")
 UNITS = Path("/etc/systemd/system")
+SOCKET = Path("/run/lowgear/activity.sock")
+BALANCER_OPTIONS = "--router nftables --masquerade --metrics 127.0.0.1:7446"
 LOG = Path("/run/units.log")
 STATE = {"server": "/var/lib/lowgear-agent", "balancer": "/var/lib/private/lowgear-balancer"}
 # This Python and the checkout may be in a home folder or in /tmp, which the units hide.
@@ -31,6 +35,7 @@ DefaultDependencies=no
 [Service]
 ProtectHome=tmpfs
 BindReadOnlyPaths="{sys.base_prefix}" "{sys.prefix}" "{CHECKOUT}"
+Environment="PYTHONPATH={CHECKOUT}/agent:{CHECKOUT}/proto"
 StandardOutput=append:{LOG}
 """
 
@@ -66,7 +71,7 @@ def systemctl(cpufreq_driver, tmp_path):
     route.backends.add(server="edge", address="127.0.0.1", port=8080, share=1)
     routing = pb.RoutingAssignment(routes=[route])
     install("server", tmp_path, "", pb.Assignment(speed=speeds))
-    install("balancer", tmp_path, "--router nftables", pb.Assignment(routing=routing))
+    install("balancer", tmp_path, BALANCER_OPTIONS, pb.Assignment(routing=routing))
     Path("/opt/lowgear").mkdir(parents=True)
     Path("/opt/lowgear/current").symlink_to(sys.prefix)
     run("systemd-sysusers", CHECKOUT / "deploy/sysusers.d/lowgear.conf")
@@ -83,10 +88,34 @@ def systemctl(cpufreq_driver, tmp_path):
     print(LOG.read_text(), run("dmesg", "--userspace"))
 
 
-def test_a_crash_restores_the_server_and_leaves_the_balancer_routing(systemctl):
+def may_report(group):
+    """Whether a user who is in only this group can reach the server's agent."""
+    send = f"import _socket as s; s.socket(s.AF_UNIX, s.SOCK_DGRAM).sendto(b'0', '{SOCKET}')"
+    become = f"import os; os.setgroups([]); os.setgid({grp.getgrnam(group).gr_gid}); os.setuid(33)"
+    script = f"import _socket; {become}; {send}"
+    done = subprocess.run([sys.executable, "-IS", "-c", script], capture_output=True, text=True)
+    assert not done.returncode or "PermissionError" in done.stderr
+    return not done.returncode
+
+
+def balancer_metrics():
+    with urllib.request.urlopen("http://127.0.0.1:7446/metrics", timeout=60) as response:
+        return response.read().decode()
+
+
+def test_the_agents_work_confined_and_a_crash_restores_the_server_but_keeps_the_routes(systemctl):
     wait_until(lambda: LOG.read_text().count("Applied") == 2, 120)
     assert GOVERNOR.read_text() == "userspace\n"
-    assert Path("/run/lowgear/activity.sock").group() == "lowgear-activity"
+    wait_until(lambda: "backend_masquerade_ports{" in balancer_metrics(), 60)
+    assert "conntrack_entries_limit" in balancer_metrics()
+
+    run("systemd-sysusers", "--inline", "g www-data 33")
+    assert may_report("lowgear-activity") and not may_report("www-data")
+    write("/etc/lowgear/server.env", 'LOWGEAR_NAME=edge\nLOWGEAR_OPTIONS="--socket-group www-data"')
+    systemctl("restart", "lowgear-server")
+    wait_until(lambda: LOG.read_text().count("Applied") == 3, 120)
+    assert may_report("www-data") and not may_report("lowgear-activity")
+
     systemctl("kill", "--signal=KILL", "lowgear-server", "lowgear-balancer")
     systemctl("stop", "lowgear-server", "lowgear-balancer")
     assert GOVERNOR.read_text() == "schedutil\n"

@@ -27,8 +27,14 @@ HEALTHY = {
     "lowgear_agent_warnings": 0,
     'lowgear_agent_backend_healthy{application="api",server="s1"}': 1,
     'lowgear_agent_backend_healthy{application="api",server="s2"}': 1,
+    "lowgear_agent_conntrack_entries": 180_000,
+    "lowgear_agent_conntrack_entries_limit": 262_144,
+    'lowgear_agent_backend_masquerade_ports{application="api",server="s1"}': 45_000,
+    'lowgear_agent_backend_masquerade_ports{application="api",server="s2"}': 0,
+    "lowgear_agent_masquerade_ports_limit": 64_512,
 }
 S1, S2 = (series for series in HEALTHY if "backend_healthy" in series)
+PORTS = next(series for series in HEALTHY if "backend_masquerade_ports" in series)
 FAULTS = [
     ({}, []),
     ({"lowgear_revision": None}, ["ControllerDown"]),
@@ -44,6 +50,9 @@ FAULTS = [
     ({"lowgear_certificate_expiry_timestamp_seconds": 5 * 86400}, ["CertificateExpiring"]),
     ({"lowgear_agent_connected": 0}, ["AgentDisconnected"]),
     ({"lowgear_agent_warnings": 1}, ["AgentWarning"]),
+    ({"lowgear_agent_conntrack_entries": 190_000}, ["ConntrackFilling"]),
+    ({"lowgear_agent_conntrack_entries_limit": None}, []),
+    ({PORTS: 46_000}, ["MasqueradePortsRunningOut"]),
     ({S1: 0}, ["BackendDown"]),
     ({S1: 0, S2: 0}, ["BackendDown", "ApplicationDown"]),
 ]

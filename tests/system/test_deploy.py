@@ -16,7 +16,10 @@ from types import SimpleNamespace
 
 import pytest
 import yaml
+from prometheus_client import generate_latest
 
+from lowgear_agent.metrics import balancer_metrics
+from lowgear_proto.v1 import agent_pb2 as pb
 from tests.agent.harness import free_port, until
 from tests.agent.trees import Host
 
@@ -199,12 +202,19 @@ def test_the_installed_services_take_a_push_and_export_what_the_alerts_need(site
         )
         assert (site.host.read("scaling_governor"), site.host.khz()) == ("userspace", 1_800_000)
         until(lambda: "backend_healthy{" in scrape(site.metrics["balancer"]))
-        check_alerts_against("".join(map(scrape, site.metrics.values())))
+        check_alerts_against("".join(map(scrape, site.metrics.values())) + kernel_metrics())
 
         processes["server"].kill()
         processes["server"].wait()
         subprocess.run(**unit_command(site, "server", "ExecStopPost"), check=True)
         assert site.host.read("scaling_governor") == before
+
+
+def kernel_metrics():
+    """What a balancer adds when its router is the kernel's."""
+    backends = [pb.BackendReport(masquerade_ports=1)]
+    report = pb.BalancerReport(backends=backends, conntrack_entries=1, conntrack_limit=2)
+    return generate_latest(SimpleNamespace(collect=lambda: balancer_metrics(report))).decode()
 
 
 def check_alerts_against(metrics):

@@ -9,6 +9,7 @@ import time
 from collections.abc import Container, Iterator, Mapping, Sequence
 
 from lowgear_agent.errors import AgentError, Rejected
+from lowgear_agent.routing.ceilings import Ceilings
 from lowgear_agent.routing.draw import cut_off, without_dead
 from lowgear_agent.routing.health import HealthMonitor, Outage
 from lowgear_agent.routing.inquiry import answer_probe
@@ -31,8 +32,9 @@ _OWN_CAUSES = (
 class Balancer:
     tick_seconds = 0.1
 
-    def __init__(self, router: Router) -> None:
+    def __init__(self, router: Router, ceilings: Ceilings | None = None) -> None:
         self._router = router
+        self._ceilings = ceilings
         self._health = HealthMonitor()
         self._checks: asyncio.Task[None] | None = None
         self._plan: Sequence[Route] = ()
@@ -70,6 +72,8 @@ class Balancer:
                 log.info("Updated the back-end weights. Back ends down: %d", len(self._left_out))
         if time.monotonic() >= self._maintain_at:
             self._maintain_at = time.monotonic() + _MAINTAIN_SECONDS
+            if self._ceilings:
+                self._ceilings.refresh(self._plan)
             self._router_warnings = []
             with self._attempt("maintain", "Could not check or repair the routing rules"):
                 self._router_warnings = await self._router.maintain()
@@ -78,17 +82,26 @@ class Balancer:
         with self._attempt("connections", "Could not count connections, so the counts stand still"):
             self._counts = await self._router.connections()
         unhealthy = self._dead | self._left_out
+        table, ports = (
+            (self._ceilings.table, self._ceilings.ports) if self._ceilings else (None, {})
+        )
         backends = [
             pb.BackendReport(
                 application=route.application,
                 server=backend.server,
                 connections=self._counts.get(route.placement(backend), 0),
                 healthy=backend.endpoint not in unhealthy,
+                masquerade_ports=ports.get(backend.endpoint),
             )
             for route in self._plan
             for backend in route.backends
         ]
-        return pb.Report(warnings=self._warnings(), balancer=pb.BalancerReport(backends=backends))
+        balancer = pb.BalancerReport(
+            backends=backends,
+            conntrack_entries=table.entries if table else None,
+            conntrack_limit=table.limit if table and table.limit else None,
+        )
+        return pb.Report(warnings=self._warnings(), balancer=balancer)
 
     async def probe(self, request: pb.Probe) -> pb.ProbeResult:
         return await answer_probe(request, self._router)
@@ -98,6 +111,8 @@ class Balancer:
             self._checks.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await self._checks
+        if self._ceilings:
+            await self._ceilings.close()
         await self._router.close()
 
     @contextlib.contextmanager
@@ -122,7 +137,8 @@ class Balancer:
         self._plan, self._dead, self._left_out = plan, dead, dead
 
     def _warnings(self) -> list[str]:
-        warnings = [*sorted(self._failures.values()), *self._router_warnings]
+        ceilings = self._ceilings.warnings() if self._ceilings else []
+        warnings = [*sorted(self._failures.values()), *ceilings, *self._router_warnings]
         if self._health.unchecked:
             warnings.append(
                 f"This balancer could not check {self._health.unchecked} of its back ends, so it "

@@ -80,12 +80,20 @@ def router_options(command: Callable[..., _Result]) -> Callable[..., _Result]:
 
 def make_balancer(settings: RouterSettings | None, *, state_dir: Path, dry_run: bool) -> Role:
     from lowgear_agent.routing.balancer import Balancer
+    from lowgear_agent.routing.ceilings import Ceilings
     from lowgear_agent.routing.dry_run import DryRunRouter
 
     if settings is None:
         raise AgentError("A balancer needs a router. Add --router nftables, ipvs or loopback.")
     router = make_router(settings, state_dir)
-    return Balancer(DryRunRouter(router, _means(settings)) if dry_run else router)
+    if dry_run:
+        return Balancer(DryRunRouter(router, _means(settings)))
+    if settings.router == "loopback":
+        return Balancer(router)
+    needs_conntrack = settings.router == "nftables"
+    return Balancer(
+        router, Ceilings(needs_conntrack=needs_conntrack, masquerade=settings.masquerade)
+    )
 
 
 def make_router(settings: RouterSettings, state_dir: Path) -> Router:

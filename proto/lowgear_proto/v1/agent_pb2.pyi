@@ -598,18 +598,32 @@ class BalancerReport(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     BACKENDS_FIELD_NUMBER: _builtins.int
+    CONNTRACK_ENTRIES_FIELD_NUMBER: _builtins.int
+    CONNTRACK_LIMIT_FIELD_NUMBER: _builtins.int
+    conntrack_entries: _builtins.int
+    conntrack_limit: _builtins.int
+    """absent also when there is no limit"""
     @_builtins.property
     def backends(self) -> _containers.RepeatedCompositeFieldContainer[Global___BackendReport]: ...
     def __init__(
         self,
         *,
         backends: _abc.Iterable[Global___BackendReport] | None = ...,
+        conntrack_entries: _builtins.int | None = ...,
+        conntrack_limit: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries", "_conntrack_limit", b"_conntrack_limit", "conntrack_entries", b"conntrack_entries", "conntrack_limit", b"conntrack_limit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["backends", b"backends"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries", "_conntrack_limit", b"_conntrack_limit", "backends", b"backends", "conntrack_entries", b"conntrack_entries", "conntrack_limit", b"conntrack_limit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__conntrack_entries: _TypeAlias = _typing.Literal["conntrack_entries"]  # noqa: Y015
+    _WhichOneofArgType__conntrack_entries: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries"]  # noqa: Y015
+    _WhichOneofReturnType__conntrack_limit: _TypeAlias = _typing.Literal["conntrack_limit"]  # noqa: Y015
+    _WhichOneofArgType__conntrack_limit: _TypeAlias = _typing.Literal["_conntrack_limit", b"_conntrack_limit"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__conntrack_entries) -> _WhichOneofReturnType__conntrack_entries | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__conntrack_limit) -> _WhichOneofReturnType__conntrack_limit | None: ...
 
 Global___BalancerReport: _TypeAlias = BalancerReport  # noqa: Y015
 
@@ -621,10 +635,13 @@ class BackendReport(_message.Message):
     SERVER_FIELD_NUMBER: _builtins.int
     CONNECTIONS_FIELD_NUMBER: _builtins.int
     HEALTHY_FIELD_NUMBER: _builtins.int
+    MASQUERADE_PORTS_FIELD_NUMBER: _builtins.int
     application: _builtins.str
     server: _builtins.str
     connections: _builtins.int
     healthy: _builtins.bool
+    masquerade_ports: _builtins.int
+    """in use towards this back end"""
     def __init__(
         self,
         *,
@@ -632,11 +649,14 @@ class BackendReport(_message.Message):
         server: _builtins.str = ...,
         connections: _builtins.int = ...,
         healthy: _builtins.bool = ...,
+        masquerade_ports: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_masquerade_ports", b"_masquerade_ports", "masquerade_ports", b"masquerade_ports"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["application", b"application", "connections", b"connections", "healthy", b"healthy", "server", b"server"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_masquerade_ports", b"_masquerade_ports", "application", b"application", "connections", b"connections", "healthy", b"healthy", "masquerade_ports", b"masquerade_ports", "server", b"server"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__masquerade_ports: _TypeAlias = _typing.Literal["masquerade_ports"]  # noqa: Y015
+    _WhichOneofArgType__masquerade_ports: _TypeAlias = _typing.Literal["_masquerade_ports", b"_masquerade_ports"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__masquerade_ports) -> _WhichOneofReturnType__masquerade_ports | None: ...
 
 Global___BackendReport: _TypeAlias = BackendReport  # noqa: Y015

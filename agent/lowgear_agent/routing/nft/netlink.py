@@ -47,7 +47,9 @@ def rules() -> dict[str, list[bytes]]:
 
 def counters() -> dict[str, int]:
     return {
-        _text(item[_OBJECT_NAME]): int.from_bytes(_attributes(item[_OBJECT_DATA])[_COUNTER_PACKETS])
+        _text(item[_OBJECT_NAME]): int.from_bytes(
+            parse_attributes(item[_OBJECT_DATA])[_COUNTER_PACKETS]
+        )
         for item in _dump(_GET_OBJECT)
         if int.from_bytes(item[_OBJECT_TYPE]) == _COUNTER_TYPE
     }
@@ -85,11 +87,11 @@ def _replies(sock: socket.socket) -> Iterator[_Attributes]:
                 if code := -struct.unpack_from("=i", data, start)[0]:
                     raise OSError(code, os.strerror(code))
                 return
-            yield _attributes(data[start + 4 : offset + length])
+            yield parse_attributes(data[start + 4 : offset + length])
             offset += (length + 3) & ~3
 
 
-def _attributes(data: bytes) -> _Attributes:
+def parse_attributes(data: bytes) -> _Attributes:
     found, offset = {}, 0
     while offset < len(data):
         length, kind = _ATTRIBUTE.unpack_from(data, offset)
