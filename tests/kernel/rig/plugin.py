@@ -89,6 +89,7 @@ class RunInGuest:
     def _boot(self, tests):
         command = [sys.executable, "-X", _FLAG, "-m", "pytest", "--disable-plugin-autoload"]
         command += ["-p", "pytest_timeout", "-p", "no:cacheprovider", "--timeout=280"]
+        command += ["-o", "addopts=-ra --import-mode=importlib"]  # the guest loads no xdist
         command += ["--confcutdir=tests/kernel", "--tb=short", "-q", *tests]
         folder = tempfile.TemporaryDirectory(prefix="lowgear-guest-")
         self._config.add_cleanup(folder.cleanup)
