@@ -77,6 +77,7 @@ def systemctl(cpufreq_driver, tmp_path):
     run("systemd-sysusers", CHECKOUT / "deploy/sysusers.d/lowgear.conf")
     write(UNITS / "test.target", "[Unit]\nWants=lowgear-server.service lowgear-balancer.service\n")
     run("mount", "-t", "tmpfs", "tmpfs", "/run")  # or systemd mounts one that we cannot see
+    run("ip", "address", "add", "203.0.113.1/32", "dev", "lo")  # one to masquerade as
     LOG.touch()
     command = ["unshare", "--pid", "--mount-proc", "--propagation=shared", "--kill-child"]
     command += ["/lib/systemd/systemd", "--unit=test.target", "--log-target=kmsg"]
