@@ -1,8 +1,8 @@
 """The agent's delay from datagram to write, and what it costs the host.
 
 The controller and the agent are real processes. The cpufreq files are plain ones, so the time that
-a driver takes to change speed is not included. The targets are for one policy; the cost of
-polling, and of a host with many policies, is shown beside them. Linux only.
+a driver takes to change speed is not included. The cost of polling, and the delay on a host
+with many policies, are shown beside the targets. Linux only.
 """
 
 import ctypes
@@ -23,7 +23,6 @@ from tests.agent.harness import AgentProcess, run_arguments, until
 from tests.agent.real_controller import RealController
 from tests.agent.trees import Host
 
-SWITCHES = 5000
 IN_MODIFY = 2
 
 
@@ -50,20 +49,27 @@ def running_agent(controller, policies, *options):
             agent.stop()
 
 
-def delays(host, sender, watched):
-    """Seconds from just before each datagram is sent until inotify tells of the write."""
+def delays(host, sender, watched, rises, lull):
+    """Seconds from just before a request's datagram is sent until inotify tells of the write."""
     libc = ctypes.CDLL(None)
     watch = libc.inotify_init()
     libc.inotify_add_watch(watch, bytes(host.policy(watched) / "scaling_setspeed"), IN_MODIFY)
-    measured = []
-    for switch in range(SWITCHES):
-        time.sleep(0.001)
+
+    def switch(datagram, khz):
         began = time.perf_counter()
-        sender.send(b"1" if switch % 2 else b"0")
+        sender.send(datagram)
         assert select.select([watch], [], [], 5)[0], "the agent wrote nothing"
-        measured.append(time.perf_counter() - began)
+        took = time.perf_counter() - began
         os.read(watch, 4096)
-        assert host.khz(watched) == (1_700_000 if switch % 2 else 1_200_000)
+        assert host.khz(watched) == khz
+        return took
+
+    measured = []
+    for _ in range(rises):
+        switch(b"0", 1_200_000)
+        time.sleep(lull)
+        measured.append(switch(b"1", 1_700_000))
+        time.sleep(0.001)
     os.close(watch)
     return measured
 
@@ -82,12 +88,17 @@ def share_of_a_core(pid, seconds, rate, act):
     return (used() - before) / (time.monotonic() - began)
 
 
-def with_datagrams(controller, policies):
+def with_datagrams(controller, policies, rises, lull):
     with running_agent(controller, policies) as (host, pid, sender):
-        median, tail = 1000 * np.percentile(delays(host, sender, policies[-1][0]), [50, 99])
-        busy = share_of_a_core(pid, 10, 1000, lambda n: sender.send(b"1" if n % 2 else b"0"))
+        last = policies[-1][0]
+        median, tail = 1000 * np.percentile(delays(host, sender, last, rises, lull), [50, 99])
+        # Each request leaves the server idle, and so takes two datagrams and asks for two switches.
+        busy = share_of_a_core(pid, 10, 2000, lambda n: sender.send(b"0" if n % 2 else b"1"))
+        time.sleep(0.5)
+        assert host.khz(last) == 1_200_000, "an idle host must come down"
         log = (host.socket.parent / "log").read_text()
         assert "guard" not in log, "at full speed there is nothing to switch"
+        assert "switch_delay" not in log, "nor is there on a host that is held up"
         share_of_a_core(
             pid, 6, 1 / REPEAT_SECONDS, lambda _: sender.send(b"0")
         )  # let it come to rest
@@ -98,13 +109,13 @@ def with_datagrams(controller, policies):
 def main():
     this_machine = [list(range(os.cpu_count()))]
     with tempfile.TemporaryDirectory() as folder, closing(RealController(Path(folder))) as real:
-        median, tail, megabytes, rest, busy = with_datagrams(real, this_machine)
-        many = with_datagrams(real, [[cpu] for cpu in range(48)])
+        median, tail, megabytes, rest, busy = with_datagrams(real, this_machine, 1000, 0.01)
+        many = with_datagrams(real, [[cpu] for cpu in range(48)], 100, 0.1)
         with running_agent(real, this_machine, "--activity", "poll") as (_, pid, _):
             polling = share_of_a_core(pid, 5, 1, lambda _: None)
     print(
         f"With 48 policies: median {many[0]:.3f} ms and 99th percentile {many[1]:.3f} ms to the "
-        f"last write; CPU {many[3]:.3%} at rest and {many[4]:.2%} at 1,000 switches a second.\n"
+        f"last write; CPU {many[3]:.3%} at rest.\n"
         f"With --activity poll: CPU {polling:.2%}.\n"
     )
     report(
@@ -113,7 +124,8 @@ def main():
             Row("Agent, datagram to write, 99th", f"{tail:.3f} ms", "< 1 ms", tail < 1),
             Row("Agent, memory", f"{megabytes:.0f} MB", "< 80 MB", megabytes < 80),
             Row("Agent, CPU at rest", f"{rest:.3%}", "< 0.2%", rest < 0.002),
-            Row("Agent, CPU at 1,000 switches a second", f"{busy:.2%}", "< 5%", busy < 0.05),
+            Row("Agent, CPU at 1,000 requests a second", f"{busy:.2%}", "< 5%", busy < 0.05),
+            Row("The same with 48 policies", f"{many[4]:.2%}", "< 5%", many[4] < 0.05),
         ]
     )
 

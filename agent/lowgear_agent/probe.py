@@ -10,14 +10,21 @@ from dataclasses import dataclass, field
 
 from lowgear_agent.energy import Rapl
 from lowgear_agent.errors import AgentError
+from lowgear_agent.open_files import naming_shortage
+from lowgear_agent.speed.delay import estimated_delay
 from lowgear_agent.speed.files import GOVERNOR, MAX
-from lowgear_agent.speed.policy import KHZ_PER_GHZ, CpuPolicy, find_policies
+from lowgear_agent.speed.offer import P_STATE_KHZ
+from lowgear_agent.speed.policy import (
+    KHZ_PER_GHZ,
+    CpuPolicy,
+    cpus_of,
+    find_policies,
+    ghz,
+    split_cores,
+)
 from lowgear_agent.speed.rivals import running_rivals
 from lowgear_agent.state import lock_directory
 from lowgear_agent.sysfs import Machine, format_cpus, name_cpus, parse_cpus, read_optional
-
-UNKNOWN_LATENCY = 2**32 - 1
-DATAGRAM_SECONDS = 0.0002  # from the service's datagram to the agent's write
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
 
 
+@naming_shortage()
 def examine(machine: Machine, cpus: frozenset[int] | None, name: str) -> Findings:
     """Look, and change nothing."""
     findings = Findings()
@@ -61,8 +69,14 @@ def examine(machine: Machine, cpus: frozenset[int] | None, name: str) -> Finding
     for number, members in enumerate(alike.values(), 1):
         title = name if len(alike) == 1 else f"{name}-{number}"
         findings.groups.append(_describe(machine, title, members))
-    findings.obstacles += _obstacles(machine, policies)
+    if problem := split_cores(machine, owned):
+        findings.obstacles.append(problem)
+    findings.obstacles += _obstacles(machine, policies) + _speed_obstacles(machine, policies)
     findings.notes += _notes(machine, owned, policies, hybrid=len(alike) > 1)
+    findings.notes += _turbo_notes(policies)
+    if len(alike) > 1:
+        delay = estimated_delay(policies)
+        findings.notes.append(f"One agent for all of them would need a switch_delay of {delay:f}.")
     try:
         findings.energy_zones = Rapl(machine, owned).zones
     except AgentError as error:
@@ -90,8 +104,7 @@ def _describe(machine: Machine, name: str, policies: list[CpuPolicy]) -> CpuGrou
     first = policies[0]
     cpus = frozenset(cpu for policy in policies for cpu in policy.cpus) & machine.online()
     shared_steps = set(first.steps).intersection(*(policy.steps for policy in policies))
-    highest = min(policy.highest for policy in policies)
-    latency = int(read_optional(first.path / "cpuinfo_transition_latency") or 0) % UNKNOWN_LATENCY
+    highest = min(max(policy.highest, policy.hidden_turbo) for policy in policies)
     return CpuGroup(
         name=name,
         cpus=format_cpus(cpus),
@@ -99,12 +112,12 @@ def _describe(machine: Machine, name: str, policies: list[CpuPolicy]) -> CpuGrou
         policies=len(policies),
         driver=first.driver,
         governors=sorted({read_optional(policy.path / GOVERNOR) for policy in policies}),
-        method="limits" if first.self_governing else "userspace",
+        method="limits" if first.set_by_limits else "userspace",
         min=first.lowest / KHZ_PER_GHZ,
         max=first.sustained / KHZ_PER_GHZ,
         steps=[khz / KHZ_PER_GHZ for khz in sorted(shared_steps) if khz <= first.sustained],
         turbo=highest / KHZ_PER_GHZ if highest > first.sustained else None,
-        switch_delay=round(DATAGRAM_SECONDS + latency / 1e9, 6),
+        switch_delay=estimated_delay(policies),
     )
 
 
@@ -116,6 +129,55 @@ def _obstacles(machine: Machine, policies: list[CpuPolicy]) -> list[str]:
     if not all(os.access(policy.path / MAX, os.W_OK) for policy in policies):
         found.append("This user cannot write to cpufreq. Run the agent as root.")
     return found
+
+
+def _speed_obstacles(machine: Machine, policies: list[CpuPolicy]) -> list[str]:
+    found = []
+    if capped := [policy for policy in policies if policy.cap and not _caps_only_turbo(policy)]:
+        found.append(_describe_cap(capped))
+    if raised := [policy for policy in policies if policy.floor > policy.lowest + P_STATE_KHZ]:
+        found.append(
+            f"min_perf_pct keeps {cpus_of(raised)} at {ghz(raised[0].floor)} or more. "
+            f"Write 0 to {machine.cpu_dir / 'intel_pstate/min_perf_pct'}."
+        )
+    if chosen := [policy for policy in policies if policy.firmware_mode]:
+        found.append(
+            f"The firmware chooses the speed of {cpus_of(chosen)}: {chosen[0].firmware_mode}"
+        )
+    return found
+
+
+def _caps_only_turbo(policy: CpuPolicy) -> bool:
+    return bool(policy.cap and policy.base and policy.highest >= policy.base)
+
+
+def _describe_cap(policies: list[CpuPolicy]) -> str:
+    slowest = min(policies, key=lambda policy: policy.highest)
+    assert slowest.cap is not None
+    return (
+        f"The speed of {cpus_of(policies)} is capped at {ghz(slowest.highest)} by "
+        f"{slowest.cap.cause}. {slowest.cap.fix}"
+    )
+
+
+def _turbo_notes(policies: list[CpuPolicy]) -> list[str]:
+    notes = []
+    if unknown := [policy for policy in policies if not (policy.base or policy.turbo_off)]:
+        notes.append(
+            f"The base speed of {cpus_of(unknown)} is unknown, so `max` may be a turbo speed, "
+            "which cannot be held. Check it with `lowgear-agent measure` or the data sheet."
+        )
+    if hidden := [policy for policy in policies if policy.hidden_turbo]:
+        notes.append(
+            f"The top step of {cpus_of(hidden)} allows turbo (boost), so it runs faster, and draws "
+            f"more, than {ghz(hidden[0].highest)}. Take its power from `lowgear-agent measure`, "
+            "or turn boost off."
+        )
+    if capped := [policy for policy in policies if _caps_only_turbo(policy)]:
+        notes.append(f"Full speed is less than it could be. {_describe_cap(capped)}")
+    if off := [policy for policy in policies if policy.turbo_off]:
+        notes.append(f"Turbo is off on {cpus_of(off)}, and the agent leaves it off.")
+    return notes
 
 
 def _notes(
@@ -133,8 +195,7 @@ def _notes(
     if others := parse_cpus(" ".join(domains)) - owned:
         notes.append(f"The hardware ties this clock to {name_cpus(others)}: the faster wish wins.")
     if held := [policy for policy in policies if _is_held(policy)]:
-        cpus = frozenset(cpu for policy in held for cpu in policy.cpus)
-        notes.append(f"An agent holds {name_cpus(cpus)}, so the governor may be its choice.")
+        notes.append(f"An agent holds {cpus_of(held)}, so the governor may be its choice.")
     return notes
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from lowgear_agent.errors import AgentError
+from lowgear_agent.open_files import naming_shortage, shortage
 
 FORMAT = 1
 T = TypeVar("T")
@@ -35,7 +36,8 @@ class StateFile:
         except FileNotFoundError:
             return None
         except OSError as error:
-            raise AgentError(f"Cannot read {self.path}: {error.strerror}.") from error
+            reason = shortage(error) or f"Cannot read {self.path}: {error.strerror}."
+            raise AgentError(reason) from error
         except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
             raise AgentError(f"{self.path} is damaged ({cause}). {self.if_damaged}") from error
@@ -56,7 +58,8 @@ class StateFile:
             with suppress(OSError):
                 draft.unlink()
             raise AgentError(
-                f"Cannot write {self.path}: {error.strerror}. "
+                shortage(error)
+                or f"Cannot write {self.path}: {error.strerror}. "
                 "Make room on that disk, or make the directory writable."
             ) from error
 
@@ -86,7 +89,8 @@ def holding(state_dir: Path) -> Iterator[None]:
     """Make the state directory, and keep other agents out of it."""
     try:
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        descriptor = lock_directory(state_dir)
+        with naming_shortage():
+            descriptor = lock_directory(state_dir)
     except OSError as error:
         raise AgentError(
             f"Cannot use {state_dir} for the agent's state: {error.strerror}. "

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError
+from lowgear_agent.open_files import naming_shortage
 
 MAX_CPUS = 65536
 
@@ -18,7 +20,8 @@ def first_line(content: bytes) -> str:
 
 
 def read(path: Path) -> str:
-    return first_line(path.read_bytes())
+    with naming_shortage():
+        return first_line(path.read_bytes())
 
 
 def read_optional(path: Path) -> str:
@@ -68,6 +71,11 @@ class Machine:
     def boot_id(self) -> str:
         return read_optional(self.procfs / "sys/kernel/random/boot_id")
 
+    def kernel_version(self) -> tuple[int, ...]:
+        """Such as (6, 12). If unknown it is empty, and so older than any."""
+        release = read_optional(self.procfs / "sys/kernel/osrelease")
+        return tuple(map(int, re.findall(r"\d+", release)[:2]))
+
     def online(self) -> frozenset[int]:
         path = self.cpu_dir / "online"
         try:
@@ -83,6 +91,11 @@ class Machine:
 
     def topology(self, cpu: int, name: str) -> str:
         return read_optional(self.cpu_dir / f"cpu{cpu}/topology" / name)
+
+    def other_threads(self, cpus: frozenset[int]) -> frozenset[int]:
+        """The online CPUs that share a core with these, and are not among them."""
+        lists = " ".join(self.topology(cpu, "thread_siblings_list") for cpu in cpus)
+        return (parse_cpus(lists) & self.online()) - cpus
 
     def core_count(self, cpus: Iterable[int]) -> int:
         """Threads of one core count once."""

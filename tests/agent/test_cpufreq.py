@@ -59,7 +59,7 @@ def test_a_driver_without_userspace_is_pinned_to_its_next_p_state(bare_host, ser
 def test_the_turbo_entry_is_used_only_when_asked_for_and_then_with_a_warning(bare_host, serve):
     host = bare_host.add_table_policy(steps=(*STEPS, 2_401_000))
     server = serve(activity="hold")
-    server.apply(speeds(1, busy_speed=2.35, paused=True))
+    server.apply(speeds(1, busy_speed=2.35))
     assert (host.khz(), server.warnings()) == (2_400_000, "")
     server.apply(speeds(2, busy_speed=2.401, full_speed=2.401))
     assert host.khz() == 2_401_000 and "turbo" in server.warnings()

@@ -127,6 +127,16 @@ class TestMeasure:
         assert list(table) == ["idle", "loaded"] and list(dict(table["loaded"])) == [1.0]
         assert bare_host.snapshot() == before
 
+    def test_it_says_when_the_speed_set_is_not_delivered(self, bare_host, cpu, running_counter):
+        bare_host.add_table_policy([cpu], steps=(2_000_000, 3_000_000))
+        (bare_host.policy(cpu) / "scaling_cur_freq").unlink()
+        write_files(bare_host.policy(cpu), scaling_cur_freq=1_995_310)
+        result = CliRunner().invoke(main, [*measure_arguments(bare_host, 0.2), "--json"])
+        found = json.loads(result.stdout)
+        assert [(row["set"], row["delivered"]) for row in found["speeds"]] == [(2, 2), (3, 2)]
+        (warning,) = found["warnings"]
+        assert "Set to 3 GHz, the CPUs delivered 2." in warning and warning in result.stderr
+
     def test_a_signal_ends_the_load_and_restores_the_host(self, bare_host, cpu, running_counter):
         before = bare_host.add_table_policy([cpu]).snapshot()
         command = agent_command(*measure_arguments(bare_host, 0.6))

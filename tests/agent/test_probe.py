@@ -42,7 +42,7 @@ def test_the_real_xeon(shared, tmp_path):
             "max": 2.4,
             "steps": tenths(12, 24),
             "turbo": 2.401,
-            "switch_delay": 0.00021,
+            "switch_delay": 0.00165,
         }
     ]
     assert found["obstacles"] == found["energy_zones"] == []
@@ -79,7 +79,7 @@ def test_its_entry_and_the_table_of_measure_make_a_fleet_file(bare_host, tmp_pat
     power = PowerTable(20.0, [(0.8, 30.5), (2.4, 61.0)]).fleet_entry()
     (tmp_path / "fleet.yaml").write_text(f"{dedent(head)}{entry}{power}\n    applications: [api]\n")
     (server,) = load_fleet(tmp_path / "fleet.yaml").servers
-    assert (server.name, server.cores, server.switch_delay) == ("web", 2, 0.0002)
+    assert (server.name, server.cores, server.switch_delay) == ("web", 2, 0.00028)
     assert list(server.speed.steps) == tenths(8, 24)
     assert server.loaded_power(2.4) == 61
 

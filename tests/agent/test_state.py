@@ -116,7 +116,7 @@ def test_full_speed_is_called_a_pause_only_if_an_operator_paused(host, serve, ca
     server.apply(speeds(1, paused=True, full_speed=3, full_speed_reason="its load is not known"))
     server.tell(0)
     assert host.khz() == 2_400_000
-    assert "full speed of 3 GHz, because its load is not known" in caplog.text
+    assert "full speed, because its load is not known" in caplog.text
     assert not any("pause" in line for line in caplog.messages)
     server.apply(speeds(2, paused=True))
     assert "Assigned: paused" in caplog.text

@@ -53,6 +53,13 @@ class Host:
         )
         return self
 
+    def add_range_policy(self, driver, low, high, cpus=(0,), **files):
+        """A driver that takes the kernel's governors, but lists no speeds."""
+        folder = self._add(cpus, driver, low, high, "schedutil")
+        governors = "schedutil userspace performance"
+        write_files(folder, scaling_available_governors=governors, scaling_setspeed=high, **files)
+        return self
+
     def add_zone(self, zone, name, energy=0, wrap=262_143_328_850):
         folder = self.machine.sysfs / "class/powercap" / zone
         write_files(folder, name=name, energy_uj=energy, max_energy_range_uj=wrap)

@@ -182,6 +182,18 @@ def test_another_tools_change_is_repaired_and_the_tool_named(
     until(lambda: khz(1) == planned)
 
 
+@pytest.mark.parametrize("variant", ["table", "setpolicy"])
+def test_a_pause_takes_more_than_the_fleets_top_speed_and_ends(cpufreq_driver, serve, variant):
+    cpufreq_driver(variant)
+    customise(variant)
+    server = serve(activity="hold")
+    plan = PLAN | {"busy_speed": 2.0, "full_speed": 2.4}
+    for serial, (paused, speed) in enumerate([(True, 3_000_000), (False, 2_000_000)], 1):
+        server.apply(speeds(serial, **plan, paused=paused))
+        until(lambda speed=speed: (khz(0), khz(1)) == (speed, speed))
+        assert server.warnings() == ""
+
+
 def test_cpus_that_share_a_policy_are_one_servers(cpufreq_driver, serve, tmp_path):
     cpufreq_driver("table", shared=True)
     with pytest.raises(AgentError, match="CPUs 0-1 share one clock"):

@@ -20,6 +20,7 @@ from lowgear_agent.cli.options import (
 )
 from lowgear_agent.errors import AgentError
 from lowgear_agent.logs import printable
+from lowgear_agent.open_files import naming_shortage
 from lowgear_agent.state import holding
 from lowgear_agent.sysfs import Machine, name_cpus
 
@@ -69,6 +70,7 @@ def _describe(group: CpuGroup) -> list[str]:
         f"  driver:   {group.driver}, now under {', '.join(group.governors)}",
         f"  speeds:   {group.min} to {group.max} GHz {steps}{turbo}",
         f"  set by:   {METHODS[group.method]}",
+        f"  a switch: about {1000 * group.switch_delay:.2g} ms for all of the policies, estimated",
     ]
 
 
@@ -89,11 +91,24 @@ def measure(
 
     if not 0.1 <= seconds <= 3600:
         raise click.BadParameter("give a time from 0.1 to 3600.", param_hint="--seconds")
-    with holding(state_dir):
+    with holding(state_dir), naming_shortage():
         table = asyncio.run(_measure(machine, cpus, state_dir, seconds))
+    complaints = [text for delivery in table.deliveries if (text := delivery.complaint())]
+    if not table.deliveries:
+        complaints.append("The speed delivered is unknown: this kernel does not measure it.")
+    for complaint in complaints:
+        click.echo(f"Warning: {complaint}", err=True)
     if as_json:
-        print_json({"power": asdict(table)})
+        print_json(
+            {
+                "power": {"idle": table.idle, "loaded": table.loaded},
+                "speeds": [asdict(delivery) for delivery in table.deliveries],
+                "switch_delay": table.switch_delay,
+                "warnings": complaints,
+            }
+        )
     else:
+        click.echo(f"As timed here, `switch_delay` should be {table.switch_delay:f}.", err=True)
         click.echo(table.fleet_entry())
 
 

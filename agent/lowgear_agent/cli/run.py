@@ -84,6 +84,8 @@ SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group", 
     help="What the overload guard compares with the plan: arrivals and work, or arrivals alone. "
     "Lasting saturation trips it either way.",
 )
+# An emulated host's switches cost nothing and take the fleet's own time, whatever the files' is.
+@click.option("--emulated", is_flag=True, hidden=True)
 @sysfs_option
 @router_options
 def run(
@@ -103,6 +105,7 @@ def run(
     socket_path: Path,
     socket_group: str | None,
     guard: str,
+    emulated: bool,
     machine: Machine,
     routing: RouterSettings | None,
 ) -> None:
@@ -126,7 +129,13 @@ def run(
         part = make_balancer(routing, state_dir=state_dir, dry_run=dry_run)
     else:
         settings = ServerSettings(
-            machine, cpus, Activity(activity), socket_path, socket_group, guard == "arrivals"
+            machine,
+            cpus,
+            Activity(activity),
+            socket_path,
+            socket_group,
+            guard == "arrivals",
+            paced=not emulated,
         )
         part = ServerRole(settings, state_dir=state_dir, dry_run=dry_run)
     log_to_stderr()

@@ -27,9 +27,11 @@ class Meter:
         self._known = False
         self._busy_seconds = self._work = 0.0
 
-    def advance(self, cores: int, busy_khz: int) -> Usage | None:
+    def advance(self, cores: int, busy_khz: int, *, flat_out: bool) -> Usage | None:
         """The usage since the last call: from the count of requests, or else from the CPUs."""
         counted = self._gearbox.take_usage()
+        if flat_out:  # the speed that was asked for is only turbo's ceiling
+            counted = replace(counted, work=counted.core_seconds * busy_khz / KHZ_PER_GHZ)
         if self._gearbox.count is None:
             usage = self._from_cpus(counted.seconds, cores, busy_khz)
         else:

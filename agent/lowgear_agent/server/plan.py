@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,8 @@ from lowgear_agent.activity import Activity
 from lowgear_agent.activity.polling import DELAY_SECONDS
 from lowgear_agent.errors import Rejected
 from lowgear_agent.server.expected import Expected
-from lowgear_agent.speed.policy import KHZ_PER_GHZ, CpuPolicy, ghz, to_khz
+from lowgear_agent.speed.delay import timed_delay
+from lowgear_agent.speed.policy import KHZ_PER_GHZ, CpuPolicy, cpus_of, ghz, to_khz
 from lowgear_agent.sysfs import name_cpus
 from lowgear_proto.v1 import agent_pb2 as pb
 
@@ -39,9 +41,9 @@ class SpeedPlan:
 
     def __str__(self) -> str:
         if self.paused and self.full_speed_reason:
-            return f"the full speed of {ghz(self.full)}, because {self.full_speed_reason}"
+            return f"full speed, because {self.full_speed_reason}"
         if self.paused:
-            return f"paused, at the full speed of {ghz(self.full)}"
+            return "paused, at full speed"
         if self.ladder:
             rungs = f"{len(self.ladder)} rungs from {ghz(self.ladder[0])} to {ghz(self.busy)}"
             return f"{ghz(self.idle)} when idle, and a ladder of {rungs}"
@@ -103,10 +105,15 @@ def check_host(
         )
     if slow := [policy for policy in policies if policy.highest < plan.busy]:
         some = ", or leave the slower CPUs out with --cpus" if len(slow) < len(policies) else ""
+        slowest = min(slow, key=lambda policy: policy.highest)
+        limit = f"the limit there is {ghz(slowest.highest)}"
+        if cap := slowest.cap:
+            advice = f"{limit}, set by {cap.cause}. {cap.fix} Or give"
+        else:
+            advice = f"{limit}. Give"
         raise Rejected(
-            f"{ghz(plan.busy)} is beyond {_cpus_of(slow)}: the limit there is "
-            f"{ghz(min(policy.highest for policy in slow))}. "
-            f"Give the fleet file the speeds that `lowgear-agent probe` prints{some}."
+            f"{ghz(plan.busy)} is beyond {cpus_of(slow)}: {advice} "
+            f"the fleet file the speeds that `lowgear-agent probe` prints{some}."
         )
 
 
@@ -115,15 +122,27 @@ def caveats(plan: SpeedPlan, policies: Sequence[CpuPolicy], activity: Activity) 
     found = []
     if turbo := [policy for policy in policies if policy.sustained < plan.busy]:
         found.append(
-            f"{ghz(plan.busy)} is a turbo speed on {_cpus_of(turbo)}, "
+            f"{ghz(plan.busy)} is a turbo speed on {cpus_of(turbo)}, "
             "which the hardware grants only when power and heat allow."
         )
     if slow := [policy for policy in policies if policy.highest < plan.full]:
         found.append(
-            f"The fleet file's top speed of {ghz(plan.full)} is beyond {_cpus_of(slow)}, "
+            f"The fleet file's top speed of {ghz(plan.full)} is beyond {cpus_of(slow)}, "
             "so full speed is lower than that here."
         )
-    if plan.idle == plan.busy or plan.paused:
+    if chosen := [policy for policy in policies if policy.firmware_mode]:
+        found.append(
+            f"The certificate does not cover {cpus_of(chosen)}, where the firmware chooses the "
+            f"speed: {chosen[0].firmware_mode}"
+        )
+    if plan.paused:
+        return found
+    if boosted := [p for p in policies if p.hidden_turbo and p.round_up(plan.busy) == p.highest]:
+        found.append(
+            f"The step of {ghz(boosted[0].highest)} allows turbo on {cpus_of(boosted)}, so it "
+            "runs faster, and may draw more, than planned. Turn boost off to hold it."
+        )
+    if plan.idle == plan.busy:
         return found
     if activity is Activity.GOVERNOR:
         found.append(
@@ -138,10 +157,20 @@ def caveats(plan: SpeedPlan, policies: Sequence[CpuPolicy], activity: Activity) 
     return found
 
 
+def slow_switching(plan: SpeedPlan, policies: Sequence[CpuPolicy], switch_seconds: float) -> str:
+    """The warning for a host whose rises would come later than the plan assumed."""
+    # Rounded up to one digit, or the warning would be a new one after each timing.
+    needed = timed_delay(policies, switch_seconds)
+    unit = 10 ** math.floor(math.log10(needed))
+    assumed = f"{plan.switch_delay * 1000:g} ms" if plan.switch_delay else "no time"
+    return (
+        f"The plan allows {assumed} for a rise in speed, and {cpus_of(policies)} cannot be "
+        f"switched so soon. The server stays at {ghz(plan.busy)}, and may draw more than planned. "
+        f"Give it `switch_delay: {math.ceil(needed / unit) * unit * 1000:g}ms` in the fleet file, "
+        "and plan again."
+    )
+
+
 def _check_range(name: str, value: float) -> None:
     if not LEAST <= value <= MOST:  # also false for NaN
         raise Rejected(f"The assignment gives {value} for {name}, which is out of range.")
-
-
-def _cpus_of(policies: Sequence[CpuPolicy]) -> str:
-    return name_cpus(frozenset(cpu for policy in policies for cpu in policy.cpus))

@@ -14,11 +14,14 @@ from lowgear_agent.activity.cputime import CpuTimes
 from lowgear_agent.activity.datagram import DatagramWatcher
 from lowgear_agent.activity.polling import PollingWatcher
 from lowgear_agent.activity.watcher import Watcher
+from lowgear_agent.delivery import turbo_speed
 from lowgear_agent.errors import AgentError
+from lowgear_agent.open_files import naming_shortage
 from lowgear_agent.server.guard import Guard
 from lowgear_agent.server.meter import Meter
-from lowgear_agent.server.plan import SpeedPlan, caveats, check_host, read_plan
-from lowgear_agent.speed.policy import KHZ_PER_GHZ
+from lowgear_agent.server.plan import SpeedPlan, caveats, check_host, read_plan, slow_switching
+from lowgear_agent.speed.delay import time_for_writes
+from lowgear_agent.speed.policy import KHZ_PER_GHZ, FullSpeed
 from lowgear_agent.speed.processor import Processor
 from lowgear_agent.speed.rivals import running_rivals
 from lowgear_agent.sysfs import Machine, name_cpus, read_optional
@@ -31,6 +34,7 @@ QUIET_TICK_SECONDS = 1.0
 RESTING_TICK_SECONDS, RESTING_AFTER_SECONDS = 2.5, 5.0  # each wake-up costs an idle host power
 AUDIT_SECONDS = 1.0
 TAMPER_SHOWN_SECONDS = 60.0
+FIRST_RETIMING_SECONDS, LAST_RETIMING_SECONDS = 1.0, 60.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class ServerSettings:
     socket: Path
     socket_group: str | None = None
     guard_arrivals_only: bool = False
+    paced: bool = True
 
 
 class ServerRole:
@@ -63,8 +68,13 @@ class ServerRole:
         self._unfinished = False  # the next tick has to set the gears
         self._tampering = ""
         self._tampered = -math.inf
+        self._retimed, self._retiming_pause = 0.0, FIRST_RETIMING_SECONDS
 
     async def start(self) -> None:
+        with naming_shortage():
+            self._start()
+
+    def _start(self) -> None:
         settings = self._settings
         self._processor = Processor(
             settings.machine,
@@ -72,6 +82,7 @@ class ServerRole:
             self._state_dir,
             governed=settings.activity is Activity.GOVERNOR,
             dry_run=self._dry_run,
+            paced=settings.paced,
         )
         self._held.callback(self._processor.close)
         if watcher := self._make_watcher():
@@ -84,6 +95,7 @@ class ServerRole:
     async def apply(self, assignment: pb.Assignment) -> None:
         plan, processor = read_plan(assignment), self._processor
         self._unfinished |= processor.notice_hotplug()
+        processor.notice_limits()
         check_host(plan, processor.policies, processor.cpus, self._settings.activity)
         in_force = self._plan
         try:
@@ -100,7 +112,8 @@ class ServerRole:
         if self._plan is None:
             self._processor.release()  # a killed agent may have left the idle speed behind
             return
-        self._watch_load(self._plan)
+        with naming_shortage():
+            self._watch_load(self._plan)
         now = time.monotonic()
         if now - self._audited >= 0.9 * AUDIT_SECONDS:
             self._audited = now
@@ -108,6 +121,7 @@ class ServerRole:
                 self._follow_plan()
             if mismatch := self._processor.audit():
                 self._note_tampering(mismatch, now)
+            self._retime(now)
         if self._unfinished:
             self._follow_plan()
 
@@ -147,21 +161,43 @@ class ServerRole:
         offline = online != self._processor.cpus
         return offline and self._settings.machine.core_count(online) < plan.cores
 
+    def _flat_out(self, plan: SpeedPlan) -> bool:
+        return plan.paused or self._guard.reason is not None or self._too_few_cores
+
     def _gears(self, plan: SpeedPlan) -> tuple[int, ...]:
-        if plan.paused or self._guard.reason or self._too_few_cores:
-            return (plan.full,)
+        if self._flat_out(plan):
+            return (FullSpeed(plan.full),)
         return plan.gears(self._settings.activity)
+
+    def _held_up(self) -> bool:
+        """Whether slow switches keep the server above the speeds of its plan."""
+        if self._plan is None or not self._processor.gearbox.too_slow:
+            return False
+        return len(set(self._gears(self._plan))) > 1
+
+    def _retime(self, now: float) -> None:
+        """A host that is held up makes no switches that could show it to be quick again."""
+        if self._held_up() and now - self._retimed >= self._retiming_pause:
+            self._retimed = now
+            self._retiming_pause = min(2 * self._retiming_pause, LAST_RETIMING_SECONDS)
+            self._processor.gearbox.rehearse()
 
     def _follow_plan(self) -> None:
         if plan := self._plan:
             self._too_few_cores = self._lacks_cores(plan)
             self._caveats = caveats(plan, self._processor.policies, self._settings.activity)
+            self._processor.gearbox.allow(
+                time_for_writes(
+                    self._processor.policies, plan.switch_delay, plan.expected.threshold
+                )
+            )
+            self._retiming_pause = FIRST_RETIMING_SECONDS
             self._unfinished = True
             self._processor.run_at(self._gears(plan), plan.cores)
             self._unfinished = False
 
     def _watch_load(self, plan: SpeedPlan) -> None:
-        usage = self._meter.advance(plan.cores, self._busy_khz(plan))
+        usage = self._meter.advance(plan.cores, self._busy_khz(plan), flat_out=self._flat_out(plan))
         guarded = self._guard.reason is not None
         if usage:
             self._guard.observe(usage, plan.expected)
@@ -182,6 +218,8 @@ class ServerRole:
     def _busy_khz(self, plan: SpeedPlan) -> int:
         """The speed at which busy CPUs have been working."""
         policies, top = self._processor.policies, max(self._gears(plan))
+        if self._flat_out(plan):
+            return turbo_speed(policies)
         if self._settings.activity is Activity.GOVERNOR:
             shown = [read_optional(policy.path / "scaling_cur_freq") for policy in policies]
             top = min(top, max((int(khz) for khz in shown if khz.isdigit()), default=top))
@@ -209,6 +247,9 @@ class ServerRole:
         if self._plan and self._too_few_cores:
             offline = name_cpus(self._processor.cpus - self._processor.online)
             warnings.append(f"The plan counts on offline {offline}, so the rest run at full speed.")
+        if self._plan and self._held_up():
+            seconds = self._processor.gearbox.switch_seconds
+            warnings.append(slow_switching(self._plan, self._processor.policies, seconds))
         if self._plan and self._watcher and (doubt := self._watcher.doubt()):
             warnings.append(f"{doubt} The server stays at its busy speed.")
         if time.monotonic() - self._tampered < TAMPER_SHOWN_SECONDS:

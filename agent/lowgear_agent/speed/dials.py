@@ -8,10 +8,12 @@ from collections.abc import Container, Sequence
 
 from lowgear_agent.errors import Rejected
 from lowgear_agent.speed.files import GOVERNOR, MAX, MIN, SETSPEED, PolicyFiles
-from lowgear_agent.speed.policy import P_STATE_KHZ, CpuPolicy
+from lowgear_agent.speed.offer import P_STATE_KHZ
+from lowgear_agent.speed.policy import CpuPolicy, FullSpeed
 from lowgear_agent.sysfs import name_cpus, read_optional
 
 LOAD_FOLLOWERS = ("schedutil", "ondemand", "conservative")
+NO_LIMIT = 2**63
 
 
 class Dial(ABC):
@@ -24,21 +26,30 @@ class Dial(ABC):
         self._files = files
         self._gears: tuple[int, ...] = ()
         self._top = 0
+        self._enough = 0  # less than the top only at full speed
         self._recent: set[int] = set()  # limits are read back late, so any of these may show
 
     def load(self, gears: Sequence[int]) -> None:
         self._gears = tuple(map(self.policy.round_up, gears))
-        self._top = max(self._gears)
+        self._top = self._enough = max(self._gears)
+        if isinstance(gears[0], FullSpeed):
+            self._enough = min(self._top, self.policy.sustained)
+            self._top = self.policy.highest
+            self._gears = (self._top,)
 
-    def follow(self, count: int | None) -> None:
-        """Turn to the gear for `count` requests, or to the highest if that is not known."""
+    def follow(self, count: int | None) -> bool:
+        """Turn to the gear for `count` requests, or else the highest. False if it is there."""
         gears = self._gears
         khz = self._top if count is None else gears[count] if count < len(gears) else gears[-1]
-        if khz != self.khz:
-            previous, self.khz = self.khz, None
-            self._recent.add(khz)
-            self._turn(previous, khz)
-            self.khz = khz
+        if khz == self.khz:
+            return False
+        self._set(khz)
+        return True
+
+    def rehearse(self, *, above: bool) -> None:
+        """Turn to the highest gear, or to the step above it if there is one."""
+        step = 1 if self.policy.steps else P_STATE_KHZ
+        self._set(self.policy.round_up(self._top + step) if above else self._top)
 
     def engage(self) -> None:
         """Write the settings that stay the same in every gear, and forget the gear."""
@@ -61,6 +72,18 @@ class Dial(ABC):
                 return f"{self.policy.path / name} is {found}"
         return None
 
+    def _set(self, khz: int) -> None:
+        previous, self.khz = self.khz, None
+        self._recent.add(khz)
+        self._turn(previous, khz)
+        self.khz = khz
+
+    def _granted(self, speeds: set[int]) -> Container[int]:
+        """What may show for these `speeds`. The platform may hold back some of full speed."""
+        if self._enough == self._top:
+            return speeds
+        return range(min(self._enough, *speeds), self._top + 1)
+
     @abstractmethod
     def _turn(self, previous: int | None, khz: int) -> None: ...
 
@@ -71,6 +94,11 @@ class Dial(ABC):
 
 class SetSpeedDial(Dial):
     """The userspace governor: one write for each switch."""
+
+    def load(self, gears: Sequence[int]) -> None:
+        super().load(gears)
+        if self._enough < self._top:
+            self.khz = None  # open the limit again: no audit minds one that only keeps turbo off
 
     def engage(self) -> None:
         super().engage()
@@ -86,7 +114,8 @@ class SetSpeedDial(Dial):
         That may be a measurement, so only another step of the table counts against the driver.
         """
         current = read_optional(self.policy.path / "scaling_cur_freq")
-        others = {str(step) for step in self.policy.steps if step != self.khz}
+        granted = self._granted({self.khz or 0})
+        others = {str(step) for step in self.policy.steps if step not in granted}
         if not self.policy.has_table or current not in others:
             return None
         if read_optional(self.policy.path / "cpuinfo_cur_freq") == str(self.khz):
@@ -94,15 +123,17 @@ class SetSpeedDial(Dial):
         return f"the driver left {name_cpus(self.policy.cpus)} at {current} kHz, not {self.khz}"
 
     def _turn(self, previous: int | None, khz: int) -> None:
-        self._files.write(SETSPEED, khz)
+        if previous is None and self._enough < self._top:
+            self._files.write(MAX, self._top)
+        self._files.write(SETSPEED, khz, often=True)
 
     def _expected(self, speeds: set[int]) -> dict[str, Container[int]]:
         # The platform may narrow the limits, and a driver without a table may round up.
-        rounded = range(min(speeds), max(speeds) + P_STATE_KHZ)
+        rounded = range(min(self._enough, *speeds), max(speeds) + P_STATE_KHZ)
         return {
             MIN: range(min(self._gears) + 1),
-            MAX: range(self._top, 2**63),
-            SETSPEED: speeds if self.policy.has_table else rounded,
+            MAX: range(self._enough, NO_LIMIT),
+            SETSPEED: self._granted(speeds) if self.policy.has_table else rounded,
         }
 
 
@@ -114,10 +145,10 @@ class PinnedDial(Dial):
             self._files.write_limits(khz, khz)
             return
         for name in (MAX, MIN) if khz > previous else (MIN, MAX):
-            self._files.write(name, khz)
+            self._files.write(name, khz, often=True)
 
     def _expected(self, speeds: set[int]) -> dict[str, Container[int]]:
-        return {MIN: speeds, MAX: speeds}
+        return dict.fromkeys((MIN, MAX), self._granted(speeds))
 
 
 class GovernedDial(Dial):
@@ -132,7 +163,7 @@ class GovernedDial(Dial):
         self._files.write_limits(self._gears[0], khz)
 
     def _expected(self, speeds: set[int]) -> dict[str, Container[int]]:
-        return {MIN: speeds | {self._gears[0]}, MAX: speeds}
+        return {MIN: self._granted(speeds | {self._gears[0]}), MAX: self._granted(speeds)}
 
 
 def engaged_dial(policy: CpuPolicy, files: PolicyFiles, *, governed: bool) -> Dial:
@@ -142,6 +173,9 @@ def engaged_dial(policy: CpuPolicy, files: PolicyFiles, *, governed: bool) -> Di
         candidates = [GovernedDial(policy, files, name) for name in _followers(policy, files)]
     elif policy.self_governing:
         candidates = [PinnedDial(policy, files)]
+    elif policy.request_is_floor:
+        # Other governors may not act on a new limit until the CPU's next tick.
+        candidates = [PinnedDial(policy, files, "userspace"), PinnedDial(policy, files)]
     else:
         candidates = [SetSpeedDial(policy, files, "userspace"), PinnedDial(policy, files)]
     # A governor is not listed until writing its name has loaded it, so try rather than ask.

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from lowgear_agent.speed.dials import Dial
+from lowgear_agent.speed.pace import TIMED_SWITCHES, Pace
 from lowgear_agent.speed.policy import KHZ_PER_GHZ
+
+LONGEST_REHEARSAL_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
@@ -23,45 +28,101 @@ class Usage:
 
 
 class Gearbox:
-    """Hold `lock` to touch a dial directly."""
+    """Hold `lock` to touch a dial directly. Unless `paced`, it makes every switch at once."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, paced: bool = True) -> None:
         self.lock = threading.Lock()
         self.count: int | None = None
+        self._paced = paced
         self._busy_cpus: frozenset[int] | None = None
         self._dials: Sequence[Dial] = ()
+        self._gears: Sequence[int] = (0,)
+        self._top = 0
         self._cores = 1
         self._since = self._metered = time.monotonic()
         self._core_seconds = self._kilocycles = 0.0
         self._arrivals = 0
+        self._pace = Pace()
+        self._allowed_seconds = math.inf
+        self._engaged = 0  # the gear's speed that the dials were last turned to
+        self._lull_began: float | None = None
+        self._fall_due: float | None = None
+        self._newest: int | None = None  # the count, told before the lock is free
+        self._falls = threading.Condition(self.lock)
+        self._faller: threading.Thread | None = None
+        self._faller_wakes = math.inf
+
+    @property
+    def switch_seconds(self) -> float:
+        """How long it takes to write a speed to every policy."""
+        return self._pace.switch_seconds
+
+    @property
+    def too_slow(self) -> bool:
+        """Whether a rise would come late, which keeps it in the highest gear."""
+        return self._pace.switch_seconds > self._allowed_seconds
+
+    def allow(self, seconds: float) -> None:
+        """Say how long a switch may take. It counts from the next `load`."""
+        self._allowed_seconds = seconds if self._paced else math.inf
 
     def load(self, dials: Sequence[Dial], gears: Sequence[int], cores: int) -> None:
         """Drive these dials from now on. Gear n is the speed in kHz with n requests present."""
         with self.lock:
-            self._meter()
+            self._meter(time.monotonic())
             self._dials, self._cores = dials, cores
+            self._gears, self._top = gears or (0,), max(gears, default=0)
             for dial in dials:
                 dial.load(gears)
-            self._shift()
+            self._turn_all()
+
+    def rehearse(self) -> None:
+        """Time switches where they can make no request late: above the highest gear."""
+        if not self._paced:
+            return
+        with self.lock:
+            self._meter(started := time.monotonic())
+            for switch in range(TIMED_SWITCHES + 1):
+                began = time.monotonic()
+                for dial in self._dials:
+                    with suppress(OSError):
+                        dial.rehearse(above=not switch % 2)
+                self._pace.timed(time.monotonic() - began)
+                if switch % 2 and began - started > LONGEST_REHEARSAL_SECONDS:
+                    break
+            self._turn_all()
 
     def follow_count(self, count: int | None, arrivals: int = 0) -> None:
         """Say how many requests are present, or None when in doubt."""
+        self._newest = count
         with self.lock:
-            self._meter()
+            now = time.monotonic()
+            self._meter(now)
             self.count = count
             self._arrivals += arrivals
-            self._shift()
+            wanted = self._gear(count)
+            if wanted < self._engaged:
+                if self._fall_due is None:
+                    self._begin_lull(now)
+                return
+            # A lull ends with the rise after its fall, or before that fall is made.
+            rise = wanted > self._engaged
+            if self._lull_began is not None and (rise or self._fall_due is not None):
+                self._pace.lull_ended(now - self._lull_began)
+                self._lull_began = self._fall_due = None
+            if rise:
+                self._switch(now)
 
     def follow_cpus(self, busy: frozenset[int] | None) -> None:
         """Say which CPUs are busy, or None when in doubt."""
         with self.lock:
             self._busy_cpus = busy
-            self._shift()
+            self._turn_all()
 
     def take_usage(self) -> Usage:
         """What the count of requests shows since the last call."""
         with self.lock:
-            self._meter()
+            self._meter(time.monotonic())
             work = self._kilocycles / KHZ_PER_GHZ
             seconds = self._metered - self._since
             usage = Usage(seconds, self._core_seconds, work, self._arrivals, self.count)
@@ -69,18 +130,77 @@ class Gearbox:
             self._core_seconds = self._kilocycles = self._arrivals = 0
         return usage
 
-    def _meter(self) -> None:
-        now = time.monotonic()
+    def close(self) -> None:
+        with self.lock:
+            faller, self._faller = self._faller, None
+            self._falls.notify()
+        if faller:
+            faller.join()
+
+    def _meter(self, now: float) -> None:
         if (count := self.count) and self._dials:
             core_seconds = (count if count < self._cores else self._cores) * (now - self._metered)
             self._core_seconds += core_seconds
             self._kilocycles += core_seconds * (self._dials[0].khz or 0)
         self._metered = now
 
-    def _shift(self) -> None:
-        busy = self._busy_cpus
+    def _gear(self, count: int | None) -> int:
+        if count is None or self._pace.switch_seconds > self._allowed_seconds:
+            return self._top
+        gears = self._gears
+        return gears[count] if count < len(gears) else gears[-1]
+
+    def _begin_lull(self, now: float) -> None:
+        self._lull_began = now
+        due = self._pace.fall_due(now) if self._paced else now
+        # A fall made here keeps the speed loop from hearing of a rise, which must still be in time.
+        if due <= now and 2 * self._pace.switch_seconds <= self._allowed_seconds:
+            self._switch(now)
+            return
+        self._fall_due = due
+        if self._faller is None:
+            self._faller = threading.Thread(target=self._make_falls, name="falls", daemon=True)
+            self._faller.start()
+        elif due < self._faller_wakes:
+            self._falls.notify()
+
+    def _make_falls(self) -> None:
+        with self.lock:
+            while self._faller is threading.current_thread():
+                now, due = time.monotonic(), self._fall_due
+                if due is not None and due <= now:
+                    self._meter(now)
+                    self._fall_due = None
+                    self._switch(now)
+                else:
+                    self._faller_wakes = math.inf if due is None else due
+                    self._falls.wait(None if due is None else due - now)
+
+    def _switch(self, began: float) -> None:
+        """Turn every dial to the gear for the count. A fall gives way to a rise that waits."""
+        wanted, count = self._gear(self.count), None if self.too_slow else self.count
+        falling, self._engaged = wanted < self._engaged, wanted
+        turned = 0
         for dial in self._dials:
+            if falling and self._gear(self._newest) > wanted:
+                break
             try:
-                dial.follow(self.count if busy is None else len(busy & dial.policy.cpus))
+                turned += dial.follow(count)
             except OSError:
                 continue  # the dial now has no speed, which the next audit finds and repairs
+        if turned and turned == len(self._dials):
+            self._pace.timed(time.monotonic() - began)
+        if turned:
+            self._pace.switched(began)
+        if self.too_slow and count is not None:
+            self._turn_all()
+
+    def _turn_all(self) -> None:
+        """Put each dial in its gear, whatever that costs."""
+        busy, too_slow = self._busy_cpus, self.too_slow
+        self._engaged = self._gear(self.count)
+        self._lull_began = self._fall_due = None
+        for dial in self._dials:
+            count = self.count if busy is None else len(busy & dial.policy.cpus)
+            with suppress(OSError):  # likewise left to the next audit
+                dial.follow(None if too_slow else count)

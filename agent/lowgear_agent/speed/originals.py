@@ -5,12 +5,14 @@ from __future__ import annotations
 import errno
 import stat
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 from lowgear_agent.errors import AgentError
+from lowgear_agent.open_files import shortage
 from lowgear_agent.speed.files import (
     GOVERNOR,
     MAX,
@@ -23,6 +25,8 @@ from lowgear_agent.speed.files import (
 from lowgear_agent.speed.policy import ghz
 from lowgear_agent.state import StateFile
 from lowgear_agent.sysfs import Machine, read_optional
+
+RESTORED_AT_ONCE = 32  # policies; each one's lock is an open file
 
 
 @dataclass(frozen=True)
@@ -75,15 +79,23 @@ class Originals:
         """Put back all that can be, and keep the rest on disk. Returns what was put back."""
         if self._machine is None or not self._policies:
             return []
-        done, problems = {}, []
-        for path, settings in self._policies.items():
-            try:
-                _write(self._claims.take(path), settings)
-                done[path] = settings
-            except (AgentError, OSError) as error:
-                problems.append(_explain(path, error))
-        if not self._claims.dry_run:
-            self._wait_for(done)
+        done: dict[Path, Settings] = {}
+        problems = []
+        saved = list(self._policies.items())
+        # Shared, or a cap on every policy would be waited out for each batch.
+        pauses = repeat(SETTLE_PAUSES[0], round(sum(SETTLE_PAUSES) / SETTLE_PAUSES[0]))
+        for first in range(0, len(saved), RESTORED_AT_ONCE):
+            written = {}
+            with self._claims.briefly():
+                for path, settings in saved[first : first + RESTORED_AT_ONCE]:
+                    try:
+                        _write(self._claims.take(path), settings)
+                        written[path] = settings
+                    except (AgentError, OSError) as error:
+                        problems.append(_explain(path, error))
+                done |= written
+                if not self._claims.dry_run:
+                    self._wait_for(written, pauses)
         self._keep(self._machine, {p: s for p, s in self._policies.items() if p not in done})
         if problems:
             raise AgentError(
@@ -92,14 +104,14 @@ class Originals:
             )
         return [f"{path}: {settings}" for path, settings in done.items()]
 
-    def _wait_for(self, policies: dict[Path, Settings]) -> None:
+    def _wait_for(self, policies: dict[Path, Settings], pauses: Iterator[float]) -> None:
         """Let the limits come into force, or the next agent would save ours as the originals."""
-        for pause in SETTLE_PAUSES:
-            if all(
-                read_optional(path / name) == str(khz)
-                for path, settings in policies.items()
-                for name, khz in ((MIN, settings.min), (MAX, settings.max))
-            ):
+        while not all(
+            read_optional(path / name) == str(khz)
+            for path, settings in policies.items()
+            for name, khz in ((MIN, settings.min), (MAX, settings.max))
+        ):
+            if (pause := next(pauses, None)) is None:
                 return
             time.sleep(pause)
 
@@ -175,6 +187,8 @@ def _write(files: PolicyFiles, settings: Settings) -> None:
 def _explain(path: Path, error: AgentError | OSError) -> str:
     if isinstance(error, AgentError):
         return str(error)
+    if reason := shortage(error):
+        return reason
     if error.errno == errno.EBUSY:
         return f"The CPUs of {path} are offline. Bring them online."
     return f"Cannot write to {path}: {error.strerror}. Run as root, with its driver loaded."

@@ -5,14 +5,17 @@ from __future__ import annotations
 import errno
 import math
 from bisect import bisect_left
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError
+from lowgear_agent.open_files import naming_shortage
+from lowgear_agent.speed.offer import Cap, Offer
 from lowgear_agent.sysfs import Machine, format_cpus, name_cpus, parse_cpus, read, read_optional
 
 KHZ_PER_GHZ = 1_000_000
-P_STATE_KHZ = 100_000
+UNKNOWN_LATENCY = 2**32 - 1
 
 
 def to_khz(speed: float) -> int:
@@ -22,6 +25,13 @@ def to_khz(speed: float) -> int:
 
 def ghz(khz: int) -> str:
     return f"{khz / KHZ_PER_GHZ:.7g} GHz"
+
+
+class FullSpeed(int):
+    """A gear that takes all that a policy has, turbo included.
+
+    The platform may grant less, so its value is the speed that is enough.
+    """
 
 
 @dataclass(frozen=True)
@@ -37,11 +47,23 @@ class CpuPolicy:
     sustained: int  # anything faster is turbo, which the hardware grants only when it can
     steps: tuple[int, ...]  # ascending; empty if the driver takes any speed
     has_table: bool
+    latency: float = 0.0  # the seconds that the driver says a change takes
+    base: int | None = None  # where turbo begins, whatever the cap; None if the host does not say
+    turbo_off: bool = False
+    hidden_turbo: int = 0  # what the highest step may boost to, if it does
+    cap: Cap | None = None  # what `highest` is lowered by
+    floor: int = 0  # what a setting outside the limits keeps a governor above
+    request_is_floor: bool = False  # the hardware may exceed scaling_setspeed
+    firmware_mode: str | None = None  # what lets the firmware choose the speed, and the fix
 
     @property
     def self_governing(self) -> bool:
         """Drivers like intel_pstate in active mode choose speeds themselves, within the limits."""
         return not self.has_table and set(self.governors) <= {"performance", "powersave"}
+
+    @property
+    def set_by_limits(self) -> bool:
+        return self.self_governing or self.request_is_floor
 
     def round_up(self, khz: int) -> int:
         """The least speed on offer that is no slower, or else the highest."""
@@ -49,6 +71,7 @@ class CpuPolicy:
         return self.steps[bisect_left(self.steps, khz)] if self.steps else khz
 
 
+@naming_shortage()
 def find_policies(machine: Machine, cpus: frozenset[int] | None) -> list[CpuPolicy]:
     """The policies of those of `cpus` that are online. None means all of the host's CPUs."""
     present = machine.present()
@@ -83,6 +106,20 @@ def find_policies(machine: Machine, cpus: frozenset[int] | None) -> list[CpuPoli
     return policies
 
 
+def split_cores(machine: Machine, cpus: frozenset[int]) -> str | None:
+    """What is wrong, if these CPUs hold only some of a core's threads."""
+    if not (others := machine.other_threads(cpus)):
+        return None
+    return (
+        f"--cpus leaves out {name_cpus(others)}, on the same cores. The threads of a core share "
+        f"its clock, which two servers cannot do. Give --cpus {format_cpus(cpus | others)}."
+    )
+
+
+def cpus_of(policies: Iterable[CpuPolicy]) -> str:
+    return name_cpus(frozenset(cpu for policy in policies for cpu in policy.cpus))
+
+
 def _read_policies(machine: Machine) -> list[CpuPolicy]:
     # Before Linux 4.4 each CPU had a folder of its own, or a link to its sibling's.
     folders = list(machine.cpu_dir.glob("cpufreq/policy[0-9]*")) or [
@@ -91,7 +128,7 @@ def _read_policies(machine: Machine) -> list[CpuPolicy]:
     policies = []
     for folder in folders:
         try:
-            policies.append(_read_policy(folder))
+            policies.append(_read_policy(machine, folder))
         except OSError as error:
             if error.errno != errno.EBUSY:  # which is how an offline CPU's files answer
                 raise AgentError(f"Cannot read {error.filename}: {error.strerror}.") from error
@@ -100,37 +137,31 @@ def _read_policies(machine: Machine) -> list[CpuPolicy]:
     return sorted(policies, key=lambda policy: sorted(policy.cpus))
 
 
-def _read_policy(folder: Path) -> CpuPolicy:
+def _read_policy(machine: Machine, folder: Path) -> CpuPolicy:
     cpus = parse_cpus(read(folder / "related_cpus"))
     driver = read(folder / "scaling_driver")
-    table = sorted(set(map(int, read_optional(folder / "scaling_available_frequencies").split())))
-    lowest = table[0] if table else int(read(folder / "cpuinfo_min_freq"))
-    top = table[-1] if table else int(read(folder / "cpuinfo_max_freq"))
-    highest = max(lowest, min(top, int(read_optional(folder / "bios_limit") or top)))
-    steps = [step for step in table if step <= highest]
-    if not table and driver.startswith("intel_"):
-        # These drivers list no steps, but round a limit down to their P-states.
-        first = (lowest // P_STATE_KHZ + 1) * P_STATE_KHZ
-        steps = sorted({lowest, *range(first, highest, P_STATE_KHZ), highest})
+    offer = Offer(machine, folder, min(cpus, default=0), driver)
+    cap = offer.cap()
+    highest = max(offer.lowest, cap.khz if cap else offer.allowed())
+    steps = [step for step in offer.steps() if step <= highest]
     highest = steps[-1] if steps else highest
+    nanoseconds = int(read_optional(folder / "cpuinfo_transition_latency") or 0) % UNKNOWN_LATENCY
     return CpuPolicy(
         path=folder,
         cpus=cpus,
         driver=driver,
         governors=tuple(read(folder / "scaling_available_governors").split()),
-        lowest=lowest,
+        lowest=offer.lowest,
         highest=highest,
-        sustained=min(highest, _base_speed(folder, cpus, table) or highest),
+        sustained=min(highest, offer.base or highest),
         steps=tuple(steps),
-        has_table=bool(table),
+        has_table=bool(offer.table),
+        latency=nanoseconds / 1e9,
+        base=offer.base or None,
+        turbo_off=offer.turbo_off,
+        hidden_turbo=offer.hidden_turbo() if highest == offer.top else 0,
+        cap=cap,
+        floor=offer.floor(),
+        request_is_floor=offer.request_is_floor(),
+        firmware_mode=offer.firmware_mode(),
     )
-
-
-def _base_speed(folder: Path, cpus: frozenset[int], table: list[int]) -> int:
-    """Where turbo begins, or 0 if the host does not say."""
-    if len(table) > 1 and table[-1] - table[-2] == 1000:
-        return table[-2]  # ACPI lists turbo as 1 MHz above the base speed
-    if table:
-        return 0
-    amd = folder.parent.parent / f"cpu{min(cpus)}/acpi_cppc/nominal_freq"
-    return int(read_optional(folder / "base_frequency") or 0) or 1000 * int(read_optional(amd) or 0)

@@ -13,11 +13,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError, Rejected
+from lowgear_agent.open_files import shortage
 from lowgear_agent.speed.dials import Dial, engaged_dial
 from lowgear_agent.speed.files import MAX, SETTLE_PAUSES, Claims
 from lowgear_agent.speed.gearbox import Gearbox
 from lowgear_agent.speed.originals import Originals
-from lowgear_agent.speed.policy import CpuPolicy, find_policies, ghz
+from lowgear_agent.speed.policy import CpuPolicy, find_policies, ghz, split_cores
 from lowgear_agent.sysfs import Machine, name_cpus
 
 log = logging.getLogger(__name__)
@@ -37,8 +38,9 @@ class Processor:
         *,
         governed: bool = False,
         dry_run: bool = False,
+        paced: bool = True,
     ) -> None:
-        self.gearbox = Gearbox()
+        self.gearbox = Gearbox(paced=paced and not (governed or dry_run))
         self._machine = machine
         self._governed = governed
         self._claims = Claims(dry_run=dry_run)
@@ -50,7 +52,14 @@ class Processor:
         self._audits = itertools.count()
         self.cpus = machine.present() if cpus is None else cpus
         self.online = self.cpus & machine.online()
-        self.policies = self._claim()
+        self._timed_dials = 0
+        try:
+            self.policies = self._claim()
+            if problem := split_cores(machine, self.cpus):
+                raise AgentError(problem)
+        except AgentError:
+            self._claims.close()
+            raise
 
     @property
     def speed(self) -> int:
@@ -60,18 +69,24 @@ class Processor:
 
     def run_at(self, gears: Sequence[int], cores: int) -> None:
         """Follow these gears, taking over any policy that is still the host's."""
-        new = [policy for policy in self.policies if policy.path not in self._dials]
+        driven = {dial.policy for dial in self._dials.values()}
+        new = [policy for policy in self.policies if policy not in driven]
         try:
             self._originals.remember(self._machine, [policy.path for policy in new])
             for policy in new:
                 files = self._claims.take(policy.path)
-                self._dials[policy.path] = engaged_dial(policy, files, governed=self._governed)
+                with self.gearbox.lock:
+                    self._dials[policy.path] = engaged_dial(policy, files, governed=self._governed)
         except OSError as error:
-            raise Rejected(f"Cannot take over {error.filename}: {error.strerror}.") from error
+            reason = shortage(error) or f"Cannot take over {error.filename}: {error.strerror}."
+            raise Rejected(reason) from error
         finally:
             # Even if one policy fails, the others must follow a pause or the guard.
             self._gears, self._cores = gears, cores
-            self.gearbox.load(self._active(), gears, cores)
+            self.gearbox.load(dials := self._active(), gears, cores)
+        if len(dials) != self._timed_dials:
+            self._timed_dials = len(dials)
+            self.gearbox.rehearse()
 
     async def hold(self, khz: int, cores: int) -> None:
         """Run at one speed, and return once the kernel shows it."""
@@ -101,6 +116,8 @@ class Processor:
         online = self.cpus & self._machine.online()
         if online == self.online:
             return False
+        with self.gearbox.lock:
+            self._claims.make_room()  # for the locks of new policies
         self.policies = self._claim()
         for cpus, change in ((self.online - online, "went off"), (online - self.online, "came on")):
             if cpus:
@@ -108,10 +125,16 @@ class Processor:
         self.online = online
         return True
 
+    def notice_limits(self) -> None:
+        """Catch up with caps that were set or lifted. The next `run_at` goes by them."""
+        with suppress(AgentError):  # a pause must go ahead on what is known
+            self.policies = self._claim()
+
     def release(self) -> None:
         """Give the policies back as they were found, but keep other agents off them."""
         self._dials.clear()
         self.gearbox.load((), (), 1)
+        self._claims.make_room()
         restored = self._originals.restore()
         if restored and not self._claims.dry_run:
             log.info("Restored the host's own cpufreq settings on %s", name_cpus(self.cpus))
@@ -120,6 +143,7 @@ class Processor:
         try:
             self.release()
         finally:
+            self.gearbox.close()
             self._claims.close()
 
     def _claim(self) -> list[CpuPolicy]:

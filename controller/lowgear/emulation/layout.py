@@ -71,7 +71,7 @@ class Layout:
         """A guard that judged by load would take the time for which the clock waits as work."""
         programs = {}
         for host in self.hosts:
-            role = ["--sysfs", str(host.sysfs), "--activity", "datagram"]
+            role = ["--sysfs", str(host.sysfs), "--emulated", "--activity", "datagram"]
             role += ["--socket", str(host.socket), "--guard", guard]
             programs[host.server.name] = self._agent(host.server.name, host.folder, role)
         for router in self.routers:

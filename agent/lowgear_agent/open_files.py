@@ -1,0 +1,40 @@
+"""The limit on open files, which a host of many CPUs can reach."""
+
+from __future__ import annotations
+
+import errno
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from lowgear_agent.errors import AgentError
+
+
+def file_limit() -> int:
+    soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return sys.maxsize if soft == resource.RLIM_INFINITY else soft
+
+
+def shortage(error: BaseException) -> str | None:
+    """The cause and the fix, if this error means that no more files can be opened."""
+    number = error.errno if isinstance(error, OSError) else None
+    if number == errno.EMFILE:
+        return (
+            f"The agent has reached its limit of {file_limit():,} open files. Raise LimitNOFILE in "
+            "its unit, or `ulimit -n`, to 200 more than the number of CPUs."
+        )
+    if number == errno.ENFILE:
+        return "This host has run out of open files. Raise the sysctl fs.file-max."
+    return None
+
+
+@contextmanager
+def naming_shortage() -> Iterator[None]:
+    """Keep a lack of files from being blamed on the file that was next."""
+    try:
+        yield
+    except OSError as error:
+        if reason := shortage(error):
+            raise AgentError(reason) from error
+        raise

@@ -1,0 +1,144 @@
+"""Which switches are made: never a late rise, and only falls that pay."""
+
+import random
+import threading
+import time
+from contextlib import closing
+from types import SimpleNamespace
+
+import pytest
+
+from lowgear_agent.speed import gearbox as gearbox_module
+from lowgear_agent.speed.files import SETSPEED, PolicyFiles
+from lowgear_agent.speed.processor import Processor
+from tests.agent.harness import speeds, until
+
+LADDER = (1_200_000, 1_500_000, 1_800_000, 2_100_000)
+
+
+@pytest.fixture
+def driver(monkeypatch):
+    """A clock for the gearbox that moves only when told, and by `seconds` at each write."""
+    driver = SimpleNamespace(now=0.0, seconds=0.00001, writes=0, on_write=lambda: None)
+    write = PolicyFiles.write
+
+    def slow_write(files, name, value, **options):
+        write(files, name, value, **options)
+        if name == SETSPEED:
+            driver.now += driver.seconds
+            driver.writes += 1
+            driver.on_write()
+
+    monkeypatch.setattr(PolicyFiles, "write", slow_write)
+    monkeypatch.setattr(gearbox_module, "time", SimpleNamespace(monotonic=lambda: driver.now))
+    return driver
+
+
+@pytest.fixture
+def processor(bare_host, driver):
+    for cpu in range(48):
+        bare_host.add_table_policy([cpu])
+    bare_host.state_dir.mkdir()
+    with closing(Processor(bare_host.machine, None, bare_host.state_dir)) as processor:
+        yield processor
+
+
+def all_speeds(host):
+    return {host.khz(cpu) for cpu in host.cpus}
+
+
+@pytest.mark.parametrize("gears", [LADDER[::3], LADDER])
+def test_rapid_requests_cost_little_and_never_run_below_the_plan(
+    bare_host, driver, processor, gears
+):
+    processor.run_at(gears, cores=1)
+    draw, count, driver.writes = random.Random(1), 0, 0
+    while driver.now < 5:
+        driver.now += draw.expovariate(2000)
+        count = max(0, min(4, count + draw.choice([-1, -1, 1])))
+        processor.gearbox.follow_count(count)
+        assert min(bare_host.khz(0), bare_host.khz(47)) >= gears[min(count, len(gears) - 1)]
+    assert driver.writes * driver.seconds < 0.013 * driver.now
+
+    processor.gearbox.follow_count(0)
+    driver.now += 1
+    until(lambda: all_speeds(bare_host) == {gears[0]})
+
+
+def test_lulls_too_short_to_pay_soon_bring_no_switch_at_all(driver, processor):
+    processor.run_at(LADDER[::3], cores=1)
+    for number in range(4000):
+        driver.now += 0.0005
+        driver.writes *= number != 100
+        processor.gearbox.follow_count(number % 2)
+    assert driver.writes == 0
+
+
+def test_real_idle_spells_are_spent_at_the_idle_speed_from_their_start(
+    bare_host, driver, processor
+):
+    processor.run_at(LADDER[::3], cores=1)
+    for _ in range(30):
+        for count, khz, seconds in [(1, LADDER[-1], 0.002), (0, LADDER[0], 0.1)]:
+            processor.gearbox.follow_count(count)
+            assert all_speeds(bare_host) == {khz}
+            driver.now += seconds
+
+
+def test_a_fall_gives_way_to_a_rise(bare_host, driver, processor):
+    gearbox = processor.gearbox
+    gearbox.allow(0.0006)  # enough for a rise, but not for a fall and then a rise
+    processor.run_at(LADDER[::3], cores=1)
+    request = threading.Thread(target=gearbox.follow_count, args=[1])
+
+    def arrive_during_the_third_write():
+        if driver.writes == 3:
+            request.start()
+            time.sleep(0.1)
+
+    driver.writes, driver.on_write = 0, arrive_during_the_third_write
+    gearbox.follow_count(0)
+    until(lambda: gearbox.count == 1)
+    request.join()
+    assert (driver.writes, all_speeds(bare_host)) == (6, {LADDER[-1]})
+
+
+@pytest.mark.parametrize("ladder", [[], [1.5, 1.8]])
+def test_a_host_too_slow_for_its_plan_stays_up_and_says_what_to_plan_with(
+    host, driver, serve, ladder
+):
+    driver.seconds = 0.003
+    server = serve()
+    server.apply(speeds(1, ladder=ladder, switch_delay_seconds=0.002))
+    for count in (0, 1):
+        server.tell(count)
+        assert host.khz() == 1_800_000
+    assert "allows 2 ms" in server.warnings() and "`switch_delay: 5ms`" in server.warnings()
+    server.apply(speeds(2, ladder=ladder, switch_delay_seconds=0.005))
+    server.tell(0)
+    until(lambda: host.khz() == 1_200_000)
+    assert server.warnings() == ""
+
+
+@pytest.mark.parametrize(("threshold", "khz"), [(0.1, 1_800_000), (1, 1_200_000)])
+def test_a_plan_without_a_delay_gets_a_hundredth_of_its_threshold(
+    host, driver, serve, threshold, khz
+):
+    driver.seconds = 0.003
+    server = serve()
+    server.apply(speeds(threshold_seconds=threshold))
+    server.tell(0)
+    assert host.khz() == khz
+
+
+def test_a_driver_that_turns_slow_is_noticed_and_so_is_its_recovery(host, driver, serve):
+    server = serve()
+    server.apply(speeds(switch_delay_seconds=0.002))
+    driver.seconds = 0.003
+    for count in (0, 1, 0, 1, 0, 1, 0):
+        driver.now += 1
+        server.tell(count)
+    assert host.khz() == 1_800_000 and "cannot be switched so soon" in server.warnings()
+    driver.seconds = 0.00001
+    until(lambda: server.tell(0) or host.khz() == 1_200_000)
+    assert server.warnings() == ""
