@@ -76,6 +76,10 @@ class Machine:
         release = read_optional(self.procfs / "sys/kernel/osrelease")
         return tuple(map(int, re.findall(r"\d+", release)[:2]))
 
+    def datagram_queue_length(self) -> int:
+        """How many datagrams a Unix socket holds: 10 unless raised, as systemd does."""
+        return int(read_optional(self.procfs / "sys/net/unix/max_dgram_qlen") or 10)
+
     def online(self) -> frozenset[int]:
         path = self.cpu_dir / "online"
         try:

@@ -3,7 +3,9 @@
 import random
 import threading
 import time
+from collections import deque
 from contextlib import closing
+from itertools import accumulate
 from types import SimpleNamespace
 
 import pytest
@@ -29,8 +31,12 @@ def driver(monkeypatch):
             driver.writes += 1
             driver.on_write()
 
+    def sleep(seconds):
+        driver.now += seconds + 1e-6
+
     monkeypatch.setattr(PolicyFiles, "write", slow_write)
-    monkeypatch.setattr(gearbox_module, "time", SimpleNamespace(monotonic=lambda: driver.now))
+    clock = SimpleNamespace(monotonic=lambda: driver.now, sleep=sleep)
+    monkeypatch.setattr(gearbox_module, "time", clock)
     return driver
 
 
@@ -83,6 +89,33 @@ def test_real_idle_spells_are_spent_at_the_idle_speed_from_their_start(
             processor.gearbox.follow_count(count)
             assert all_speeds(bare_host) == {khz}
             driver.now += seconds
+
+
+@pytest.mark.parametrize("request_seconds", [0.0001, 0.0005, 0.003])
+def test_counts_are_batched_only_in_the_highest_gear_and_work_is_still_measured(
+    bare_host, driver, processor, request_seconds
+):
+    processor.run_at(LADDER[::3], cores=48)
+    gearbox, draw = processor.gearbox, random.Random(2)
+    starts = list(accumulate(draw.expovariate(1000) for _ in range(10_000)))
+    events = deque(sorted([(t, 1) for t in starts] + [(t + request_seconds, -1) for t in starts]))
+    count = wakes = 0
+    usages = []
+    while events:
+        driver.now = max(driver.now, events[0][0])
+        arrivals = 0
+        while events and events[0][0] <= driver.now:
+            change = events.popleft()[1]
+            count, arrivals = count + change, arrivals + (change > 0)
+        told, wakes = driver.now, wakes + 1
+        gearbox.follow_count(count, arrivals)
+        assert driver.now < told + 0.0005 or bare_host.khz(0) == LADDER[-1]
+        if driver.now > 0.2 * (len(usages) + 1):
+            usages.append(gearbox.take_usage())
+    usages.append(gearbox.take_usage())
+    assert wakes < 8000
+    busy = sum(usage.core_seconds for usage in usages)
+    assert busy == pytest.approx(len(starts) * request_seconds, rel=0.1)
 
 
 def test_a_fall_gives_way_to_a_rise(bare_host, driver, processor):

@@ -10,10 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from lowgear_agent.speed.dials import Dial
-from lowgear_agent.speed.pace import TIMED_SWITCHES, Pace
+from lowgear_agent.speed.pace import TIMED_SWITCHES, Pace, batch_seconds
 from lowgear_agent.speed.policy import KHZ_PER_GHZ
 
 LONGEST_REHEARSAL_SECONDS = 0.25
+QUEUED_SECONDS = 0.0002  # a count told this soon after a nap came during it
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Usage:
 class Gearbox:
     """Hold `lock` to touch a dial directly. Unless `paced`, it makes every switch at once."""
 
-    def __init__(self, *, paced: bool = True) -> None:
+    def __init__(self, *, paced: bool = True, queue_length: int = 0) -> None:
         self.lock = threading.Lock()
         self.count: int | None = None
         self._paced = paced
@@ -51,6 +52,9 @@ class Gearbox:
         self._falls = threading.Condition(self.lock)
         self._faller: threading.Thread | None = None
         self._faller_wakes = math.inf
+        self._queue_length = queue_length if paced else 0  # the datagrams that can wait
+        self._batch_seconds = 0.0
+        self._nap_ends = self._woke = -math.inf
 
     @property
     def switch_seconds(self) -> float:
@@ -69,6 +73,8 @@ class Gearbox:
     def load(self, dials: Sequence[Dial], gears: Sequence[int], cores: int) -> None:
         """Drive these dials from now on. Gear n is the speed in kHz with n requests present."""
         with self.lock:
+            if (nap := self._nap_ends - time.monotonic()) > 0:
+                time.sleep(nap)  # nothing may fall while no rise would be heard of
             self._meter(time.monotonic())
             self._dials, self._cores = dials, cores
             self._gears, self._top = gears or (0,), max(gears, default=0)
@@ -93,25 +99,33 @@ class Gearbox:
             self._turn_all()
 
     def follow_count(self, count: int | None, arrivals: int = 0) -> None:
-        """Say how many requests are present, or None when in doubt."""
+        """Say how many requests are present, or None when in doubt.
+
+        In the highest gear no news is urgent. Under many requests the caller is then kept for a
+        few milliseconds, so that it hears of several for the price of one wake-up.
+        """
         self._newest = count
         with self.lock:
-            now = time.monotonic()
-            self._meter(now)
-            self.count = count
+            now, batch = time.monotonic(), self._batch_seconds
             self._arrivals += arrivals
-            wanted = self._gear(count)
-            if wanted < self._engaged:
-                if self._fall_due is None:
-                    self._begin_lull(now)
+            if batch and self._engaged == self._top:
+                # Sample the count at the end of each beat. Sampling it when a datagram
+                # comes would mostly see requests that have only just arrived.
+                if now - self._woke < QUEUED_SECONDS:
+                    self.count = count
+                self._meter(now - now % batch)
+            else:
+                self._meter(now)
+            self.count = count
+            self._follow(now)
+            if not batch or self._engaged != self._top:
                 return
-            # A lull ends with the rise after its fall, or before that fall is made.
-            rise = wanted > self._engaged
-            if self._lull_began is not None and (rise or self._fall_due is not None):
-                self._pace.lull_ended(now - self._lull_began)
-                self._lull_began = self._fall_due = None
-            if rise:
-                self._switch(now)
+            ends = now - now % batch + batch
+            if self._fall_due is not None and self._fall_due < ends + batch:
+                return
+            self._nap_ends = ends
+        time.sleep(ends - now)
+        self._woke = time.monotonic()
 
     def follow_cpus(self, busy: frozenset[int] | None) -> None:
         """Say which CPUs are busy, or None when in doubt."""
@@ -126,6 +140,7 @@ class Gearbox:
             work = self._kilocycles / KHZ_PER_GHZ
             seconds = self._metered - self._since
             usage = Usage(seconds, self._core_seconds, work, self._arrivals, self.count)
+            self._batch_seconds = batch_seconds(self._arrivals, seconds, self._queue_length)
             self._since = self._metered
             self._core_seconds = self._kilocycles = self._arrivals = 0
         return usage
@@ -138,6 +153,8 @@ class Gearbox:
             faller.join()
 
     def _meter(self, now: float) -> None:
+        if now <= self._metered:
+            return
         if (count := self.count) and self._dials:
             core_seconds = (count if count < self._cores else self._cores) * (now - self._metered)
             self._core_seconds += core_seconds
@@ -149,6 +166,20 @@ class Gearbox:
             return self._top
         gears = self._gears
         return gears[count] if count < len(gears) else gears[-1]
+
+    def _follow(self, now: float) -> None:
+        wanted = self._gear(self.count)
+        if wanted < self._engaged:
+            if self._fall_due is None:
+                self._begin_lull(now)
+            return
+        # A lull ends with the rise after its fall, or before that fall is made.
+        rise = wanted > self._engaged
+        if self._lull_began is not None and (rise or self._fall_due is not None):
+            self._pace.lull_ended(now - self._lull_began - self._batch_seconds)
+            self._lull_began = self._fall_due = None
+        if rise:
+            self._switch(now)
 
     def _begin_lull(self, now: float) -> None:
         self._lull_began = now

@@ -15,6 +15,20 @@ PAYBACK = 50  # a lull pays for its two switches once it is this many times as l
 SHORT_LULLS = 8  # after this many in a row, the next is expected to be short too
 LEAST_WAIT_SECONDS = 0.05  # waking more often to look would cost more than it saves
 
+LEAST_BATCHED_RATE, LEAST_BATCHED_ARRIVALS = 500, 50
+QUEUE_SHARE = 0.31  # of the socket's queue, so that bursts fit too
+SHORTEST_BATCH_SECONDS = 0.0003  # datagrams that come faster than this queue up anyway
+LONGEST_BATCH_SECONDS = 0.00413  # not round, so as not to keep step with periodic traffic
+
+
+def batch_seconds(arrivals: int, seconds: float, queue_length: int) -> float:
+    """How long datagrams may be left to queue up at this rate of requests; 0 if not at all."""
+    if arrivals < max(LEAST_BATCHED_ARRIVALS, LEAST_BATCHED_RATE * seconds):
+        return 0.0
+    filling = queue_length * seconds / (2 * arrivals)  # a request comes, and goes
+    batch = min(QUEUE_SHARE * filling, LONGEST_BATCH_SECONDS)
+    return batch if batch >= SHORTEST_BATCH_SECONDS else 0.0
+
 
 class Pace:
     """A lull is a time in which the plan asks for less than the speed that is set."""

@@ -40,7 +40,9 @@ class Processor:
         dry_run: bool = False,
         paced: bool = True,
     ) -> None:
-        self.gearbox = Gearbox(paced=paced and not (governed or dry_run))
+        self.gearbox = Gearbox(
+            paced=paced and not (governed or dry_run), queue_length=machine.datagram_queue_length()
+        )
         self._machine = machine
         self._governed = governed
         self._claims = Claims(dry_run=dry_run)
