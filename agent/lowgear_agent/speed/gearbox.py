@@ -14,7 +14,7 @@ from lowgear_agent.speed.pace import TIMED_SWITCHES, Pace, batch_seconds
 from lowgear_agent.speed.policy import KHZ_PER_GHZ
 
 LONGEST_REHEARSAL_SECONDS = 0.25
-QUEUED_SECONDS = 0.0002  # a count told this soon after a nap came during it
+QUEUED_SECONDS = 0.0001  # a count told this soon after a nap came during it
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,8 @@ class Gearbox:
             if batch and self._engaged == self._top:
                 # Sample the count at the end of each beat. Sampling it when a datagram
                 # comes would mostly see requests that have only just arrived.
+                if arrivals and self._gear((self.count or 0) + arrivals) == self._top:
+                    self._end_lull(now - batch)  # even if those requests have left again
                 if now - self._woke < QUEUED_SECONDS:
                     self.count = count
                 self._meter(now - now % batch)
@@ -174,12 +176,16 @@ class Gearbox:
                 self._begin_lull(now)
             return
         # A lull ends with the rise after its fall, or before that fall is made.
-        rise = wanted > self._engaged
-        if self._lull_began is not None and (rise or self._fall_due is not None):
-            self._pace.lull_ended(now - self._lull_began - self._batch_seconds)
-            self._lull_began = self._fall_due = None
-        if rise:
+        if wanted > self._engaged:
+            self._end_lull(now)
             self._switch(now)
+        elif self._fall_due is not None:
+            self._end_lull(now)
+
+    def _end_lull(self, now: float) -> None:
+        if self._lull_began is not None:
+            self._pace.lull_ended(now - self._lull_began)
+            self._lull_began = self._fall_due = None
 
     def _begin_lull(self, now: float) -> None:
         self._lull_began = now

@@ -12,13 +12,14 @@ TIMED_SWITCHES = 9  # their median counts, since any one of them may be preempte
 SWITCHING_SHARE = 0.01  # of a core
 SAVED_UP_SECONDS = 1.0  # an unused share is kept for this long
 PAYBACK = 50  # a lull pays for its two switches once it is this many times as long as one
-SHORT_LULLS = 8  # after this many in a row, the next is expected to be short too
+SHORT_LULLS = 8  # with this many on record, the next is expected to be short too
+LONG_LULL_CLEARS = 4  # of them; the record holds enough that one pause in a rush changes nothing
 LEAST_WAIT_SECONDS = 0.05  # waking more often to look would cost more than it saves
 
 LEAST_BATCHED_RATE, LEAST_BATCHED_ARRIVALS = 500, 50
-QUEUE_SHARE = 0.31  # of the socket's queue, so that bursts fit too
-SHORTEST_BATCH_SECONDS = 0.0003  # datagrams that come faster than this queue up anyway
-LONGEST_BATCH_SECONDS = 0.00413  # not round, so as not to keep step with periodic traffic
+QUEUE_SHARE = 0.53  # of the socket's queue, so that bursts fit too
+SHORTEST_BATCH_SECONDS = 0.001  # a timer for less costs more than the wake-ups that it saves
+LONGEST_BATCH_SECONDS = 0.00827  # not round, so as not to keep step with periodic traffic
 
 
 def batch_seconds(arrivals: int, seconds: float, queue_length: int) -> float:
@@ -49,7 +50,8 @@ class Pace:
 
     def lull_ended(self, seconds: float) -> None:
         short = seconds < PAYBACK * self.switch_seconds
-        self._short_lulls = self._short_lulls + 1 if short else 0
+        change = 1 if short else -LONG_LULL_CLEARS
+        self._short_lulls = min(max(0, self._short_lulls + change), 2 * SHORT_LULLS)
 
     def fall_due(self, lull_began: float) -> float:
         """When to fall, if the lull lasts that long."""
