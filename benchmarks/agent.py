@@ -19,6 +19,7 @@ import psutil
 
 from benchmarks.results import Row, report
 from lowgear_agent.client import REPEAT_SECONDS
+from lowgear_agent.sysfs import Machine
 from tests.agent.harness import AgentProcess, run_arguments, until
 from tests.agent.real_controller import RealController
 from tests.agent.trees import Host
@@ -117,6 +118,7 @@ def main():
         f"With 48 policies: median {many[0]:.3f} ms and 99th percentile {many[1]:.3f} ms to the "
         f"last write; CPU {many[3]:.3%} at rest.\n"
         f"With --activity poll: CPU {polling:.2%}.\n"
+        f"A socket here queues {Machine(Path('/sys')).datagram_queue_length()} datagrams.\n"
     )
     report(
         [

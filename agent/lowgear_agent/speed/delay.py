@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from lowgear_agent.speed.policy import CpuPolicy
 
-WAKE_SECONDS = 0.00005  # from the datagram to the first write, as it usually is
+WAKE_SECONDS = 0.0001  # from the datagram to the first write, as it usually is
 AMPLE_WAKE_SECONDS = 0.0002
 WRITE_SECONDS = 0.00002  # one write to sysfs, without the driver's time
 TIMING_MARGIN = 1.5  # switches take longer on a host that is in service
