@@ -1,6 +1,6 @@
 """`lowgear fit` on ten million lines of each log format: time, memory and growth.
 
-usage: python -m benchmarks.fit_logs [LINES]
+usage: python -m benchmarks.fit_logs [LINES [FORMAT...]]
 
 It needs 3 GB of temporary disk space. `fit` splits the requests by path and writes a trace of
 them all, which is its slowest path.
@@ -33,6 +33,22 @@ LINES = {
         f"Mar 14 {clock} lb haproxy[811]: 192.0.2.{item % 250}:41022 [14/Mar/2026:{clock}.{ms:03}] "
         f"web pool/s1 0/0/1/{took}/{took + 1} 200 612 - - ---- 9/9/4/2/0 0/0 "
         f'"GET /{app}/{item} HTTP/1.1"\n'
+    ),
+    "Envoy": lambda clock, ms, app, item, took: (
+        f'[2026-03-14T{clock}.{ms:03}Z] "GET /{app}/{item} HTTP/1.1" 200 - 0 612 {took} {took} '
+        f'"192.0.2.{item % 250}" "{AGENT}" "{item:032x}" "example.org" "192.0.2.251:8080"\n'
+    ),
+    "Caddy": lambda clock, ms, app, item, took: (
+        f'{{"level":"info","ts":"2026-03-14T{clock}.{ms:03}Z","logger":"http.log.access",'
+        f'"msg":"handled request","request":{{"method":"GET","uri":"/{app}/{item}",'
+        f'"headers":{{"User-Agent":["{AGENT}"]}}}},"duration":{took / 1000},"status":200}}\n'
+    ),
+    "logfmt": lambda clock, ms, app, item, took: (
+        f'time=2026-03-14T{clock}.{ms:03}Z level=info method=GET path="/{app}/{item}" status=200 '
+        f"duration={took}ms\n"
+    ),
+    "nginx in CRI": lambda clock, ms, *request: (
+        f"2026-03-14T{clock}.{ms:03}000123Z stdout F {LINES['nginx'](clock, ms, *request)}"
     ),
 }
 
@@ -75,7 +91,12 @@ def rows_for(kind: str, lines: int) -> list[Row]:
     short, full = measure(kind, lines // 4), measure(kind, lines)
     fits, growth = full.seconds < 60 and full.megabytes < 1000, full.seconds / short.seconds
     return [
-        Row(f"fit, {lines:,} lines of {kind}", str(full), "under 60 s and 1 GB", fits),
+        Row(
+            f"fit, {lines:,} lines of {kind}",
+            f"{full}, {full.cpu_seconds:.1f} s of CPU",
+            "under 60 s and 1 GB",
+            fits,
+        ),
         Row(
             "The same, against a quarter of the lines",
             f"{growth:.1f} times the time",
@@ -87,4 +108,4 @@ def rows_for(kind: str, lines: int) -> list[Row]:
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000
-    report([row for kind in LINES for row in rows_for(kind, count)])
+    report([row for kind in sys.argv[2:] or LINES for row in rows_for(kind, count)])

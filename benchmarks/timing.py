@@ -19,6 +19,7 @@ class Timed:
     seconds: float
     megabytes: float
     output: dict
+    cpu_seconds: float = 0.0
 
     def __str__(self):
         return f"{self.seconds:.1f} s, {self.megabytes:.0f} MB"
@@ -37,7 +38,9 @@ def lowgear(*arguments):
         errors.seek(0)
         if process.returncode:
             sys.exit(errors.read().decode())
-        return Timed(seconds, usage.ru_maxrss / 1024, json.load(output))
+        return Timed(
+            seconds, usage.ru_maxrss / 1024, json.load(output), usage.ru_utime + usage.ru_stime
+        )
 
 
 def generated_fleet(folder, servers, applications=None, count=1):

@@ -31,11 +31,6 @@ FEW = known_load(60)
 coarse_nginx_line = partial(nginx_line, tail="{duration:.3f}")
 
 
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def log(content, name="log"):
     return written(Path(name), content)
 

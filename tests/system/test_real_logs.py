@@ -1,7 +1,8 @@
-"""`lowgear fit` on what a real nginx and a real HAProxy write under a known load."""
+"""`lowgear fit` on what real nginx, HAProxy, Caddy and Apache write under a known load."""
 
 import asyncio
 import contextlib
+import os
 import socket
 import subprocess
 import time
@@ -47,6 +48,32 @@ listen web
   bind 127.0.0.1:%d
   server only 127.0.0.1:%d
 """
+CADDY = """
+{
+  admin off
+  auto_https off
+}
+http://:%d {
+  bind 127.0.0.1
+  log
+  reverse_proxy 127.0.0.1:%d
+}
+"""
+APACHE = r"""
+ServerName test
+PidFile apache.pid
+ErrorLog apache.errors
+User nobody
+Group nogroup
+LoadModule mpm_event_module /usr/lib/apache2/modules/mod_mpm_event.so
+LoadModule authz_core_module /usr/lib/apache2/modules/mod_authz_core.so
+LoadModule proxy_module /usr/lib/apache2/modules/mod_proxy.so
+LoadModule proxy_http_module /usr/lib/apache2/modules/mod_proxy_http.so
+CustomLog apache.log "%%h %%l %%u %%t \"%%r\" %%>s %%b \"%%{Referer}i\" \"%%{User-Agent}i\" %%D"
+Listen 127.0.0.1:%d
+ProxyPass / http://127.0.0.1:%d/ disablereuse=on
+"""
+LOGS = ["nginx.log", "nginx-msec.log", "nginx.jsonl", "haproxy.log", "caddy.log", "apache.log"]
 
 
 def free_port():
@@ -61,7 +88,15 @@ def is_listening(port):
 
 @contextlib.contextmanager
 def proxy(command, port, output):
-    with output.open("w") as stream, subprocess.Popen(command, stdout=stream) as process:
+    """Its start-up lines go to `output` too."""
+    folder = output.parent
+    environment = {"PATH": os.environ["PATH"], "HOME": str(folder), "TZ": "UTC"}
+    with (
+        output.open("w") as stream,
+        subprocess.Popen(
+            command, stdout=stream, stderr=stream, cwd=folder, env=environment, process_group=0
+        ) as process,
+    ):
         try:
             wait_until(lambda: process.poll() is not None or is_listening(port), command[0])
             assert process.poll() is None
@@ -88,7 +123,7 @@ async def request(port, start, path):
 
 async def offer(load, backend, ports):
     async with await asyncio.start_server(serve, sock=backend):
-        now = time.monotonic()
+        now, began = time.monotonic(), time.time()
         await asyncio.gather(
             *(
                 request(port, now + at, f"/{name}/{took}")
@@ -96,6 +131,7 @@ async def offer(load, backend, ports):
                 for port in ports
             )
         )
+    return began
 
 
 @pytest.fixture(scope="module")
@@ -111,28 +147,41 @@ def load():
 
 @pytest.fixture(scope="module")
 def logs(tmp_path_factory, load):
-    folder, nginx, haproxy = tmp_path_factory.mktemp("proxies"), free_port(), free_port()
-    backend = socket.create_server(("127.0.0.1", 0))
-    (folder / "nginx.conf").write_text(NGINX % (nginx, backend.getsockname()[1]))
-    (folder / "haproxy.cfg").write_text(HAPROXY % (haproxy, backend.getsockname()[1]))
-    with (
-        proxy(["nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf"], nginx, folder / "out"),
-        proxy(["haproxy", "-db", "-f", folder / "haproxy.cfg"], haproxy, folder / "haproxy.log"),
-    ):
-        asyncio.run(offer(load, backend, [nginx, haproxy]))
+    """The folder of the logs, and the time at which the load began."""
+    folder = tmp_path_factory.mktemp("proxies")
+    backend = socket.create_server(("127.0.0.1", 0), backlog=1000)
+    proxies = [
+        (NGINX, ["nginx", "-e", "stderr", "-p", folder, "-c"], "nginx.out"),
+        (HAPROXY, ["haproxy", "-db", "-f"], "haproxy.log"),
+        (CADDY, ["caddy", "run", "--adapter", "caddyfile", "--config"], "caddy.log"),
+        (APACHE, ["apache2", "-DFOREGROUND", "-d", folder, "-f"], "apache.out"),
+    ]
+    ports = []
+    with contextlib.ExitStack() as stack:
+        for text, command, output in proxies:
+            ports.append(free_port())
+            configuration = folder / f"{command[0]}.conf"
+            configuration.write_text(text % (ports[-1], backend.getsockname()[1]))
+            stack.enter_context(proxy([*command, configuration], ports[-1], folder / output))
+        began = asyncio.run(offer(load, backend, ports))
         wait_until(
-            lambda: all(
-                (folder / n).read_text().count("GET") == len(load)
-                for n in ("nginx.log", "haproxy.log")
-            ),
+            lambda: all((folder / name).read_text().count("GET") == len(load) for name in LOGS),
             "the last log lines",
         )
-    return folder
+    return folder, began
 
 
-@pytest.mark.parametrize("name", ["nginx.log", "nginx-msec.log", "nginx.jsonl", "haproxy.log"])
-def test_a_real_log_gives_back_the_rate_and_the_mean_work(logs, load, name):
-    result = fitted(logs / name, "--prefix=/api", "--prefix=/render", "-o", logs / "out.yaml")
+@pytest.mark.parametrize("name", LOGS)
+def test_a_real_log_gives_back_the_arrivals_and_the_mean_work(logs, load, name):
+    folder, began = logs
+    options = ["--prefix=/api", "--prefix=/render", "--traffic=trace", "-o", folder / "out.yaml"]
+    options += ["--duration-unit=us"] if name == "apache.log" else []
+    result = fitted(folder / name, *options)
+    traces = [folder / entry["trace"]["file"] for entry in result["applications"]]
+    arrivals = np.concatenate([np.loadtxt(t, delimiter=",", skiprows=1)[:, 0] for t in traces])
+    lag = arrivals.mean() / 1e6 - began - np.mean([at for at, _, _ in load])
+    print(f"{name}: arrivals {lag:+.3f} s")
+    assert abs(lag) < 0.2  # the wrong end of a request would be 0.45 s off
     assert result["requests"] == len(load)
     for application in MEAN_DURATIONS:
         durations = [took for _, owner, took in load if owner == application]

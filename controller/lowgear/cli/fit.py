@@ -16,7 +16,7 @@ from lowgear.fleet.wording import counted
 
 if TYPE_CHECKING:
     from lowgear.fitting.fit import Fit, FittedApplication
-    from lowgear.fitting.settings import Settings
+    from lowgear.fitting.options import FitOptions
 
 
 def _name(_context: click.Context, _option: click.Parameter, name: str | None) -> str | None:
@@ -51,7 +51,12 @@ def _prefixes(
     type=click.Path(dir_okay=False, path_type=Path),
     help="Write the applications to this file, and any traces beside it.",
 )
-@click.option("--speed", type=SPEED, help="The clock speed behind the durations, such as 2.4GHz.")
+@click.option(
+    "--speed",
+    type=SPEED,
+    help="The clock speed behind the durations, such as 2.4GHz. Logs are usually written "
+    "under turbo, above the base speed.",
+)
 @click.option("--by", metavar="COLUMN", help="Make one application for each value of a column.")
 @click.option(
     "--prefix",
@@ -86,12 +91,15 @@ def _prefixes(
 )
 @click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2024.")
 @click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark.")
+@click.option("--keep-repeats", is_flag=True, help="Take repeated lines for separate requests.")
 @json_option
-def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **options: Any) -> None:
+def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **given: Any) -> None:
     """Describe the traffic in request logs, for a fleet file.
 
-    Reads CSV, JSON Lines, nginx logs with $request_time and HAProxy's HTTP log, gzipped too.
-    A LOG of - is standard input.
+    Reads the logs of nginx, ingress-nginx, HAProxy, Envoy, Traefik, Caddy and AWS ALB, those of
+    Apache and gunicorn with a duration added, logfmt, JSON Lines and CSV. They may be wrapped by
+    Docker, Kubernetes, journald or syslog, and compressed with gzip, zstd, xz or bzip2. A LOG of -
+    is standard input.
 
     \b
     Example:
@@ -100,20 +108,20 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **options: A
     from lowgear import atomic
     from lowgear.fitting import writing
     from lowgear.fitting.fit import fit_logs
-    from lowgear.fitting.settings import Settings
+    from lowgear.fitting.options import FitOptions
 
-    settings = Settings(**options)
-    if settings.work and settings.duration:
+    options = FitOptions(**given)
+    if options.work and options.duration:
         raise click.UsageError("Give either --duration or --work.")
     if output:
         atomic.check_writable(output, inputs=logs)
         writing.check_replaceable(output)
-    result = fit_logs([Path("/dev/stdin") if log == Path("-") else log for log in logs], settings)
+    result = fit_logs([Path("/dev/stdin") if log == Path("-") else log for log in logs], options)
     folder = output.parent if output and output.parent != Path("/dev") else Path()
     entries = writing.write_traces(result, folder)
     if output:
         atomic.write_text(output, writing.as_yaml(entries))
-    say("\n".join(_summary(result, settings)), stderr=True)
+    say("\n".join(_summary(result, options)), stderr=True)
     for warning in result.warnings:
         warn(warning)
     if as_json:
@@ -124,12 +132,13 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **options: A
         click.echo(writing.as_yaml(entries).encode(), nl=False)  # UTF-8 in any locale
 
 
-def _summary(result: Fit, settings: Settings) -> Iterator[str]:
+def _summary(result: Fit, options: FitOptions) -> Iterator[str]:
     for source in result.sources:
         skipped = counted(sum(skip.lines for skip in source.skipped), "line")
         requests = counted(source.requests, "request")
-        speed = "" if source.size_unit == "gigacycles" else f" at {settings.speed:g} GHz"
-        yield f"{source.file} ({source.format}): {requests}, {skipped} skipped."
+        speed = "" if source.size_unit == "gigacycles" else f" at {options.speed:g} GHz"
+        kind = " in ".join([source.format, *reversed(source.wrappings)])
+        yield f"{source.file} ({kind}): {requests}, {skipped} skipped."
         yield (
             f"  '{source.time}' stamps the {source.stamp} of each, "
             f"and '{source.size}' is in {source.size_unit}{speed}."

@@ -11,8 +11,9 @@ import numpy as np
 from lowgear.errors import InputError
 from lowgear.fitting import arrivals
 from lowgear.fitting.distributions import fit_renewal
-from lowgear.fitting.reading import Requests, Source, read_logs
-from lowgear.fitting.settings import Settings
+from lowgear.fitting.logs.reading import read_logs
+from lowgear.fitting.logs.requests import Requests, Source
+from lowgear.fitting.options import FitOptions
 from lowgear.fleet import limits
 from lowgear.fleet.model import Floats, Renewal
 from lowgear.fleet.wording import counted, quoted
@@ -22,6 +23,9 @@ _LATEST = 2**53  # the last microsecond that a float holds exactly
 _FEW_REQUESTS = 500
 _LONG_SILENCE = 0.2  # of the whole log
 _MANY_ZEROS = 0.1
+_MANY_FAILURES = 0.02
+_GIANT = 100  # times the size that nine in ten requests stay under
+_GIANTS_SHARE = 0.2  # of all the work
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,19 +46,20 @@ class Fit:
     warnings: list[str]
 
 
-def fit_logs(paths: Sequence[Path], settings: Settings) -> Fit:
-    requests = read_logs(paths, settings)
+def fit_logs(paths: Sequence[Path], options: FitOptions) -> Fit:
+    requests = read_logs(paths, options)
     sources = requests.sources
     _period(requests, paths)  # before spreading could invent one
-    warnings = [*_to_arrivals(requests, settings), *_source_warnings(sources)]
+    warnings = [*_to_arrivals(requests), *requests.warnings, *_source_warnings(sources)]
     period = _period(requests, paths)
-    warnings += _waiting_warning(requests, settings, period)
+    warnings += _waiting_warning(requests, options, period)
+    warnings += _turbo_warning(sources, options)
     streams = _split(requests)
     del requests  # ten million requests should not be held twice
     warnings += _silence_warning([times for times, _ in streams.values()], period)
     warnings += [text for name, s in streams.items() for text in _size_warnings(name, s[1])]
     applications = [
-        _fitted(name, times, works, period, settings)
+        _fitted(name, times, works, period, options)
         for name, (times, works) in streams.items()
         if works.any()
     ]
@@ -65,42 +70,40 @@ def fit_logs(paths: Sequence[Path], settings: Settings) -> Fit:
 
 def _period(requests: Requests, paths: Sequence[Path]) -> float:
     """The seconds that the requests span, and one mean gap."""
-    count = len(requests.stamps)
-    if count < 2 or np.ptp(requests.stamps) == 0:
+    stamps = requests.stamps.values
+    count = len(stamps)
+    if count < 2 or np.ptp(stamps) == 0:
         raise InputError(
             f"{', '.join(map(str, paths))}: found {counted(count, 'request')}, and a rate needs "
             "at least two at different times. Give a longer log."
         )
-    if np.abs([np.min(requests.stamps), np.max(requests.stamps)]).max() > _LATEST:
+    if np.abs([stamps.min(), stamps.max()]).max() > _LATEST:
         raise InputError("The logs' times lie centuries from 1970. Check --time-unit.")
-    return float(np.ptp(requests.stamps)) / _SECOND * count / (count - 1)
+    return float(np.ptp(stamps)) / _SECOND * count / (count - 1)
 
 
-def _to_arrivals(requests: Requests, settings: Settings) -> list[str]:
+def _to_arrivals(requests: Requests) -> list[str]:
     """Make each file's stamps the times at which its requests arrived. Return warnings."""
-    stamps, works = np.frombuffer(requests.stamps), np.frombuffer(requests.works)
-    applications = np.frombuffer(requests.applications, np.int16)
-    start, coarsest = 0, 0.0
-    for seed, source in enumerate(requests.sources):
-        rows = slice(start, start + source.requests)
-        start = rows.stop
+    stamps, coarsest = requests.stamps.values, 0.0
+    traits = requests.works.values, requests.ages.values, requests.applications.values
+    for seed, (_, rows) in enumerate(requests.by_source()):
         if tick := arrivals.coarse_tick(stamps[rows]):
-            arrivals.spread(stamps[rows], works[rows], applications[rows], tick, seed)
-        if source.stamp == "end":
-            stamps[rows] -= works[rows] * (_SECOND / settings.scale / (settings.speed or 1))
+            arrivals.spread(stamps[rows], [trait[rows] for trait in traits], tick, seed)
         coarsest = max(coarsest, tick / _SECOND)
+    stamps -= requests.ages.values
     np.rint(stamps, out=stamps)
     if coarsest < 0.01:
         return []
+    how = " ($msec in nginx)" if any("nginx" in s.format for s in requests.sources) else ""
     return [
         f"The log's clock ticks every {coarsest:g} s, so requests were spread at random within "
-        "each tick, and shorter bursts are lost. Log finer times if you can ($msec in nginx)."
+        f"each tick, and shorter bursts are lost. Log finer times if you can{how}."
     ]
 
 
 def _split(requests: Requests) -> dict[str, tuple[Floats, Floats]]:
-    stamps, works = np.frombuffer(requests.stamps), np.frombuffer(requests.works)
-    applications = np.frombuffer(requests.applications, np.int16)
+    stamps, works = requests.stamps.values, requests.works.values
+    applications = requests.applications.values
     streams = {}
     for name, number in sorted(requests.grouping.numbers.items()):
         rows = applications == number
@@ -111,10 +114,10 @@ def _split(requests: Requests) -> dict[str, tuple[Floats, Floats]]:
 
 
 def _fitted(
-    name: str, times: Floats, works: Floats, period: float, settings: Settings
+    name: str, times: Floats, works: Floats, period: float, options: FitOptions
 ) -> FittedApplication:
     renewal, doubt = fit_renewal((times - times[0]) / _SECOND, works, period)
-    as_trace = settings.traffic == "trace" or (settings.traffic == "auto" and doubt is not None)
+    as_trace = options.traffic == "trace" or (options.traffic == "auto" and doubt is not None)
     return FittedApplication(name, times, works, renewal, doubt, as_trace)
 
 
@@ -138,16 +141,32 @@ def _source_warnings(sources: Sequence[Source]) -> Iterator[str]:
                 f"{source.file}: skipped {skip.lines:,} of {lines:,} lines, the first at line "
                 f"{skip.first_line:,}: {skip.cause}."
             )
+    failed = sum(skip.lines for s in sources for skip in s.skipped if skip.kind == "unfinished")
+    share = failed / (failed + sum(source.requests for source in sources))
+    if share > _MANY_FAILURES:
+        yield (
+            f"{share:.0%} of the requests got no whole answer from a server, and are not in the "
+            "rates. If the servers should have answered them, the real load is higher."
+        )
 
 
-def _waiting_warning(requests: Requests, settings: Settings, period: float) -> Iterator[str]:
+def _waiting_warning(requests: Requests, options: FitOptions, period: float) -> Iterator[str]:
     timed = [source.size for source in requests.sources if source.size_unit != "gigacycles"]
-    if settings.speed and any("cpu" not in column.casefold() for column in timed):
-        seconds = np.frombuffer(requests.works).sum() / settings.speed / settings.scale
+    if options.speed and any("cpu" not in column.casefold() for column in timed):
+        seconds = requests.works.values.sum() / options.speed / options.scale
         yield (
             "Durations logged under load include waiting for a core, a disk or another service, "
             f"so the work may be overstated. On average {seconds / period:.3g} requests were in "
             "progress; trust the work only if that is well below the number of cores."
+        )
+
+
+def _turbo_warning(sources: Sequence[Source], options: FitOptions) -> Iterator[str]:
+    if any(source.size_unit != "gigacycles" for source in sources):
+        yield (
+            "The logs were probably written under turbo. If the servers ran faster than "
+            f"{options.speed:g} GHz, the work is understated and the plan will be too slow. For "
+            "--speed, use turbostat's Bzy_MHz or perf stat's cycles per second under load."
         )
 
 
@@ -173,6 +192,14 @@ def _size_warnings(name: str, works: Floats) -> Iterator[str]:
         yield f"{quoted(name)}: {zeros:.0%} of the sizes are 0. The log is too coarse for them."
     elif len(works) < _FEW_REQUESTS:
         yield f"{quoted(name)} has only {counted(len(works), 'request')}, so its figures are rough."
+    usual = np.quantile(works[:: len(works) // 100_000 + 1], 0.9)
+    giants = works[works > _GIANT * usual]
+    if usual and giants.sum() > _GIANTS_SHARE * works.sum():
+        yield (
+            f"{quoted(name)}: {giants.sum() / works.sum():.0%} of the work is in "
+            f"{counted(len(giants), 'request')} of over {_GIANT} times the usual size. If these "
+            "are streams or long polls, the figures are wrong: remove their lines."
+        )
 
 
 def _doubt_warning(application: FittedApplication) -> str:

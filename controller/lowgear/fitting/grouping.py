@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowgear.fitting.settings import Settings
+from lowgear.fitting.options import FitOptions
 from lowgear.fleet import limits
 from lowgear.fleet.cells import factorize
 from lowgear.fleet.model import Ints
@@ -23,15 +23,15 @@ _BLANKS = ("", "-")
 class Grouping:
     """Numbers applications in the order in which they appear."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, options: FitOptions) -> None:
         self.numbers: dict[str, int] = {}
-        splits = settings.by or settings.prefixes
-        self._rest = settings.name or ("other" if splits else "app")
-        self._owners = {prefix.rstrip("/"): name for name, prefix in settings.prefixes}
+        splits = options.by or options.prefixes
+        self._rest = options.name or ("other" if splits else "app")
+        self._owners = {prefix.rstrip("/"): name for name, prefix in options.prefixes}
         longest_first = "|".join(map(re.escape, sorted(self._owners, key=len, reverse=True)))
         # A cell may be a path, a URL or a whole request line. /api does not take /apiary.
-        prefix = rf"(?:[A-Z]++ )?+(?:\w++://[^/ \n]*+)?+({longest_first})(?=[/?# \n])"
-        self._prefix_of_line = re.compile(rf"(?:{prefix})?.*\n")
+        prefix = rf"(?:[A-Z]++ |)(?:\w++://[^/ \n]*+|)({longest_first})(?=[/?# \n])"
+        self._prefix_of_line = re.compile(rf"(?:{prefix}|).*\n")
 
     def number_of_rest(self) -> int:
         return self._number(self._rest)

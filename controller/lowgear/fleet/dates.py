@@ -42,6 +42,11 @@ def is_date(cell: str) -> bool:
     return _match(cell.translate(_TO_SHAPE)) is not None
 
 
+def has_zone(cell: str) -> bool:
+    match = _match(cell.translate(_TO_SHAPE))
+    return bool(match and match["zone"])
+
+
 def _match(shape: str) -> re.Match[str] | None:
     return next(filter(None, (pattern.fullmatch(shape) for pattern in _PATTERNS)), None)
 
@@ -67,9 +72,15 @@ class _Fields:
 class Dates:
     """Reads one column. A time with no zone counts as UTC, so this machine's zone is unused."""
 
-    def __init__(self, order: DateOrder | None) -> None:
+    def __init__(self, order: DateOrder | None, *, zones_may_mix: bool = False) -> None:
         self._order = order
+        self._zones_may_mix = zones_may_mix
         self._example_by_zoning: dict[bool, str] = {}
+
+    @property
+    def zoned(self) -> bool:
+        """Whether every date so far had a time zone."""
+        return False not in self._example_by_zoning
 
     def read(self, cells: Sequence[str]) -> Floats:
         """Microseconds since 1970 for each cell; NaN where it holds no date and time."""
@@ -87,7 +98,7 @@ class Dates:
 
     def _check_zoning(self, fields: _Fields) -> None:
         self._example_by_zoning.setdefault(fields.text["zone"] is not None, fields.example)
-        if len(self._example_by_zoning) == 2:
+        if len(self._example_by_zoning) == 2 and not self._zones_may_mix:
             zoned, bare = (quoted(self._example_by_zoning[key]) for key in (True, False))
             raise Ambiguity(f"{zoned} has a time zone and {bare} has none", "", ())
 

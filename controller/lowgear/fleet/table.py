@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -30,6 +30,7 @@ class Block:
     lines: Sequence[int]
     columns: list[list[str]]
     rejected: list[tuple[int, str]] = field(default_factory=list)  # a line, and what is wrong
+    texts: Iterable[str] = ()  # the whole of each row
 
 
 def columns_called(name: str, columns: Sequence[str]) -> list[int]:
@@ -93,7 +94,7 @@ class Table:
         if len(rows) == len(lines) and set(map(len, rows)) == {width}:
             columns = [list(map(itemgetter(index), rows)) for index in wanted]
             if all(map(str.strip, columns[0])):
-                return Block(lines, columns)
+                return Block(lines, columns, texts=map("\t".join, rows))
         kept, numbers, rejected, line = [], [], [], lines.start
         for row in rows:
             text = "".join(row)
@@ -104,7 +105,8 @@ class Table:
                 rejected.append((line, f"the row does not have the header's {width} cells"))
             line += 1 + text.count("\n")
         rejected += [(lost, "a quote is not closed properly") for lost in range(line, lines.stop)]
-        return Block(numbers, [[row[index] for row in kept] for index in wanted], rejected)
+        columns = [[row[index] for row in kept] for index in wanted]
+        return Block(numbers, columns, rejected, map("\t".join, kept))
 
 
 def _header_cells(line: str, separator: str) -> list[str]:

@@ -1,18 +1,17 @@
-"""The one place that turns users' files into text: gzip, byte-order marks, UTF-16, line ends."""
+"""The one place that turns users' files into text: compression, encodings and line ends."""
 
 from __future__ import annotations
 
 import codecs
-import gzip
 import io
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
 from lowgear.errors import InputError
 from lowgear.fleet import limits
+from lowgear.fleet.compression import DamagedError, unpacked
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -25,9 +24,8 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
     b"{\\rtf": "rich text. Save it as plain text",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it, or use gzip",
-    b"\xfd7zXZ": "compressed with xz. Unpack it, or use gzip",
-    b"BZh9": "compressed with bzip2. Unpack it, or use gzip",
+    b"\x04\x22\x4d\x18": "compressed with lz4. Unpack it, or use gzip, zstd, xz or bzip2",
+    b"LPKSHHRH": "a binary journal. Export it with journalctl --file FILE -o json --all",
 }
 UNDECODED = "\ufffd"
 
@@ -40,14 +38,12 @@ def open_text(path: Path) -> Iterator[TextIO]:
     no harm in a comment or an unused column, and which no name or number may contain.
     """
     try:
-        with ExitStack() as stack:
-            stream: io.BufferedReader | gzip.GzipFile = stack.enter_context(path.open("rb"))
-            if stream.peek(2).startswith(b"\x1f\x8b"):
-                stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
-            encoding = _encoding_of(stream.peek(64)[:64], path)
-            yield stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path}: the gzip file is damaged or cut short ({error}).") from error
+        with path.open("rb") as file:
+            start, stream = unpacked(file)
+            with io.TextIOWrapper(stream, _encoding_of(start, path), errors="replace") as text:
+                yield text
+    except DamagedError as error:
+        raise InputError(f"{path}: {error}.") from error
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
 
@@ -56,24 +52,32 @@ def _encoding_of(start: bytes, path: Path) -> str:
     for magic, kind in _NOT_TEXT.items():
         if start.startswith(magic):
             raise InputError(f"{path} is {kind}.")
+    if start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:257]:
+        raise InputError(f"{path} is a tar archive. Unpack it, and give the files.")
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows as a zero beside most letters.
+    start = start[:64]
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) // 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8-sig"
 
 
-def whole_lines(stream: TextIO, path: Path) -> Iterator[str]:
-    """Yield the text in large pieces, each of which ends with a newline."""
+def whole_lines(stream: TextIO, path: Path, drop: str = "") -> Iterator[str]:
+    """Yield the text, less any `drop`, in large pieces, each of which ends with a newline."""
+    rest = ""
     while piece := stream.read(limits.LINE_LENGTH):
-        rest = stream.readline(limits.LINE_LENGTH)
-        if len(rest) == limits.LINE_LENGTH:
+        piece = rest + (piece.replace(drop, "") if drop and drop in piece else piece)
+        end = piece.rfind("\n") + 1
+        rest = piece[end:]
+        if len(rest) > limits.LINE_LENGTH:
             raise InputError(
                 f"{path} has a line longer than the limit of {limits.LINE_LENGTH:,} characters. "
                 "Give a text file with one request to a line."
             )
-        piece += rest
-        yield piece if piece.endswith("\n") else piece + "\n"
+        if end:
+            yield piece[:end]
+    if rest:
+        yield rest + "\n"

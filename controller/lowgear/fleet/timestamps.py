@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -27,6 +29,7 @@ _SECONDS_IN_A_DAY = 86_400
 _SAMPLE = 200
 
 
+@lru_cache(maxsize=1000)
 def split_unit(column: str) -> tuple[str, TimeUnit | None]:
     """The stem and unit of a name such as `duration_ms`, `durationMs` or `Duration (ms)`."""
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).casefold())
@@ -48,14 +51,19 @@ class Clock:
         self._dates = Dates(order)
         self._holds_dates: bool | None = None
 
+    @property
+    def zoned(self) -> bool:
+        """False if the column holds local times."""
+        return self._dates.zoned
+
     def read(self, cells: Sequence[str]) -> Floats:
         """A value for each cell; NaN where it holds no time."""
         return self._numbers.read(cells) if self.numeric(cells) else self._dates.read(cells)
 
     def numeric(self, cells: Sequence[str]) -> Sequence[str]:
         """The cells if the column holds plain numbers, and otherwise none."""
-        if self._holds_dates is None and cells:
-            self._holds_dates = any(is_date(cell) for cell in cells[:_SAMPLE])
+        if self._holds_dates is None and any(cells):
+            self._holds_dates = any(map(is_date, islice(filter(None, cells), _SAMPLE)))
         return () if self._holds_dates else cells
 
     def microseconds(self, values: Floats) -> Floats:

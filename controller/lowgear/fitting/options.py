@@ -1,4 +1,4 @@
-"""What the operator tells `lowgear fit`. None leaves a setting to be found from the log."""
+"""What the operator tells `lowgear fit`. None leaves an option to be found from the log."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ Stamp = Literal["start", "end"]
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitOptions:
     speed: float | None = None  # GHz, at which the logged durations were run
     time: str | None = None
     duration: str | None = None
@@ -29,3 +29,4 @@ class Settings:
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
     traffic: Literal["auto", "distribution", "trace"] = "auto"
+    keep_repeats: bool = False

@@ -1,0 +1,64 @@
+"""What a wrapping is, and the parts that several share."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from lowgear.fitting.logs.lines import Lines, Stamps
+from lowgear.fleet.dates import Dates, has_zone
+from lowgear.fleet.model import Floats
+
+ISO_TIME = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d[.,]?\d*+(?:Z|[-+]\d\d:?\d\d| UTC|)"
+# No format reads this, so it is counted as skipped. The fragment itself might be misread.
+_UNFINISHED = "(a line whose end is missing)"
+
+
+@dataclass(frozen=True)
+class Wrapping:
+    name: str
+    wraps: Callable[[str], bool]
+    # Gives one line for each line. Those that are not wrapped pass through.
+    unwrap: Callable[[Iterable[Lines]], Iterator[Lines]]
+
+
+def read_dates(cells: Sequence[str]) -> Floats:
+    return Dates(None, zones_may_mix=True).read(cells)
+
+
+def dated(cells: list[str]) -> Stamps | None:
+    example = next(filter(None, cells), None)
+    return Stamps(cells, read_dates, has_zone(example)) if example else None
+
+
+def prefix(
+    name: str, pattern: str, stamps: Callable[[list[str]], Stamps | None] = dated
+) -> Wrapping:
+    """A wrapping that starts each line. The pattern's one group is its stamp, and may be empty."""
+    match = re.compile(pattern).match
+
+    def unwrap(batches: Iterable[Lines]) -> Iterator[Lines]:
+        for lines in batches:
+            found = list(map(match, lines.texts))
+            texts = [t[m.end() :] if m else t for m, t in zip(found, lines.texts, strict=True)]
+            yield lines.unwrapped(texts, stamps([m[1] if m else "" for m in found]))
+
+    return Wrapping(name, lambda text: bool(match(text)), unwrap)
+
+
+class Fragments:
+    """Joins long lines that a container runtime cut up. The fragments of streams may alternate."""
+
+    def __init__(self) -> None:
+        self._pending: dict[Hashable, tuple[int, list[str]]] = {}
+
+    def add(self, stream: Hashable, number: int, text: str, is_last: bool) -> str:
+        """The whole line if this ends it, and otherwise a blank one."""
+        if not is_last:
+            self._pending.setdefault(stream, (number, []))[1].append(text)
+            return ""
+        return "".join([*self._pending.pop(stream)[1], text]) if stream in self._pending else text
+
+    def unfinished(self) -> Iterator[Lines]:
+        return (Lines(number, [_UNFINISHED]) for number, _ in self._pending.values())
