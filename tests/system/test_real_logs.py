@@ -105,6 +105,10 @@ def proxy(command, port, output):
             process.terminate()
 
 
+def logged(log):
+    return sum("/api/" in line or "/render/" in line for line in log.read_text().splitlines())
+
+
 async def serve(reader, writer):
     """Take as long as the path says."""
     path = (await reader.readuntil(b"\r\n\r\n")).split()[1]
@@ -165,7 +169,7 @@ def logs(tmp_path_factory, load):
             stack.enter_context(proxy([*command, configuration], ports[-1], folder / output))
         began = asyncio.run(offer(load, backend, ports))
         wait_until(
-            lambda: all((folder / name).read_text().count("GET") == len(load) for name in LOGS),
+            lambda: all(logged(folder / name) == len(load) for name in LOGS),
             "the last log lines",
         )
     return folder, began

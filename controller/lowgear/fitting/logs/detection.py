@@ -60,7 +60,7 @@ def detect(batches: Iterator[Lines], options: FitOptions) -> Detected | None:
             break
         start += more
         layers = list(_layers([text for lines in start for text in lines.texts]))
-        best = _best(list(_readings(layers, options)))
+        best = _best(list(_readings(layers, options)), layers[-1])
         if best and len(best.lines) >= _CONVINCING_LINES:
             break
     if best is None:
@@ -116,13 +116,13 @@ def _requests_in(layer: _Layer, log: Log, options: FitOptions) -> set[int]:
     }
 
 
-def _best(readings: Sequence[_Reading]) -> _Reading | None:
+def _best(readings: Sequence[_Reading], innermost: _Layer) -> _Reading | None:
     """The most preferred reading of the lines that most of the log is made of."""
     most = max((reading.lines for reading in readings), key=len, default=set())
     if most:
         return next(r for r in readings if 10 * len(r.lines & most) >= len(most))
-    # Reading will fail. The innermost text gives the advice that applies.
-    return max(readings, key=lambda reading: len(reading.layer.wrappings), default=None)
+    # Reading will fail. Only the innermost text gives advice that applies.
+    return next((reading for reading in readings if reading.layer is innermost), None)
 
 
 def _unknown(layer: _Layer) -> str:
