@@ -177,8 +177,8 @@ class Gearbox:
             return
         # A lull ends with the rise after its fall, or before that fall is made.
         if wanted > self._engaged:
-            self._end_lull(now)
             self._switch(now)
+            self._end_lull(now)
         elif self._fall_due is not None:
             self._end_lull(now)
 
