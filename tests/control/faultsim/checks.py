@@ -110,6 +110,8 @@ class Checks:
                 )
 
     def mute_agents_are_lost(self, status):
+        if self.world.state.failed and self.world.now - self.world.last_write < REACTION:
+            return  # a roll-back may just have brought it back into the fleet
         for agent in status.agents:
             host = self.world.servers.get(agent.name)
             if host and agent.HasField("planned_speed") and self._has_ignored(host, self.world.now):

@@ -93,6 +93,10 @@ class World:
     def state(self):
         return self.store.rollout() if self.controller is None else self.controller.conductor.state
 
+    @property
+    def last_write(self):
+        return self._writes[-1]
+
     def wait(self, seconds):
         self.loop.run_until_complete(asyncio.sleep(seconds))
         self._raise_errors()
