@@ -18,7 +18,8 @@ def probe(sysfs, *options):
 def unpack(shared, name, folder):
     with tarfile.open(shared / f"data/sysfs/{name}.tar.gz") as archive:
         files = (m for m in archive if m.isfile() and not re.search("/(cache|cpuidle)/", m.name))
-        archive.extractall(folder, files, filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
+        archive.extractall(folder, files)
     return folder / name / "sys"
 
 
