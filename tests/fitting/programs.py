@@ -21,6 +21,10 @@ def nginx(start, took, path, status=200, method="GET", upstream=None):
     return f"{combined(end, path, status, method)} rt={took:.3f} urt={upstream} {end:.3f}"
 
 
+def nginx_status_first(start, took, path, status=200, method="GET"):
+    return f'{start + took:.3f} {status} "{method} {path} HTTP/1.1" 499 {took:.3f}'
+
+
 def nginx_json(start, took, path, status=200, method="GET", upstream=None):
     record = {"time": iso(start + took), "request": f"{method} {path} HTTP/1.1"}
     record |= {"status": str(status), "request_time": took}
@@ -129,7 +133,7 @@ def logger_json(start, took, path, status=200, method="GET"):
 WHOLE_SECONDS = [ingress_nginx, apache, gunicorn, haproxy_clf, traefik]
 PROGRAMS = [
     *(nginx, nginx_json, haproxy, envoy, istio, envoy_json, traefik_json, caddy, caddy_console),
-    *(alb, logfmt, logger_json, *WHOLE_SECONDS),
+    *(nginx_status_first, alb, logfmt, logger_json, *WHOLE_SECONDS),
 ]
 
 

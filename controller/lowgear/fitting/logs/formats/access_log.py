@@ -104,5 +104,5 @@ def _variable(label: str, value: str, earlier: list[str]) -> str:
         return f"timer{position}" if "request_time" in earlier else "request_time"
     if "status" in earlier:
         return f"field{position}" if earlier[-1] == "status" else f"extra{position}"
-    is_status = "request" in earlier and re.fullmatch(r"[0-5]\d\d", value)
+    is_status = _RECOGNISED.keys() & earlier and re.fullmatch(r"[0-5]\d\d", value)
     return "status" if is_status else f"field{position}"
