@@ -103,7 +103,8 @@ def check_host(
             f"The plan counts on {plan.cores} cores, and this server has only {name_cpus(cpus)}. "
             "Correct `cores` in the fleet file, or the agent's --cpus."
         )
-    if slow := [policy for policy in policies if policy.highest < plan.busy]:
+    # A pause asks for all that there is, and is needed most when a cap has come.
+    if slow := [p for p in policies if p.highest < plan.busy and not (plan.paused and p.cap)]:
         some = ", or leave the slower CPUs out with --cpus" if len(slow) < len(policies) else ""
         slowest = min(slow, key=lambda policy: policy.highest)
         limit = f"the limit there is {ghz(slowest.highest)}"
@@ -120,7 +121,14 @@ def check_host(
 def caveats(plan: SpeedPlan, policies: Sequence[CpuPolicy], activity: Activity) -> list[str]:
     """Where the host may fall short of a plan that it accepts."""
     found = []
-    if turbo := [policy for policy in policies if policy.sustained < plan.busy]:
+    if short := [policy for policy in policies if policy.highest < plan.busy]:
+        slowest = min(short, key=lambda policy: policy.highest)
+        cause = f", set by {slowest.cap.cause}. {slowest.cap.fix}" if slowest.cap else "."
+        found.append(
+            f"{cpus_of(short)} cannot reach the planned {ghz(plan.busy)}, so requests may be late. "
+            f"The limit there is now {ghz(slowest.highest)}{cause}"
+        )
+    if turbo := [policy for policy in policies if policy.sustained < plan.busy <= policy.highest]:
         found.append(
             f"{ghz(plan.busy)} is a turbo speed on {cpus_of(turbo)}, "
             "which the hardware grants only when power and heat allow."

@@ -94,8 +94,10 @@ class ServerRole:
 
     async def apply(self, assignment: pb.Assignment) -> None:
         plan, processor = read_plan(assignment), self._processor
+        known = processor.policies
         self._unfinished |= processor.notice_hotplug()
         processor.notice_limits()
+        self._unfinished |= processor.policies != known  # in case this plan is rejected
         check_host(plan, processor.policies, processor.cpus, self._settings.activity)
         in_force = self._plan
         try:
@@ -117,7 +119,7 @@ class ServerRole:
         now = time.monotonic()
         if now - self._audited >= 0.9 * AUDIT_SECONDS:
             self._audited = now
-            if self._processor.notice_hotplug():
+            if self._processor.notice_hotplug() or self._processor.watch_limits():
                 self._follow_plan()
             if mismatch := self._processor.audit():
                 self._note_tampering(mismatch, now)

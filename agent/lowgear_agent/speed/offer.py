@@ -38,13 +38,14 @@ class Offer:
 
     @property
     def turbo_off(self) -> bool:
-        return self._turbo_switch is False
+        return self._turbo_switch is False and not self._lists_turbo()
 
     def allowed(self) -> int:
         """The highest speed worth asking for, caps aside."""
         # A policy's own switch is not trusted this far: asking for too much does no harm.
-        off = self.turbo_off and read_optional(self._folder.parent / "boost") != "1"
-        return min(self.top, self.base) if off and self.base else self.top
+        if self._turbo_switch is not False or read_optional(self._folder.parent / "boost") == "1":
+            return self.top
+        return self._listed[-1] if self._lists_turbo() else min(self.top, self.base or self.top)
 
     def steps(self) -> list[int]:
         """The speeds that the driver does not round down; none if it takes any speed."""
@@ -104,6 +105,10 @@ class Offer:
         if self._driver == "pcc-cpufreq":
             return "pcc-cpufreq only advises it. Choose OS control in the firmware's power profile."
         return None
+
+    def _lists_turbo(self) -> bool:
+        """powernv's table goes on above the base speed, and `boost` only adds steps beyond it."""
+        return 0 < _number(self._folder / "cpuinfo_nominal_freq") < max(self._listed, default=0)
 
     def _find_turbo_switch(self) -> bool | None:
         """Whether turbo is allowed, or None if nothing says."""

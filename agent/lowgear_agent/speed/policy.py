@@ -106,6 +106,15 @@ def find_policies(machine: Machine, cpus: frozenset[int] | None) -> list[CpuPoli
     return policies
 
 
+def limits_changed(machine: Machine, policy: CpuPolicy) -> bool:
+    """Whether a cap, turbo or a firmware mode has come or gone since this policy was read."""
+    try:
+        now = _read_policy(machine, policy.path)
+    except (OSError, ValueError):
+        return False  # going offline, or left to the audit
+    return (now.highest, now.firmware_mode) != (policy.highest, policy.firmware_mode)
+
+
 def split_cores(machine: Machine, cpus: frozenset[int]) -> str | None:
     """What is wrong, if these CPUs hold only some of a core's threads."""
     if not (others := machine.other_threads(cpus)):

@@ -18,12 +18,13 @@ from lowgear_agent.speed.dials import Dial, engaged_dial
 from lowgear_agent.speed.files import MAX, SETTLE_PAUSES, Claims
 from lowgear_agent.speed.gearbox import Gearbox
 from lowgear_agent.speed.originals import Originals
-from lowgear_agent.speed.policy import CpuPolicy, find_policies, ghz, split_cores
+from lowgear_agent.speed.policy import CpuPolicy, find_policies, ghz, limits_changed, split_cores
 from lowgear_agent.sysfs import Machine, name_cpus
 
 log = logging.getLogger(__name__)
 
 AUDITED_AT_ONCE = 8  # policies; reading hundreds each second would cost more than all else
+LOOKS_PER_NEW_CAP = 10  # a cap that comes is only news, but one that goes is speed to take back
 LOOKS_BEFORE_REWRITE = 3  # by then the kernel has settled, so someone else has written
 
 
@@ -52,6 +53,7 @@ class Processor:
         self._gears: Sequence[int] = ()
         self._cores = 1
         self._audits = itertools.count()
+        self._cap_looks = itertools.count(1)
         self.cpus = machine.present() if cpus is None else cpus
         self.online = self.cpus & machine.online()
         self._timed_dials = 0
@@ -108,7 +110,9 @@ class Processor:
         """Check the next few policies. If others changed any, put all back and say what it was."""
         dials = self._active()
         rounds = max(1, math.ceil(len(dials) / AUDITED_AT_ONCE))
-        mismatches = self._mismatches(dials[next(self._audits) % rounds :: rounds], exact=False)
+        due = dials[next(self._audits) % rounds :: rounds]
+        refused = [dial for dial in dials if dial.khz is None]  # they may have missed a rise
+        mismatches = self._mismatches(list(dict.fromkeys(refused + due)), exact=False)
         if mismatches:
             self._repair(dials)  # a tool that changed one has most likely changed the rest
         return next(iter(mismatches.values()), None)
@@ -131,6 +135,17 @@ class Processor:
         """Catch up with caps that were set or lifted. The next `run_at` goes by them."""
         with suppress(AgentError):  # a pause must go ahead on what is known
             self.policies = self._claim()
+
+    def watch_limits(self) -> bool:
+        """Look at a policy or two for caps that came or went. If any did, call `run_at` again."""
+        look, known = next(self._cap_looks), self.policies
+        capped = [policy for policy in known if policy.cap]
+        sample = [capped[look % len(capped)]] if capped else []
+        if look % LOOKS_PER_NEW_CAP == 0:
+            sample.append(known[look // LOOKS_PER_NEW_CAP % len(known)])
+        if any(limits_changed(self._machine, policy) for policy in sample):
+            self.notice_limits()
+        return self.policies != known
 
     def release(self) -> None:
         """Give the policies back as they were found, but keep other agents off them."""
