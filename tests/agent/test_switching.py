@@ -175,3 +175,21 @@ def test_a_driver_that_turns_slow_is_noticed_and_so_is_its_recovery(host, driver
     driver.seconds = 0.00001
     until(lambda: server.tell(0) or host.khz() == 1_200_000)
     assert server.warnings() == ""
+
+
+def test_timing_switches_ends_in_no_fall_if_a_request_came_meanwhile(bare_host, driver, processor):
+    def note_speed():
+        if not written:
+            speed_loop.start()
+            until(lambda: gearbox._newest == 1)
+        written.append(bare_host.khz(0))
+
+    gearbox, written = processor.gearbox, []
+    speed_loop = threading.Thread(target=gearbox.follow_count, args=[1])
+    processor.run_at(LADDER[::3], cores=1)
+    gearbox.follow_count(0)
+    driver.on_write = note_speed
+    gearbox.rehearse()
+    speed_loop.join()
+    driver.on_write = lambda: None
+    assert min(written) == LADDER[3]

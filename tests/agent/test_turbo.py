@@ -311,3 +311,15 @@ def test_the_speed_delivered_is_judged_by_the_kernels_reading_or_else_by_the_wor
     (one_slow_cpu,) = judge({2_000_000: [1_999_000, 1_500_000, 2_600_000]}, {2_000_000: 9})
     assert (one_slow_cpu.delivered, one_slow_cpu.source) == (1.5, "kernel")
     assert judge({2_000_000: []}, {2_000_000: 9}) == []
+
+
+@pytest.mark.parametrize(
+    ("clock", "low", "base", "turbo"), [(83_300, 6, 22, 29), (133_300, 4, 10, 14)]
+)
+def test_an_atoms_steps_follow_its_bus_clock(bare_host, clock, low, base, turbo):
+    bare_host.add_range_policy("intel_cpufreq", clock * low, clock * turbo)
+    total = turbo - low + 1
+    percent = 100 - 256 * (base - low + 1) // total * 100 // 256
+    set_intel(bare_host, num_pstates=total, turbo_pct=percent)
+    (group,) = findings(bare_host)["groups"]
+    assert group["steps"] == [clock * ratio / 1e6 for ratio in range(low, base + 1)]

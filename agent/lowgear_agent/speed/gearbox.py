@@ -73,8 +73,7 @@ class Gearbox:
     def load(self, dials: Sequence[Dial], gears: Sequence[int], cores: int) -> None:
         """Drive these dials from now on. Gear n is the speed in kHz with n requests present."""
         with self.lock:
-            if (nap := self._nap_ends - time.monotonic()) > 0:
-                time.sleep(nap)  # nothing may fall while no rise would be heard of
+            self._wait_out_nap()
             self._meter(time.monotonic())
             self._dials, self._cores = dials, cores
             self._gears, self._top = gears or (0,), max(gears, default=0)
@@ -87,6 +86,7 @@ class Gearbox:
         if not self._paced:
             return
         with self.lock:
+            self._wait_out_nap()
             self._meter(started := time.monotonic())
             for switch in range(TIMED_SWITCHES + 1):
                 began = time.monotonic()
@@ -153,6 +153,11 @@ class Gearbox:
             self._falls.notify()
         if faller:
             faller.join()
+
+    def _wait_out_nap(self) -> None:
+        """Nothing may fall while no rise would be heard of."""
+        if (nap := self._nap_ends - time.monotonic()) > 0:
+            time.sleep(nap)
 
     def _meter(self, now: float) -> None:
         if now <= self._metered:
@@ -235,9 +240,10 @@ class Gearbox:
     def _turn_all(self) -> None:
         """Put each dial in its gear, whatever that costs."""
         busy, too_slow = self._busy_cpus, self.too_slow
-        self._engaged = self._gear(self.count)
+        present = max(self.count, self._newest, key=self._gear)  # a rise may wait for the lock
+        self._engaged = self._gear(present)
         self._lull_began = self._fall_due = None
         for dial in self._dials:
-            count = self.count if busy is None else len(busy & dial.policy.cpus)
+            count = present if busy is None else len(busy & dial.policy.cpus)
             with suppress(OSError):  # likewise left to the next audit
                 dial.follow(None if too_slow else count)

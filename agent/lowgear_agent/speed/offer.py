@@ -33,6 +33,7 @@ class Offer:
         self.table = sorted({*self._listed, *_speeds(folder / "scaling_boost_frequencies")})
         self.lowest = self.table[0] if self.table else int(read(folder / "cpuinfo_min_freq"))
         self.top = self.table[-1] if self.table else int(read(folder / "cpuinfo_max_freq"))
+        self._stride = self._find_stride()
         self._turbo_switch = self._find_turbo_switch()
         self.base = self._find_base()  # where turbo begins; 0 if the host does not say
 
@@ -52,9 +53,9 @@ class Offer:
         if self.table:
             return self.table
         if self._driver in INTEL_DRIVERS:
-            return self._tenths()
+            return self._p_states()
         if self._driver == "cppc_cpufreq":
-            return self._cppc_levels() or self._tenths()
+            return self._cppc_levels() or self._p_states()
         return []
 
     def cap(self) -> Cap | None:
@@ -118,6 +119,15 @@ class Offer:
         states = {read_optional(path) for path in switches}
         return False if "0" in states else True if "1" in states else None
 
+    def _find_stride(self) -> int:
+        """From one P-state to the next: 100 MHz, except that an Atom's is its bus clock."""
+        if self._driver in INTEL_DRIVERS and (self.lowest % P_STATE_KHZ or self.top % P_STATE_KHZ):
+            gaps = _number(self._intel / "num_pstates") - 1
+            stride = (self.top - self.lowest) // gaps if gaps > 0 else 0
+            if stride and not self.lowest % stride and not self.top % stride:
+                return stride
+        return P_STATE_KHZ
+
     def _find_base(self) -> int:
         if listed := self._listed:
             if len(listed) > 1 and listed[-1] - listed[-2] == 1000:
@@ -136,17 +146,17 @@ class Offer:
                 range(1, total + 1),
                 key=lambda count: abs(100 - (256 * count // total) * 100 // 256 - int(percent)),
             )
-            return self.lowest + (held - 1) * P_STATE_KHZ
+            return self.lowest + (held - 1) * self._stride
         return 0
 
     def _intel_percent(self, percent: int) -> int:
         """A share of the highest turbo speed, which cpuinfo_max_freq omits while turbo is off."""
-        last = self.lowest + (_number(self._intel / "num_pstates") - 1) * P_STATE_KHZ
+        last = self.lowest + (_number(self._intel / "num_pstates") - 1) * self._stride
         return max(self.top, last) * percent // 100
 
-    def _tenths(self) -> list[int]:
-        first = (self.lowest // P_STATE_KHZ + 1) * P_STATE_KHZ
-        between = range(first, self.top, P_STATE_KHZ)
+    def _p_states(self) -> list[int]:
+        first = (self.lowest // self._stride + 1) * self._stride
+        between = range(first, self.top, self._stride)
         return sorted({self.lowest, *between, min(self.base or self.top, self.top), self.top})
 
     def _cppc_levels(self) -> list[int]:
