@@ -15,6 +15,12 @@ def test_random_schedules_keep_the_promises():
     assert failure is None, failure
 
 
+def test_a_returning_server_is_not_sped_up_over_and_over_while_another_rejects():
+    schedule = [("push", 525059), ("wait", 14), ("agent_fault", "s3", "killed"), ("push", 753634)]
+    schedule += [("wait", 2), ("agent_fault", "s2", "rejecting"), ("wait", 25)]
+    assert schedules.failure_of(22293, schedule) is None
+
+
 def forget_that_others_stand_in(monkeypatch):
     above_plan = rollout.above_plan
 

@@ -281,8 +281,9 @@ def _end_drain(state: Rollout, layouts: Layouts, view: View) -> Rollout:
     if state.draining:
         state = replace(state, draining=frozenset())
     if state.boosted and state.routed.keys() <= view.steady:
-        released = _no_longer_behind(state, view.servers.attached)  # those may be about to confirm
+        released = _no_longer_behind(state, view.servers.applied)
         needed = _needing_boost(state, layouts, view) | _needing_boost(released, layouts, view)
+        needed |= view.servers.attached.intersection(state.behind)  # it may be about to confirm
         return replace(state, boosted=state.boosted & needed)
     return state
 

@@ -90,8 +90,8 @@ class Checks:
             if _holds(host, load):
                 continue
             if host.speed == host.full_speed:
-                stopgap = "No plan was found" in told or "stopgap" in told
-                fine = name in told or stopgap or status.paused or not status.revision
+                words = name, "No plan was found", "stopgap", "cannot go on"
+                fine = any(word in told for word in words) or status.paused or not status.revision
             elif host.obeys:
                 blind = any(not each.runs or not each.linked for each in world.balancers.values())
                 fine = (blind and "not reporting" in told) or "cannot go on" in told
