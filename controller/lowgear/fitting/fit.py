@@ -23,6 +23,11 @@ _LATEST = 2**53  # the last microsecond that a float holds exactly
 _FEW_REQUESTS = 500
 _LONG_SILENCE = 0.2  # of the whole log
 _MANY_ZEROS = 0.1
+_MANY_UNREAD = 0.05
+_IF_REQUESTS = (
+    " If these are requests that no other line records, the rates are too low: give each layout "
+    "of line as a file of its own."
+)
 _MANY_FAILURES = 0.02
 _GIANT = 100  # times the size that nine in ten requests stay under
 _GIANTS_SHARE = 0.2  # of all the work
@@ -137,9 +142,10 @@ def _source_warnings(sources: Sequence[Source]) -> Iterator[str]:
     for source in sources:
         lines = source.requests + sum(skip.lines for skip in source.skipped)
         for skip in source.skipped:
+            many_unread = skip.kind == "unreadable" and skip.lines > _MANY_UNREAD * lines
             yield (
                 f"{source.file}: skipped {skip.lines:,} of {lines:,} lines, the first at line "
-                f"{skip.first_line:,}: {skip.cause}."
+                f"{skip.first_line:,}: {skip.cause}.{_IF_REQUESTS if many_unread else ''}"
             )
     failed = sum(skip.lines for s in sources for skip in s.skipped if skip.kind == "unfinished")
     share = failed / (failed + sum(source.requests for source in sources))

@@ -28,6 +28,7 @@ class Durations:
     def __init__(self, column: str, unit: TimeUnit | None, numbers: Numbers) -> None:
         self._column = column
         self._numbers = numbers
+        self.may_be_milliseconds = False  # though they were taken for nginx's seconds
         self._stem, named = split_unit(column)
         self.unit: TimeUnit | None = unit or named or ("ms" if column in _HAPROXY_TIMERS else None)
 
@@ -52,6 +53,7 @@ class Durations:
         """Other programs borrow nginx's names for other units, but not its three decimals."""
         decimals = max(len(cell.strip().replace(",", ".").partition(".")[2]) for cell in cells)
         if self._stem in _NGINX_TIMERS and (decimals == 3 or np.median(values) < 1):
+            self.may_be_milliseconds = bool(np.median(values) >= 1)
             return "s"
         doubt = f"the duration {quoted(cells[0])} in {quoted(self._column)} has no unit"
         raise Ambiguity(doubt, "duration_unit", ("s", "ms", "us", "ns"))

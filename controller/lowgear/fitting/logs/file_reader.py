@@ -95,6 +95,11 @@ class FileReader:
     def _doubts(self) -> Iterator[str]:
         log, given = self._found.log, self._options.duration_unit
         yield from log.doubts
+        if self._durations.may_be_milliseconds and "nginx" not in log.kind:
+            yield (
+                f"{quoted(self._columns.size)} was read as seconds, as nginx writes it, so most "
+                "requests took over a second. If it is in milliseconds, add --duration-unit ms."
+            )
         fixed = log.units.get(self._columns.size)
         if given and fixed and given != fixed:
             yield f"{log.kind} logs durations in {fixed}, but --duration-unit made them {given}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
@@ -15,6 +16,13 @@ from lowgear.fleet.timestamps import TimeUnit
 
 # Each block comes with the lines that it was cut from, if it has one row to a line.
 Blocks = Iterator[tuple[Block, Lines | None]]
+
+# What journald and syslog write in place of lines.
+_LOSS = re.compile(r"Suppressed \d+ messages|due to rate-limiting|message repeated \d+ times")
+_LOST = (
+    "the system's logger says that it dropped lines. If they were requests, the rates are too "
+    "low: log to a file, or turn off its rate limit and its folding of repeats"
+)
 
 
 class Rows(Protocol):
@@ -48,7 +56,7 @@ def block_of(lines: Lines, parsed: Sequence[object], columns: list[list[str]], c
     if all(parsed):
         return Block(numbers, columns, texts=lines.texts)
     rejected = [
-        (number, cause)
+        (number, _LOST if _LOSS.search(text) else cause)
         for number, text, result in zip(numbers, lines.texts, parsed, strict=True)
         if not result and text.strip()
     ]

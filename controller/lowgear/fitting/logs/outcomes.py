@@ -68,11 +68,16 @@ def _haproxy_state(cell: str) -> Omission | None:
     return Omission("unfinished", f"HAProxy's termination state is {quoted(cell[:2])}")
 
 
-# By a column's name, without its punctuation. The first that objects gives the cause.
+# Columns' names, without their punctuation.
+METHODS = ("method", "requestmethod", "httpmethod", "request", "requestline")
+STATUSES = (
+    *("status", "statuscode", "httpstatus", "httpstatuscode", "responsestatus"),
+    *("responsecode", "code", "downstreamstatus", "elbstatuscode"),
+)
+# The first that objects gives the cause.
 _JUDGES = (
-    (("method", "requestmethod", "httpmethod", "request", "requestline"), _method, "CONNECT"),
-    (("status", "statuscode", "httpstatus", "httpstatuscode", "responsestatus"), _status, ""),
-    (("responsecode", "code", "downstreamstatus", "elbstatuscode"), _status, ""),
+    (METHODS, _method, "CONNECT"),
+    (STATUSES, _status, ""),
     (("responseflags",), _envoy_flags, ""),
     (("terminationstate",), _haproxy_state, ""),
 )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from lowgear.fitting.logs.patterns import IN_QUOTES, PatternRows
@@ -25,30 +25,45 @@ _LABELS = {
     "uht": "upstream_header_time",
     "uct": "upstream_connect_time",
 }
+# By name, or by place with and without a virtual host first. X-Forwarded-For may be the client.
+_CLIENTS = ("remote_addr", "field1", "field2")
+_USERS = ("remote_user", "field3", "field4")
 _NGINX_TIMER = re.compile(r"(?:-, )*\d{1,6}\.\d{3}(?:(?:, | : ).*)?")
 
 Fields = dict[str, str]  # each variable's value in one line
 
 
-def rows_of(log_format: str, description: str) -> PatternRows:
-    """Take a `log_format` apart. A variable runs up to the character that follows it."""
+def rows_of(
+    log_format: str, description: str, patterns: Mapping[str, str] | None = None
+) -> PatternRows:
+    """Take a `log_format` apart. A variable runs up to the character that follows it,
+    unless `patterns` has one for it.
+    """
     pieces = _VARIABLE.split(log_format)
     parts, seen = [re.escape(pieces[0])], set[str]()
     for braced, bare, following in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
         name = braced or bare
         group = f"?P<{name}>" if name.isidentifier() and name not in seen else "?:"
-        parts += [f"({group}{_pattern(name, following[:1])})", re.escape(following)]
+        pattern = (patterns or {}).get(name) or _pattern(name, following)
+        parts += [f"({group}{pattern})", re.escape(following)]
         seen.add(name)
     return PatternRows(parts, description)
 
 
-def _pattern(variable: str, stop: str) -> str:
+def _pattern(variable: str, following: str) -> str:
+    stop = following[:1]
     if variable in ("time_local", "time_iso8601"):
         return _RECOGNISED[variable].pattern
     if stop == '"':
         return IN_QUOTES
     value = f"[^{re.escape(stop or ' ')}]*+"
-    may_be_list = variable.startswith(("upstream_", "timer", "extra")) or "forwarded" in variable
+    if following == " [" and variable in _USERS:
+        return rf'{value}(?: [^ \["]++)*'  # a user's name may have spaces
+    may_be_list = (
+        variable.startswith(("upstream_", "timer", "extra"))
+        or "forwarded" in variable
+        or variable in _CLIENTS
+    )
     return value + _MORE_VALUES.format(value) if may_be_list and stop in " " else value
 
 

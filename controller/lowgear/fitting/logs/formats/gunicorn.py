@@ -18,6 +18,7 @@ def recognise(sample: Sequence[str], _options: FitOptions) -> Log | None:
         if "time_local" in lines[0] and (names := labelled or access_log.extras(lines, _SECONDS)):
             name = labelled[0] if labelled else "duration"
             log_format = access_log.renamed(log_format, names[0], name)
-            rows = access_log.rows_of(log_format, "gunicorn's log format")
+            # An nginx in front may log the same requests to the same stream, with three decimals.
+            rows = access_log.rows_of(log_format, "gunicorn's log format", {name: _SECONDS})
             return Log("gunicorn", rows, stamp="end", duration=name, units={name: "s"})
     return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from lowgear.fitting.logs.columns import has_size
+from lowgear.fitting.logs.events import requests_among
 from lowgear.fitting.logs.log import Log
 from lowgear.fitting.logs.records import JsonRows, records_in
 from lowgear.fitting.options import FitOptions
@@ -21,7 +22,7 @@ def recognise(sample: Sequence[str], options: FitOptions) -> Log | None:
         return None
     # Start-up lines and errors have other keys, which must not be taken for the time.
     shapes = {tuple(JsonRows([record]).columns): record for record in records}
-    sized = [record for columns, record in shapes.items() if has_size(columns, options)]
-    rows = JsonRows(sized or shapes.values())
+    requests, screens = requests_among([keys for keys in shapes if has_size(keys, options)])
+    rows = JsonRows(shapes[keys] for keys in requests or shapes)
     at_end = any(split_unit(column)[0] in _LEVELS | _NGINX for column in rows.columns)
-    return Log("JSON Lines", rows, stamp="end" if at_end else None)
+    return Log("JSON Lines", rows, stamp="end" if at_end else None, screens=screens)

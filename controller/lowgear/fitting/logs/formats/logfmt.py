@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from operator import itemgetter
 
 from lowgear.fitting.logs.columns import has_size
+from lowgear.fitting.logs.events import requests_among
 from lowgear.fitting.logs.lines import Lines
 from lowgear.fitting.logs.log import Blocks, Log, block_of
 from lowgear.fitting.logs.patterns import IN_QUOTES, match_all
@@ -62,7 +63,8 @@ def recognise(sample: Sequence[str], options: FitOptions) -> Log | None:
     # Heroku's router calls its duration `service`, which elsewhere is a name.
     if routed := Counter(tuple(r) for r in records if re.fullmatch(r"\d+ms", r.get("service", ""))):
         return Log("logfmt", _Rows(routed), stamp="end", duration="service")
-    sized = Counter({keys: count for keys, count in shapes.items() if has_size(keys, options)})
+    requests, screens = requests_among([keys for keys in shapes if has_size(keys, options)])
+    sized = Counter({keys: shapes[keys] for keys in requests})
     if sized or 2 * len(records) > sum(map(bool, sample)):
-        return Log("logfmt", _Rows(sized or shapes), stamp="end")
+        return Log("logfmt", _Rows(sized or shapes), stamp="end", screens=screens)
     return None

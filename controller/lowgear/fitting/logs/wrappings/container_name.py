@@ -2,4 +2,8 @@
 
 from lowgear.fitting.logs.wrappings.wrapping import prefix
 
-WRAPPING = prefix("container name", r"(?:\[pod/[^ \]]++\]|[A-Za-z][\w.@-]*+ ++\|) ()")
+_NAME = r"(?:\[pod/[^ \]]++\]|[A-Za-z][\w.@-]*+ ++\|)"
+_COLOUR = r"(?:\x1b\[[\d;]*+m|)"
+_PLAIN = r"(?:\x1b\[0m|)"
+
+WRAPPING = prefix("container name", f"{_COLOUR}{_NAME}{_PLAIN} {_PLAIN}()")
