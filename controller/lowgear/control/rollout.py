@@ -92,6 +92,11 @@ class Agents:
     holding: Mapping[str, int] = field(default_factory=dict)  # what those kept, where we know
     excused: frozenset[str] = frozenset()  # out of service, so their answers do not matter
 
+    @property
+    def ready(self) -> frozenset[str]:
+        """One that has left may hold its current assignment, but could not confirm another."""
+        return self.applied & self.attached
+
 
 @dataclass(frozen=True)
 class View:
@@ -281,7 +286,7 @@ def _end_drain(state: Rollout, layouts: Layouts, view: View) -> Rollout:
     if state.draining:
         state = replace(state, draining=frozenset())
     if state.boosted and state.routed.keys() <= view.steady:
-        released = _no_longer_behind(state, view.servers.applied)
+        released = _no_longer_behind(state, view.servers.ready)
         needed = _needing_boost(state, layouts, view) | _needing_boost(released, layouts, view)
         needed |= view.servers.attached.intersection(state.behind)  # it may be about to confirm
         return replace(state, boosted=state.boosted & needed)
@@ -315,9 +320,9 @@ def _release(state: Rollout, layouts: Layouts, view: View) -> Rollout:
     takes the same care as `_move_traffic`.
     """
     servers, avoided = view.servers, view.avoided
-    if servers.applied.isdisjoint(state.behind):
+    if servers.ready.isdisjoint(state.behind):
         return state
-    released = _no_longer_behind(state, servers.applied)
+    released = _no_longer_behind(state, servers.ready)
     staying = routing_in_force(state, layouts, avoided)
     if harmed_by(routing_in_force(released, layouts, avoided), staying):
         return state
