@@ -19,7 +19,7 @@ import psutil
 
 from benchmarks.results import Row, report
 from lowgear_agent.client import REPEAT_SECONDS
-from lowgear_agent.sysfs import Machine
+from lowgear_agent.host.sysfs import Machine
 from tests.agent.harness import AgentProcess, run_arguments, until
 from tests.agent.real_controller import RealController
 from tests.agent.trees import Host

@@ -4,7 +4,7 @@ from benchmarks import reference
 from benchmarks.results import Row, report
 from benchmarks.timing import EXAMPLES, lowgear
 from lowgear.cli.options import read_fleet
-from lowgear.fleet.policy_file import policy_from_json
+from lowgear.files.policy_file import policy_from_json
 
 BOTH = ("--ladder", "--smooth")
 CASES = [

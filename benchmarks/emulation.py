@@ -7,8 +7,8 @@ from unittest import mock
 
 from benchmarks.results import Row, report
 from benchmarks.timing import EXAMPLES, lowgear
-from lowgear.fleet.policy_file import save_policy
-from lowgear.fleet.reader import load_fleet
+from lowgear.files.fleet_file import load_fleet
+from lowgear.files.policy_file import save_policy
 from lowgear.planning.planner import plan
 from lowgear.simulation.simulator import simulate
 

@@ -11,9 +11,16 @@ import numpy as np
 
 from benchmarks.results import Row, report
 from lowgear import load_fleet, plan
-from lowgear.control.layout import lay_out
-from lowgear.control.site import RealSite
-from tests.agent.traffic import AssignedServer, GuardedServer, Traffic, as_released, replay, steady
+from lowgear.control.revisions.addresses import RealAddresses
+from lowgear.control.revisions.config import configure
+from tests.agent.server.traffic import (
+    AssignedServer,
+    GuardedServer,
+    Traffic,
+    as_released,
+    replay,
+    steady,
+)
 
 REQUESTS = 1_000_000
 TRIALS = 100
@@ -88,7 +95,7 @@ def azure_rows(shared, name):
     [application], server = fleet.applications, fleet.servers[0].name
     for ladder in (False, True):
         policy = plan(fleet, ladder=ladder)
-        assignment = lay_out(fleet, policy, RealSite()).servers[server]
+        assignment = configure(fleet, policy, RealAddresses()).servers[server]
         traffic = application.traffic, policy.routing[application.name][server]
         title = f"Guard, Azure {name}"
         if ladder:

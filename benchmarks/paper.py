@@ -17,7 +17,9 @@ from matplotlib.figure import Figure
 from benchmarks.timing import EXAMPLES, generated_fleet
 from lowgear import PlanningError, load_fleet, plan, simulate
 from lowgear.fleet.model import Distribution, Objective
-from lowgear.simulation import dynamic, schedule, simulator, traffic
+from lowgear.simulation import schedule, simulator
+from lowgear.simulation.balancing import prices as dynamic
+from lowgear.simulation.traffic import sources as traffic
 
 PLOTS = Path(__file__).parent.parent / "docs" / "plots"
 PAPER = load_fleet(EXAMPLES / "paper.yaml")

@@ -23,12 +23,12 @@ import psutil
 
 from benchmarks.make_fleet import make_fleet
 from benchmarks.results import Row, report
-from lowgear.control.identity import Identity
-from lowgear.control.pki import Authority, create_authority
-from lowgear.fleet.policy_file import save_policy
-from lowgear.fleet.reader import load_fleet
+from lowgear.control.api.certificates import Authority, create_authority
+from lowgear.control.api.identity import Caller
+from lowgear.files.fleet_file import load_fleet
+from lowgear.files.policy_file import save_policy
 from lowgear.planning.baselines import full_speed
-from lowgear_agent.link import Controller, Link
+from lowgear_agent.daemon.link import ControllerTarget, Link
 from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import agent_pb2 as pb
 
@@ -76,8 +76,8 @@ def write_fleet(folder):
     for parity in (0, 1):
         speeds = {s.name: 40 if n % 2 == parity else 60 for n, s in enumerate(fleet.servers)}
         save_policy(replace(policy, speeds=speeds), folder / f"policy{parity}.json")
-    servers = [Identity("server", server.name) for server in fleet.servers]
-    return servers + [Identity("balancer", balancer.name) for balancer in fleet.balancers]
+    servers = [Caller("server", server.name) for server in fleet.servers]
+    return servers + [Caller("balancer", balancer.name) for balancer in fleet.balancers]
 
 
 class Bench:
@@ -87,10 +87,10 @@ class Bench:
         self.authority = Authority(folder)
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.address = f"127.0.0.1:{free.getsockname()[1]}"
-        self.controller_flags = self.flags(Identity("controller", "127.0.0.1"))
-        self.operator_flags = self.flags(Identity("operator", "bench"))
+        self.controller_flags = self.flags(Caller("controller", "127.0.0.1"))
+        self.operator_flags = self.flags(Caller("operator", "bench"))
         self.agents = [
-            HollowAgent(identity, Controller(self.address, self.issue(identity)))
+            HollowAgent(identity, ControllerTarget(self.address, self.issue(identity)))
             for identity in write_fleet(folder)
         ]
         self.peak_bytes = 0

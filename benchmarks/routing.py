@@ -18,11 +18,11 @@ from pathlib import Path
 import psutil
 
 from benchmarks.results import Row, report
-from lowgear_agent.routing.health import HealthMonitor
-from lowgear_agent.routing.loopback import LoopbackRouter
-from lowgear_agent.routing.options import RouterSettings, make_balancer, make_router
-from lowgear_agent.routing.routes import Backend, Endpoint, Route
-from lowgear_agent.routing.sockets import allow_many_sockets, reset
+from lowgear_agent.balancer.health import HealthMonitor
+from lowgear_agent.balancer.options import RouterSettings, make_balancer, make_router
+from lowgear_agent.balancer.routers.loopback import LoopbackRouter
+from lowgear_agent.balancer.routes import Backend, Endpoint, Route
+from lowgear_agent.sockets import allow_many_sockets, reset
 from lowgear_proto.v1 import agent_pb2 as pb
 
 LOCALHOST = ip_address("127.0.0.1")

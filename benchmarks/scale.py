@@ -6,7 +6,7 @@ import time
 from benchmarks.results import Row, report
 from benchmarks.timing import EXAMPLES, generated_fleet, lowgear
 from lowgear import load_fleet, plan
-from lowgear.fleet.policy_file import policy_from_json
+from lowgear.files.policy_file import policy_from_json
 from lowgear.planning.certificate import is_certified
 
 

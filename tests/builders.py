@@ -16,6 +16,7 @@ from lowgear.fleet.model import (
 )
 from lowgear.fleet.policy import Policy
 
+FIXTURES = Path(__file__).parent / "fixtures"
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 

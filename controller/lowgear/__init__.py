@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from lowgear.errors import InfeasibleError, InputError, LowgearError, PlanningError
+    from lowgear.files.fleet_file import load_fleet
+    from lowgear.files.policy_file import load_policy, save_policy
     from lowgear.fleet.model import Fleet
     from lowgear.fleet.policy import Policy
-    from lowgear.fleet.policy_file import load_policy, save_policy
-    from lowgear.fleet.reader import load_fleet
     from lowgear.planning.planner import plan
     from lowgear.simulation.outcome import Outcome
     from lowgear.simulation.simulator import simulate
@@ -34,8 +34,8 @@ __all__ = [
 # Searched in order, lightest first, so that `lowgear status` never waits for NumPy.
 _HOMES = (
     "errors",
-    "fleet.policy_file",
-    "fleet.reader",
+    "files.policy_file",
+    "files.fleet_file",
     "simulation.outcome",
     "planning.planner",
     "simulation.simulator",

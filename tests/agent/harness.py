@@ -12,9 +12,9 @@ from contextlib import suppress
 
 import grpc
 
-from lowgear_agent.activity import Activity
-from lowgear_agent.agent import Agent, Identity
+from lowgear_agent.daemon.agent import Agent, Identity
 from lowgear_agent.errors import AgentError
+from lowgear_agent.server.activity import Activity
 from lowgear_agent.server.role import ServerRole, ServerSettings
 from lowgear_proto.v1 import agent_pb2 as pb
 from lowgear_proto.v1 import agent_pb2_grpc as rpc

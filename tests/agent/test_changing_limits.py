@@ -4,9 +4,9 @@ import errno
 
 import pytest
 
-from lowgear_agent.speed.files import PolicyFiles
+from lowgear_agent.host.cpufreq.files import PolicyFiles
 from tests.agent.harness import speeds
-from tests.agent.test_turbo import asked_of, findings, no_hwp, powernv, set_intel
+from tests.agent.host.test_turbo import asked_of, findings, no_hwp, powernv, set_intel
 from tests.agent.trees import write_files
 
 

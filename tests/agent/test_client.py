@@ -11,8 +11,8 @@ from wsgiref.validate import validator
 import pytest
 
 from lowgear_agent import client
-from lowgear_agent.activity.senders import Senders
 from lowgear_agent.client import AsgiMiddleware, RequestCounter, WsgiMiddleware
+from lowgear_agent.server.activity.senders import Senders
 from tests.agent.harness import PATIENCE, until
 
 

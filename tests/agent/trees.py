@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from lowgear_agent.sysfs import Machine, read
+from lowgear_agent.host.sysfs import Machine, read
 
 STEPS = tuple(range(1_200_000, 2_400_001, 100_000))
 

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from lowgear.control import conductor, losses, replan_rules, rollout
+from lowgear.control import runner as runner
+from lowgear.control.rollout import steps as rollout
+from lowgear.control.watch import losses, replan_rules
 from tests.control.faultsim import schedules
 
 pytestmark = pytest.mark.slow
@@ -38,18 +40,18 @@ def evict_whole_servers(monkeypatch):
 
 
 def excuse_servers_that_any_balancer_misses(monkeypatch):
-    view_of = conductor.Conductor._view
+    view_of = runner.RolloutRunner._view
 
     def view(self):
         seen = view_of(self)
         missed = {server for checks in seen.checks.values() for _, server in checks.failing}
         return replace(seen, servers=replace(seen.servers, excused=seen.servers.excused | missed))
 
-    monkeypatch.setattr(conductor.Conductor, "_view", view)
+    monkeypatch.setattr(runner.RolloutRunner, "_view", view)
 
 
 def never_drain(monkeypatch):
-    monkeypatch.setattr(conductor.Conductor, "_drain_seconds", lambda self: 0.0)
+    monkeypatch.setattr(runner.RolloutRunner, "_drain_seconds", lambda self: 0.0)
 
 
 @pytest.mark.parametrize(

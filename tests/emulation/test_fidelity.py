@@ -9,8 +9,8 @@ import json
 import numpy as np
 import pytest
 
-from lowgear.fleet.policy_file import load_policy, save_policy
-from lowgear.fleet.reader import load_fleet
+from lowgear.files.fleet_file import load_fleet
+from lowgear.files.policy_file import load_policy, save_policy
 from lowgear.planning.planner import plan
 from lowgear.simulation.simulator import simulate
 from tests.builders import EXAMPLES

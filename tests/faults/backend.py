@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from lowgear.emulation.clock import Clock
-from lowgear.emulation.worker import serving
+from lowgear.emulation.host.service import serving
 
 
 class WallClock(Clock):

@@ -11,16 +11,16 @@ import threading
 import time
 from dataclasses import replace
 
-from lowgear.control.client import PushOptions, connect
-from lowgear.emulation import steering
-from lowgear.emulation.cpufreq import Driver
-from lowgear.emulation.layout import lay_out
+from lowgear.control.api.client import PushOptions, connect
+from lowgear.emulation import operator as steering
+from lowgear.emulation.host.cpufreq import Driver
 from lowgear.emulation.load import LoadGenerator, requests_of
+from lowgear.emulation.processes import lay_out
 from lowgear.emulation.sandbox import Program, open_sandbox
+from lowgear.files.fleet_file import load_fleet
+from lowgear.files.policy_file import policy_to_json
+from lowgear.files.snapshot import dump_fleet
 from lowgear.fleet.policy import Policy
-from lowgear.fleet.policy_file import policy_to_json
-from lowgear.fleet.reader import load_fleet
-from lowgear.fleet.snapshot import dump_fleet
 from tests.emulation.running import wait_until
 from tests.faults.backend import WallClock
 from tests.faults.cable import Cable

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from lowgear.fleet.policy_file import save_policy
+from lowgear.files.policy_file import save_policy
 from tests.emulation.running import wait_until
 from tests.faults.live import FLEET, FULL_SPEED, LEFT, RIGHT, SERVERS
 

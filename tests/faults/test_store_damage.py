@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.builders import FIXTURES
 from tests.control.harness import LOWGEAR, Controller, fleet_file, policy_file, until
 
-SAMPLE = Path(__file__).parents[1] / "fixtures/formats/store-1.db"
+SAMPLE = FIXTURES / "formats/store-1.db"
 
 
 def on_a_small_disk(folder):

@@ -2,7 +2,7 @@
 
 import json
 
-from tests.fitting.logs import at
+from tests.fitting.samples import at
 
 AGENT = "Mozilla/5.0 (X11; Linux x86_64)"
 

@@ -9,8 +9,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from lowgear.fleet.reader import load_fleet
-from tests.fitting.logs import (
+from lowgear.files.fleet_file import load_fleet
+from tests.files.samples import each_saving, written
+from tests.fitting.samples import (
     EPOCH,
     MEAN_SECONDS,
     RATE,
@@ -24,7 +25,6 @@ from tests.fitting.logs import (
     nginx_line,
     run,
 )
-from tests.fleet.files import each_saving, written
 
 LINES = [csv_line, json_line, nginx_line, haproxy_line]
 FEW = known_load(60)

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from tests.fitting import programs as p
-from tests.fitting.logs import EPOCH
-from tests.fitting.test_logs import LOAD, assert_is_load, read, skipped, text_of
+from tests.fitting.logs.test_logs import LOAD, assert_is_load, read, skipped, text_of
+from tests.fitting.samples import EPOCH
 
 
 def as_logfmt(record):

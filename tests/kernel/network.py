@@ -7,7 +7,7 @@ import threading
 from ipaddress import ip_address
 from pathlib import Path
 
-from lowgear_agent.routing.routes import Endpoint
+from lowgear_agent.balancer.routes import Endpoint
 from tests.kernel.rig.commands import run
 
 CLONE_NEWNET = 0x40000000

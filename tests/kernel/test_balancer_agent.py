@@ -5,10 +5,10 @@ import json
 import subprocess
 import sys
 
+from tests.agent.balancer.testbed import Bed, ask, wait_until
 from tests.agent.harness import AgentProcess, agent_command
 from tests.kernel.network import Network
 from tests.kernel.rig.commands import run
-from tests.routing.testbed import Bed, ask, wait_until
 
 LOWGEAR = [sys.executable, "-m", "lowgear.cli"]
 SEQUENCE = ["a", "b", "a", "a", "b"]

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pytest
 
-from lowgear_agent.metrics import balancer_metrics
-from lowgear_agent.routing import ceilings
-from lowgear_agent.routing.options import RouterSettings
+from lowgear_agent.balancer.options import RouterSettings
+from lowgear_agent.balancer.routers import ceilings
+from lowgear_agent.daemon.metrics import balancer_metrics
+from tests.agent.balancer.testbed import Bed, route, wait_until
 from tests.kernel.network import Network, sysctl
 from tests.kernel.rig.commands import run
-from tests.routing.testbed import Bed, route, wait_until
 
 LIMIT = Path("/proc/sys/net/netfilter/nf_conntrack_max")
 FIREWALL = "table inet fw { chain in { type filter hook input priority 0; ct state new accept; }; }"

@@ -14,8 +14,8 @@ from click.testing import CliRunner
 from lowgear_agent.cli import main as lowgear_agent
 from lowgear_agent.client import RequestCounter
 from lowgear_agent.errors import AgentError
-from lowgear_agent.speed.processor import restore_cpufreq
-from lowgear_agent.sysfs import Machine, read, read_optional
+from lowgear_agent.host.cpufreq.processor import restore_cpufreq
+from lowgear_agent.host.sysfs import Machine, read, read_optional
 from tests.agent.harness import AgentProcess, Server, speeds, until
 from tests.agent.real_controller import RealController
 

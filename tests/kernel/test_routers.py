@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import pytest
 
+from lowgear_agent.balancer.options import DEFAULT_FIRST_MARK, RouterSettings, restore_router
 from lowgear_agent.errors import AgentError, Rejected
-from lowgear_agent.routing.options import DEFAULT_FIRST_MARK, RouterSettings, restore_router
+from tests.agent.balancer.test_behaviour import HOSTILE, RouterBehaviour, TestLoopback
+from tests.agent.balancer.testbed import Bed, ask, route, wait_until
 from tests.kernel.network import Network, sysctl
 from tests.kernel.rig.commands import run
-from tests.routing.test_behaviour import HOSTILE, RouterBehaviour, TestLoopback
-from tests.routing.testbed import Bed, ask, route, wait_until
 
 __all__ = ["TestLoopback"]
 

@@ -16,9 +16,9 @@ from google.protobuf.json_format import MessageToDict
 from lowgear.cli.main import main as lowgear
 from lowgear_agent.state import StateFile
 from lowgear_proto.v1 import agent_pb2 as pb
+from tests.agent.balancer.testbed import wait_until
 from tests.kernel.rig.commands import run
 from tests.kernel.rig.kernel import CHECKOUT
-from tests.routing.testbed import wait_until
 
 pytestmark = pytest.mark.guest
 

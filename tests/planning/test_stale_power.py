@@ -6,12 +6,12 @@ from dataclasses import replace
 import pytest
 
 from lowgear import load_policy, plan, save_policy, simulate
-from lowgear.control.jobs import Admit
-from lowgear.control.proposing import admit
+from lowgear.control.changes.admission import admit
+from lowgear.control.changes.jobs import Admit
+from lowgear.files.policy_file import policy_to_json
+from lowgear.files.snapshot import dump_fleet
 from lowgear.fleet.model import PowerFormula
 from lowgear.fleet.policy import Options
-from lowgear.fleet.policy_file import policy_to_json
-from lowgear.fleet.snapshot import dump_fleet
 from lowgear.planning.power import modelled_power
 from lowgear.report.sweep import sweep
 from tests.builders import application, exponential, fleet_of, gamma, server

@@ -3,13 +3,13 @@ from dataclasses import replace
 import pytest
 
 from lowgear.report.charts import tail_chart
+from lowgear.report.content import Pool, ReportContent, Tail
 from lowgear.report.figures import number, percent, seconds
-from lowgear.report.findings import Findings, Pool, Tail
 from lowgear.report.study import judge
 from lowgear.report.verdict import verdict_on
 
 TAIL = Tail("server", "s", 2.0, 0.01, 0.001, (0.0, 0.002), "kept", None, ((2.0, 0.001), (4.0, 0.0)))
-GOOD = Findings(
+GOOD = ReportContent(
     method="certified",
     certified=True,
     planned_for_another_objective=False,

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks import reference
-from lowgear.simulation import kernel
-from lowgear.simulation.queues import Queues
+from lowgear.simulation.servers import processor_sharing as kernel
+from lowgear.simulation.servers.queues import Queues
 from tests.builders import server
 
 

@@ -10,8 +10,8 @@ from benchmarks import reference
 from lowgear import InputError, plan, simulate
 from lowgear.fleet.model import Balancer, Objective
 from lowgear.simulation import schedule
-from lowgear.simulation.dynamic import simulate_dynamic, why_not_dynamic
-from lowgear.simulation.traffic import request_stream
+from lowgear.simulation.balancing.prices import simulate_dynamic, why_not_dynamic
+from lowgear.simulation.traffic.sources import request_stream
 from tests.builders import (
     application,
     even_policy,

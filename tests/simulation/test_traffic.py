@@ -11,8 +11,8 @@ from scipy import stats
 from benchmarks import reference
 from lowgear.fleet.model import Application, Trace
 from lowgear.simulation import lognormal as by_inversion
-from lowgear.simulation.thinning import Feed, thinned_source
-from lowgear.simulation.traffic import generator
+from lowgear.simulation.traffic.sources import generator
+from lowgear.simulation.traffic.thinning import Feed, thinned_source
 from lowgear.simulation.uniforms import uniform_sampler
 from tests.builders import application, exponential, fixed, gamma, lognormal
 

@@ -17,7 +17,7 @@ import pytest
 import wsproto
 
 from lowgear_agent import client
-from lowgear_agent.activity.senders import SILENCE_SECONDS
+from lowgear_agent.server.activity.senders import SILENCE_SECONDS
 from tests.agent.harness import AgentProcess, ScriptedController, run_arguments, speeds, until
 from tests.agent.trees import Host
 

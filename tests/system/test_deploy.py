@@ -18,7 +18,7 @@ import pytest
 import yaml
 from prometheus_client import generate_latest
 
-from lowgear_agent.metrics import balancer_metrics
+from lowgear_agent.daemon.metrics import balancer_metrics
 from lowgear_proto.v1 import agent_pb2 as pb
 from tests.agent.harness import free_port, until
 from tests.agent.trees import Host

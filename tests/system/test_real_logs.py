@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from tests.emulation.running import wait_until
-from tests.fitting.logs import SPEED, fitted
+from tests.fitting.samples import SPEED, fitted
 
 SECONDS, RATE = 18, 40
 # Long enough that the delays of a busy test machine are a small part.

@@ -19,14 +19,14 @@ from lowgear_agent.cli.options import (
     sysfs_option,
 )
 from lowgear_agent.errors import AgentError
+from lowgear_agent.host.sysfs import Machine, name_cpus
 from lowgear_agent.logs import printable
 from lowgear_agent.open_files import naming_shortage
 from lowgear_agent.state import holding
-from lowgear_agent.sysfs import Machine, name_cpus
 
 if TYPE_CHECKING:
-    from lowgear_agent.measure import PowerTable
-    from lowgear_agent.probe import CpuGroup
+    from lowgear_agent.host.measure import PowerMeasurements
+    from lowgear_agent.host.probe import CpuGroup
 
 METHODS = {"userspace": "the userspace governor", "limits": "the frequency limits"}
 
@@ -43,7 +43,7 @@ def probe(name: str, cpus: frozenset[int] | None, machine: Machine, as_json: boo
 
     Changes nothing. Exits with 1 if something stands in the way of a server's agent.
     """
-    from lowgear_agent.probe import examine, fleet_entry
+    from lowgear_agent.host.probe import examine, fleet_entry
 
     findings = examine(machine, cpus, name)
     if as_json:
@@ -114,13 +114,13 @@ def measure(
 
 async def _measure(
     machine: Machine, cpus: frozenset[int] | None, state_dir: Path, seconds: float
-) -> PowerTable:
+) -> PowerMeasurements:
     import asyncio
 
-    from lowgear_agent.energy import Rapl
-    from lowgear_agent.measure import measure_power
+    from lowgear_agent.host.cpufreq.processor import Processor
+    from lowgear_agent.host.energy import Rapl
+    from lowgear_agent.host.measure import measure_power
     from lowgear_agent.signals import on_stop_signal
-    from lowgear_agent.speed.processor import Processor
 
     def tell(line: str) -> None:
         click.echo(line, err=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from lowgear_agent.sysfs import Machine, parse_cpus
+from lowgear_agent.host.sysfs import Machine, parse_cpus
 
 
 def _cpus(_: click.Context, __: click.Parameter, text: str | None) -> frozenset[int] | None:

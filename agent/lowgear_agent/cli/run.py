@@ -12,7 +12,12 @@ from typing import TYPE_CHECKING
 import click
 from click.core import ParameterSource
 
-from lowgear_agent.activity import Activity
+from lowgear_agent.balancer.options import (
+    RouterSettings,
+    make_balancer,
+    restore_router,
+    router_options,
+)
 from lowgear_agent.cli.options import (
     cpus_option,
     dry_run_option,
@@ -22,15 +27,10 @@ from lowgear_agent.cli.options import (
     sysfs_option,
 )
 from lowgear_agent.client import DEFAULT_SOCKET
+from lowgear_agent.host.sysfs import Machine
 from lowgear_agent.logs import log_to_stderr, printable
-from lowgear_agent.routing.options import (
-    RouterSettings,
-    make_balancer,
-    restore_router,
-    router_options,
-)
+from lowgear_agent.server.activity import Activity
 from lowgear_agent.state import holding
-from lowgear_agent.sysfs import Machine
 from lowgear_proto.address import DEFAULT_CONTROLLER, Address
 
 if TYPE_CHECKING:
@@ -113,16 +113,16 @@ def run(
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # the link logs its own failures
     import asyncio
 
-    from lowgear_agent.agent import Agent, Identity
-    from lowgear_agent.daemon import serve
-    from lowgear_agent.link import Controller
+    from lowgear_agent.daemon.agent import Agent, Identity
+    from lowgear_agent.daemon.link import ControllerTarget
+    from lowgear_agent.daemon.run import serve
     from lowgear_agent.server.role import ServerRole, ServerSettings
     from lowgear_proto.tls import TlsFiles
 
     _check_usage(name, role, routing)
     if guard == "arrivals" and activity != Activity.DATAGRAM:
         raise click.UsageError("Only --activity datagram can count for --guard arrivals.")
-    dialled = Controller(controller, TlsFiles.from_options(ca, cert, key), allow_plaintext)
+    dialled = ControllerTarget(controller, TlsFiles.from_options(ca, cert, key), allow_plaintext)
     metrics_address = Address.parse(metrics) if metrics else None
     part: Role
     if role == "balancer":
@@ -162,7 +162,7 @@ def _check_usage(name: str, role: str, routing: RouterSettings | None) -> None:
 @json_option
 def restore(state_dir: Path, dry_run: bool, as_json: bool) -> None:
     """Undo the cpufreq settings or the rules that an agent left."""
-    from lowgear_agent.speed.processor import restore_cpufreq
+    from lowgear_agent.host.cpufreq.processor import restore_cpufreq
 
     undone = []
     if state_dir.exists():

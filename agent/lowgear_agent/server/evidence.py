@@ -10,14 +10,14 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass
 
+from lowgear_agent.host.cpufreq.speed_control import Usage
 from lowgear_agent.server.expected import (
     SATURATED_SHARE,
     SURGE_SECONDS,
     WELL_ABOVE,
-    Expected,
     Level,
+    PlannedLoad,
 )
-from lowgear_agent.speed.gearbox import Usage
 
 LEAST_SECONDS = 0.9  # no burst shorter than this fills a bucket, however large
 WORKING_SHARE = 0.5  # of the cores' time; with less, a queue waits for something else
@@ -55,7 +55,7 @@ class _Bucket:
             self.level, self.tally = 0.0, Tally()
 
 
-def queued(usage: Usage, expected: Expected) -> int:
+def queued(usage: Usage, expected: PlannedLoad) -> int:
     """The requests that wait for the CPUs, as far as is known."""
     working = usage.core_seconds >= WORKING_SHARE * expected.cores * usage.seconds
     return (usage.present or 0) if working else 0
@@ -106,7 +106,7 @@ class Saturation:
         self._now = 0.0
         self._arrivals = self._waiting = 0
 
-    def add(self, usage: Usage, expected: Expected) -> None:
+    def add(self, usage: Usage, expected: PlannedLoad) -> None:
         self._slide_window(usage)
         self._waiting = queued(usage, expected)
         # Requests of the planned size would leave all of this waiting. Cheap ones leave none.
@@ -118,7 +118,7 @@ class Saturation:
         lasting = max(self._least_seconds, expected.lasting_seconds)
         self._busy.pour(beyond / (1 - SATURATED_SHARE) / lasting, usage)
 
-    def reason(self, expected: Expected) -> str | None:
+    def reason(self, expected: PlannedLoad) -> str | None:
         serves = f"the planned speed serves {expected.service_rate:.4g} a second"
         if self._surge.full:
             return f"{self._arrivals} requests came within {SURGE_SECONDS:g} s, and {serves}"

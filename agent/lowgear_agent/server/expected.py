@@ -58,7 +58,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Expected:
+class PlannedLoad:
     peak: Level
     mean: Level | None  # only of a trace, and only if the controller tells it
     cores: int
@@ -76,7 +76,7 @@ class Expected:
         mean_load: float = 0.0,
         mean_rate: float = 0.0,
         burst_seconds: float = 0.0,
-    ) -> Expected:
+    ) -> PlannedLoad:
         threshold, capacity = threshold or 1, speed * cores
         quiet = QUIET_SHARE * capacity
         # An unused server is not told how large requests are. They fit well within the threshold.

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from lowgear_agent.host.cpufreq.speed_control import Usage
 from lowgear_agent.server.evidence import AbovePlan, Saturation, Tally, queued
-from lowgear_agent.server.expected import SATURATED_SHARE, Expected
-from lowgear_agent.speed.gearbox import Usage
+from lowgear_agent.server.expected import SATURATED_SHARE, PlannedLoad
 
 LEAST_SATURATED_SECONDS = 10.0
 LEAST_SATURATED_SECONDS_ON_ARRIVALS = 120.0  # the operator has said that busy time misleads here
@@ -20,7 +20,7 @@ class Guard:
         self._arrivals_only = arrivals_only
         self._start_afresh()
 
-    def observe(self, usage: Usage, expected: Expected) -> None:
+    def observe(self, usage: Usage, expected: PlannedLoad) -> None:
         if self.reason is None:
             self.reason = self._overload(usage, expected)
         elif self._has_calmed(usage, expected):
@@ -35,7 +35,7 @@ class Guard:
         self._window = Tally()
         self._by_arrivals = self._by_mean = False
 
-    def _overload(self, usage: Usage, expected: Expected) -> str | None:
+    def _overload(self, usage: Usage, expected: PlannedLoad) -> str | None:
         backed_up = queued(usage, expected) > expected.late_queue
         for above, level in ((self._above_peak, expected.peak), (self._above_mean, expected.mean)):
             if level is None:
@@ -49,7 +49,7 @@ class Guard:
         self._saturation.add(usage, expected)
         return self._saturation.reason(expected)
 
-    def _has_calmed(self, usage: Usage, expected: Expected) -> bool:
+    def _has_calmed(self, usage: Usage, expected: PlannedLoad) -> bool:
         """Judge a window at a time, against the level that set the guard off."""
         level = expected.mean if self._by_mean and expected.mean else expected.peak
         rate, ceiling = level.rate, level.visible_ceiling

@@ -6,13 +6,13 @@ import logging
 from contextlib import suppress
 from dataclasses import replace
 
-from lowgear_agent.activity.cputime import CpuTimes
-from lowgear_agent.energy import Rapl
 from lowgear_agent.errors import AgentError
-from lowgear_agent.speed.gearbox import Usage
-from lowgear_agent.speed.policy import KHZ_PER_GHZ
-from lowgear_agent.speed.processor import Processor
-from lowgear_agent.sysfs import Machine, name_cpus
+from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ
+from lowgear_agent.host.cpufreq.processor import Processor
+from lowgear_agent.host.cpufreq.speed_control import Usage
+from lowgear_agent.host.energy import Rapl
+from lowgear_agent.host.sysfs import Machine, name_cpus
+from lowgear_agent.server.activity.cputime import CpuTimes
 from lowgear_proto.v1 import agent_pb2 as pb
 
 log = logging.getLogger(__name__)

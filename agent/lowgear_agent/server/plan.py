@@ -6,13 +6,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lowgear_agent.activity import Activity
-from lowgear_agent.activity.polling import DELAY_SECONDS
 from lowgear_agent.errors import Rejected
-from lowgear_agent.server.expected import Expected
-from lowgear_agent.speed.delay import timed_delay
-from lowgear_agent.speed.policy import KHZ_PER_GHZ, CpuPolicy, cpus_of, ghz, to_khz
-from lowgear_agent.sysfs import name_cpus
+from lowgear_agent.host.cpufreq.delay import timed_delay
+from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ, CpuPolicy, cpus_of, ghz, to_khz
+from lowgear_agent.host.sysfs import name_cpus
+from lowgear_agent.server.activity import Activity
+from lowgear_agent.server.activity.polling import DELAY_SECONDS
+from lowgear_agent.server.expected import PlannedLoad
 from lowgear_proto.v1 import agent_pb2 as pb
 
 MAX_RUNGS = 65536
@@ -29,7 +29,7 @@ class SpeedPlan:
     full: int
     paused: bool
     cores: int
-    expected: Expected
+    expected: PlannedLoad
     switch_delay: float
     full_speed_reason: str  # with `paused`, if it is not an operator who wants full speed
 
@@ -75,7 +75,7 @@ def read_plan(assignment: pb.Assignment) -> SpeedPlan:
             f"The speeds are out of order: idle {ghz(idle)}, busy {ghz(busy)}, full {ghz(full)}. "
             "They must rise, and a ladder must lie above idle with the busy speed as its top."
         )
-    expected = Expected.of(
+    expected = PlannedLoad.of(
         load=speed.planned_load,
         rate=speed.planned_rate,
         threshold=speed.threshold_seconds,

@@ -9,22 +9,22 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from lowgear_agent.activity import Activity
-from lowgear_agent.activity.cputime import CpuTimes
-from lowgear_agent.activity.datagram import DatagramWatcher
-from lowgear_agent.activity.polling import PollingWatcher
-from lowgear_agent.activity.watcher import Watcher
-from lowgear_agent.delivery import turbo_speed
 from lowgear_agent.errors import AgentError
+from lowgear_agent.host.cpufreq.delay import time_for_writes
+from lowgear_agent.host.cpufreq.other_tuners import running_rivals
+from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ, FullSpeed
+from lowgear_agent.host.cpufreq.processor import Processor
+from lowgear_agent.host.delivered_speed import turbo_speed
+from lowgear_agent.host.sysfs import Machine, name_cpus, read_optional
 from lowgear_agent.open_files import naming_shortage
+from lowgear_agent.server.activity import Activity
+from lowgear_agent.server.activity.cputime import CpuTimes
+from lowgear_agent.server.activity.datagram import DatagramWatcher
+from lowgear_agent.server.activity.polling import PollingWatcher
+from lowgear_agent.server.activity.watcher import Watcher
 from lowgear_agent.server.guard import Guard
 from lowgear_agent.server.meter import Meter
 from lowgear_agent.server.plan import SpeedPlan, caveats, check_host, read_plan, slow_switching
-from lowgear_agent.speed.delay import time_for_writes
-from lowgear_agent.speed.policy import KHZ_PER_GHZ, FullSpeed
-from lowgear_agent.speed.processor import Processor
-from lowgear_agent.speed.rivals import running_rivals
-from lowgear_agent.sysfs import Machine, name_cpus, read_optional
 from lowgear_proto.v1 import agent_pb2 as pb
 
 log = logging.getLogger(__name__)

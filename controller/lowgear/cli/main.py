@@ -13,22 +13,22 @@ from lowgear.errors import LowgearError
 
 # Each command, in the order of --help, and the module of this package that defines it.
 COMMANDS = {
-    "emulate": "emulate",
-    "fit": "fit",
-    "plan": "plan",
-    "simulate": "simulate",
-    "compare": "compare",
-    "report": "report",
-    "calibrate": "calibrate",
-    "schema": "schema",
-    "certs": "certs",
-    "controller": "controller",
-    "push": "push",
-    "status": "status",
-    "history": "history",
-    "rollback": "history",
-    "pause": "pause",
-    "resume": "pause",
+    "emulate": "planning.emulate",
+    "fit": "planning.fit",
+    "plan": "planning.plan",
+    "simulate": "planning.simulate",
+    "compare": "planning.compare",
+    "report": "planning.report",
+    "calibrate": "planning.calibrate",
+    "schema": "planning.schema",
+    "certs": "operating.certs",
+    "controller": "operating.controller",
+    "push": "operating.push",
+    "status": "operating.status",
+    "history": "operating.history",
+    "rollback": "operating.history",
+    "pause": "operating.pause",
+    "resume": "operating.pause",
 }
 
 

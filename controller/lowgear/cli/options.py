@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from lowgear.errors import InputError
-from lowgear.fleet import units
+from lowgear.files.documents import units
 
 if TYPE_CHECKING:
     from lowgear.fleet.model import Fleet
@@ -105,8 +105,8 @@ def read_fleet(
     path: str | Path, threshold: float | None = None, violation: float | None = None
 ) -> Fleet:
     """Load a fleet, with the values of `objective_options` in its top-level objective."""
+    from lowgear.files.fleet_file import load_fleet
     from lowgear.fleet.model import Objective
-    from lowgear.fleet.reader import load_fleet
 
     fleet = load_fleet(path)
     if threshold is None and violation is None:

@@ -1,1 +1,11 @@
-"""The controller: its store, its rollouts, its re-planning, and its gRPC services."""
+"""The controller. Each line imports only from those below it.
+
+daemon, controller   put the parts together, and serve them
+api                  gRPC, status, metrics and certificates
+watch                notices losses and drift, and plans again
+changes              queues pushes and roll-backs, and checks each one
+runner               carries out a rollout: stores each step, then tells the agents
+store, agents        the history on disk; the connections to the agents
+rollout              decides the steps of a rollout, without I/O
+revisions            one fleet with one policy, and what follows from the two
+"""

@@ -4,35 +4,35 @@ from __future__ import annotations
 
 import asyncio
 
-from lowgear.control.agent_service import AgentService
-from lowgear.control.changes import Changes
-from lowgear.control.conductor import Conductor
-from lowgear.control.jobs import Planner
-from lowgear.control.monitor import Monitor
-from lowgear.control.operator_service import OperatorService
-from lowgear.control.replanner import Replanner
-from lowgear.control.settings import Settings
-from lowgear.control.site import Site
-from lowgear.control.status import Reporter
-from lowgear.control.store import Store
+from lowgear.control.api.agent_service import AgentService
+from lowgear.control.api.operator_service import OperatorService
+from lowgear.control.api.status import StatusReporter
+from lowgear.control.changes.jobs import Planner
+from lowgear.control.changes.queue import ChangeQueue
+from lowgear.control.options import ControllerOptions
+from lowgear.control.revisions.addresses import Addresses
+from lowgear.control.runner import RolloutRunner
+from lowgear.control.store.sqlite import Store
+from lowgear.control.watch.monitor import Monitor
+from lowgear.control.watch.replanner import Replanner
 
 
 class Controller:
     def __init__(
         self,
         store: Store,
-        site: Site,
-        settings: Settings,
+        site: Addresses,
+        settings: ControllerOptions,
         planner: Planner,
         certificate_expiry: float | None = None,
     ) -> None:
-        self.conductor = conductor = Conductor(store, site, settings)
-        changes, monitor = Changes(conductor, planner), Monitor(conductor)
-        replanner = Replanner(conductor, changes, monitor, planner)
-        self.reporter = Reporter(conductor, monitor, replanner, certificate_expiry)
-        self.agent_service = AgentService(conductor)
-        self.operator_service = OperatorService(conductor, changes, self.reporter)
-        self._loops = conductor, monitor, replanner
+        self.runner = runner = RolloutRunner(store, site, settings)
+        changes, monitor = ChangeQueue(runner, planner), Monitor(runner)
+        replanner = Replanner(runner, changes, monitor, planner)
+        self.reporter = StatusReporter(runner, monitor, replanner, certificate_expiry)
+        self.agent_service = AgentService(runner)
+        self.operator_service = OperatorService(runner, changes, self.reporter)
+        self._loops = runner, monitor, replanner
 
     async def run(self) -> None:
         """Until it is cancelled."""

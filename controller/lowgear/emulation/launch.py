@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from lowgear.emulation.interrupts import Interrupts, taking_interrupts
-from lowgear.emulation.layout import Layout, lay_out
+from lowgear.emulation.processes import Processes, lay_out
 from lowgear.emulation.sandbox import Sandbox, open_sandbox
 from lowgear.fleet.model import Fleet
 
@@ -15,7 +15,7 @@ from lowgear.fleet.model import Fleet
 @dataclass(frozen=True)
 class Emulation:
     fleet: Fleet
-    layout: Layout
+    layout: Processes
     sandbox: Sandbox
     interrupts: Interrupts
 

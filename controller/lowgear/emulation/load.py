@@ -8,10 +8,10 @@ import random
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from lowgear.emulation import wire
 from lowgear.emulation.clock import Clock
+from lowgear.emulation.host import protocol as wire
 from lowgear.fleet.model import Fleet
-from lowgear.simulation.traffic import request_stream
+from lowgear.simulation.traffic.sources import request_stream
 
 # Each takes two files here and two in a router; sandbox.OPEN_FILES leaves room for them.
 MAX_UNANSWERED = 4000

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from lowgear.emulation.processor import Usage
+from lowgear.emulation.host.cpu import CpuUsage
+from lowgear.emulation.late_counts import Count, LateCounts
 from lowgear.emulation.sizing import total_rate
-from lowgear.emulation.tally import Count, Tally
 from lowgear.fleet.model import Fleet, Objective, Server, Trace
 from lowgear.fleet.policy import Policy
 from lowgear.planning.power import modelled_power
@@ -18,7 +18,7 @@ TOLERATED_WAITING = 0.1
 
 
 @dataclass(frozen=True)
-class Lateness:
+class ObservedLateness:
     requests: int
     violation: float
     allowed: float | None  # None without an objective of its own
@@ -26,7 +26,7 @@ class Lateness:
 
 
 @dataclass(frozen=True)
-class ServerResult(Lateness):
+class ServerResult(ObservedLateness):
     planned_requests: float
     speed: float | None  # the mean while busy
     planned_speed: float  # with a ladder, its highest rung
@@ -44,7 +44,7 @@ class Result:
     failed: int
     violation: float
     servers: Mapping[str, ServerResult]
-    applications: Mapping[str, Lateness]
+    applications: Mapping[str, ObservedLateness]
     time_scale: float  # real seconds per unit of fleet time
     waiting: float  # the share of the run for which the clock waited for this machine
     warnings: tuple[str, ...]
@@ -55,8 +55,8 @@ class Result:
 
 @dataclass(frozen=True)
 class Observations:
-    tally: Tally
-    usage: Mapping[str, Usage]  # by server, from the end of the warm-up to the last arrival
+    tally: LateCounts
+    usage: Mapping[str, CpuUsage]  # by server, from the end of the warm-up to the last arrival
     duration: float  # of the traffic, in fleet time
     time_scale: float
     waiting: float
@@ -81,9 +81,9 @@ def summarise(fleet: Fleet, policy: Policy, seen: Observations, notes: Sequence[
     )
 
 
-def _lateness(count: Count, objective: Objective | None) -> Lateness:
+def _lateness(count: Count, objective: Objective | None) -> ObservedLateness:
     allowed = objective.violation if objective else None
-    return Lateness(count.requests, count.violation, allowed, count.mean_response)
+    return ObservedLateness(count.requests, count.violation, allowed, count.mean_response)
 
 
 def _server_result(

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Never
 
-from lowgear.emulation import steering
+from lowgear.emulation import operator as steering
 from lowgear.emulation.launch import Emulation
 from lowgear.emulation.result import Result, summarise
 from lowgear.emulation.testbed import Progress, Testbed, alongside, open_testbed

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from lowgear.emulation.keeper import sweep
+from lowgear.emulation.cleanup import sweep
 from lowgear.errors import LowgearError
 
 OPEN_FILES = 10_240  # the most that a Mac allows; its default is 256
@@ -90,7 +90,7 @@ def open_sandbox() -> Iterator[Sandbox]:
     _allow_open_files()
     folder = _name_folder()
     keeper = subprocess.Popen(
-        _python("lowgear.emulation.keeper", str(folder)),
+        _python("lowgear.emulation.cleanup", str(folder)),
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from lowgear.emulation.cpufreq import KHZ
+from lowgear.emulation.host.cpufreq import KHZ
 from lowgear.errors import InputError
 from lowgear.fleet.model import Fleet
 

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 from typing import Never, TypeVar
 
 from lowgear.emulation.clock import Clock
-from lowgear.emulation.layout import Layout
+from lowgear.emulation.host.cpu import CpuUsage
+from lowgear.emulation.host.service import Service, serving
+from lowgear.emulation.late_counts import Count, LateCounts
 from lowgear.emulation.load import LoadGenerator, requests_of
-from lowgear.emulation.processor import Usage
+from lowgear.emulation.processes import Processes
 from lowgear.emulation.result import Observations
 from lowgear.emulation.sizing import longest_threshold
-from lowgear.emulation.tally import Count, Tally
-from lowgear.emulation.worker import Worker, serving
 from lowgear.fleet.model import Fleet
 
 T = TypeVar("T")
@@ -38,12 +38,14 @@ class Progress:
 
 
 class Testbed:
-    def __init__(self, fleet: Fleet, layout: Layout, clock: Clock, workers: Mapping[str, Worker]):
+    def __init__(
+        self, fleet: Fleet, layout: Processes, clock: Clock, workers: Mapping[str, Service]
+    ):
         self._fleet = fleet
         self._layout = layout
         self._clock = clock
         self._workers = workers
-        self._tally = Tally(fleet)
+        self._tally = LateCounts(fleet)
         self._load: LoadGenerator | None = None
 
     async def tick_for_ever(self) -> Never:
@@ -89,7 +91,7 @@ class Testbed:
                 load.stop()
             await asyncio.sleep(LOOK_EVERY)
 
-    def _usage(self) -> dict[str, Usage]:
+    def _usage(self) -> dict[str, CpuUsage]:
         now = self._clock.now()
         return {name: worker.usage(now) for name, worker in self._workers.items()}
 
@@ -113,7 +115,7 @@ async def alongside(job: Coroutine[None, None, T], *chores: Coroutine[None, None
 
 
 @asynccontextmanager
-async def open_testbed(fleet: Fleet, layout: Layout) -> AsyncIterator[Testbed]:
+async def open_testbed(fleet: Fleet, layout: Processes) -> AsyncIterator[Testbed]:
     clock = Clock(layout.time_scale)
     async with AsyncExitStack() as stack:
         workers = {

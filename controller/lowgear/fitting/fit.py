@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from lowgear.errors import InputError
+from lowgear.files import limits
 from lowgear.fitting import arrivals
 from lowgear.fitting.distributions import fit_renewal
 from lowgear.fitting.logs.reading import read_logs
-from lowgear.fitting.logs.requests import Requests, Source
+from lowgear.fitting.logs.requests import LogSummary, Requests
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet import limits
 from lowgear.fleet.model import Floats, Renewal
-from lowgear.fleet.wording import counted, quoted
+from lowgear.text import counted, quoted
 
 _SECOND = 1e6
 _LATEST = 2**53  # the last microsecond that a float holds exactly
@@ -47,7 +47,7 @@ class FittedApplication:
 class Fit:
     applications: list[FittedApplication]
     period: float  # in seconds
-    sources: list[Source]
+    sources: list[LogSummary]
     warnings: list[str]
 
 
@@ -137,7 +137,7 @@ def _check_usable(applications: Sequence[FittedApplication]) -> None:
         )
 
 
-def _source_warnings(sources: Sequence[Source]) -> Iterator[str]:
+def _source_warnings(sources: Sequence[LogSummary]) -> Iterator[str]:
     yield from dict.fromkeys(source.doubt for source in sources if source.doubt)
     for source in sources:
         lines = source.requests + sum(skip.lines for skip in source.skipped)
@@ -167,7 +167,7 @@ def _waiting_warning(requests: Requests, options: FitOptions, period: float) -> 
         )
 
 
-def _turbo_warning(sources: Sequence[Source], options: FitOptions) -> Iterator[str]:
+def _turbo_warning(sources: Sequence[LogSummary], options: FitOptions) -> Iterator[str]:
     if any(source.size_unit != "gigacycles" for source in sources):
         yield (
             "The logs were probably written under turbo. If the servers ran faster than "

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lowgear.files import limits
+from lowgear.files.decoding import UNDECODED
+from lowgear.files.tables.csv_table import ColumnError
+from lowgear.files.tables.numbers import factorize
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet import limits
-from lowgear.fleet.cells import factorize
 from lowgear.fleet.model import Ints
-from lowgear.fleet.table import ColumnError
-from lowgear.fleet.text import UNDECODED
-from lowgear.fleet.wording import escaped, quoted
+from lowgear.text import escaped, quoted
 
 MOST_APPLICATIONS = 1000
 _BLANKS = ("", "-")

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from lowgear.fleet.cells import DecimalMark
-from lowgear.fleet.dates import DateOrder
-from lowgear.fleet.timestamps import TimeUnit
+from lowgear.files.tables.dates import DateOrder
+from lowgear.files.tables.numbers import DecimalMark
+from lowgear.files.tables.timestamps import TimeUnit
 
 Stamp = Literal["start", "end"]
 

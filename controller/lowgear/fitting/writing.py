@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lowgear import atomic
 from lowgear.errors import InputError
+from lowgear.files import atomic
+from lowgear.files.documents.document import read_document
 from lowgear.fitting.fit import Fit, FittedApplication
-from lowgear.fleet.document import read_document
 from lowgear.fleet.model import Distribution
 
 Entry = dict[str, str | dict[str, str | float]]

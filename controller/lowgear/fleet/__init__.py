@@ -1,1 +1,1 @@
-"""The fleet and policy types, and reading them."""
+"""The types of a fleet and a policy, which all the rest shares. `files` reads and writes them."""

@@ -6,27 +6,27 @@ import numpy as np
 
 from lowgear.errors import InfeasibleError
 from lowgear.fleet.model import Floats
-from lowgear.planning.layout import Layout
+from lowgear.planning.groups import GroupedFleet
 
 
-def balanced_shares(layout: Layout) -> Floats:
+def balanced_shares(grouped: GroupedFleet) -> Floats:
     """Even as nearly as the applications' hosts allow. Refuses an overloaded fleet."""
-    _require_hosts(layout)
-    shares = layout.normalised(layout.capacity[layout.group])
+    _require_hosts(grouped)
+    shares = grouped.normalised(grouped.capacity[grouped.group])
     for _ in range(200):  # proportional fitting, which also evens out the other servers
-        utilisation = layout.by_group(shares * layout.load) / layout.capacity
-        shares = layout.normalised(shares / np.maximum(utilisation[layout.group], 1e-300))
-    if (layout.by_group(shares * layout.load) / layout.capacity).max() < 0.95:
+        utilisation = grouped.by_group(shares * grouped.load) / grouped.capacity
+        shares = grouped.normalised(shares / np.maximum(utilisation[grouped.group], 1e-300))
+    if (grouped.by_group(shares * grouped.load) / grouped.capacity).max() < 0.95:
         return shares
     from lowgear.planning.feasibility import least_loading_shares  # imports SciPy
 
-    return least_loading_shares(layout)
+    return least_loading_shares(grouped)
 
 
-def _require_hosts(layout: Layout) -> None:
-    hosts = layout.by_application(np.ones(len(layout.group)))
-    for index in np.flatnonzero((hosts == 0) & (layout.mass > 0)):
-        name = layout.fleet.applications[index].name
+def _require_hosts(grouped: GroupedFleet) -> None:
+    hosts = grouped.by_application(np.ones(len(grouped.group)))
+    for index in np.flatnonzero((hosts == 0) & (grouped.mass > 0)):
+        name = grouped.fleet.applications[index].name
         raise InfeasibleError(
             f"No server may host {name}. Add it to a server's `applications`, or remove it."
         )

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Literal
 
+from lowgear.files.snapshot import fingerprint
 from lowgear.fleet.model import Fleet, Objective
 from lowgear.fleet.policy import Check, Policy
-from lowgear.fleet.snapshot import fingerprint
 from lowgear.planning.power import utilisations
 from lowgear.simulation.outcome import Lateness
 

@@ -16,7 +16,7 @@ from lowgear.planning.floor import floor_power
 from lowgear.planning.planner import plan, require_an_objective
 from lowgear.planning.progress import Progress, between
 from lowgear.planning.runners import Threads
-from lowgear.simulation.dynamic import simulate_dynamic
+from lowgear.simulation.balancing.prices import simulate_dynamic
 from lowgear.simulation.outcome import Outcome
 from lowgear.simulation.schedule import default_requests
 from lowgear.simulation.simulator import simulate

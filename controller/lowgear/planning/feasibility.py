@@ -11,46 +11,48 @@ from scipy.special import gammaincc, ndtr
 
 from lowgear.errors import InfeasibleError
 from lowgear.fleet.model import Application, Floats, Ints, Objective, Trace
-from lowgear.planning.layout import Layout, shortlist
+from lowgear.planning.groups import GroupedFleet, shortlist
 
 
-def least_loading_shares(layout: Layout) -> Floats:
+def least_loading_shares(grouped: GroupedFleet) -> Floats:
     """The shares that least load the fullest server at full speed. Refuses an overloaded fleet."""
-    shares, worst, blame = _minimise_worst(layout, _utilisation_rows(layout))
+    shares, worst, blame = _minimise_worst(grouped, _utilisation_rows(grouped))
     if worst >= 1 - 1e-9:
-        raise InfeasibleError(_overload(layout, np.flatnonzero(blame > 1e-9), worst))
+        raise InfeasibleError(_overload(grouped, np.flatnonzero(blame > 1e-9), worst))
     return shares
 
 
-def require_reachable_objectives(layout: Layout) -> None:
+def require_reachable_objectives(grouped: GroupedFleet) -> None:
     """Refuse a fleet whose requests are too often late even alone on a server at full speed."""
-    fleet, edges = layout.fleet, np.arange(len(layout.group))
-    server_slos = [fleet.objective_of(server) for server in layout.servers]
+    fleet, edges = grouped.fleet, np.arange(len(grouped.group))
+    server_slos = [fleet.objective_of(server) for server in grouped.servers]
     application_slos = [application.slo for application in fleet.applications]
-    on_server = _late_alone(layout, [server_slos[group] for group in layout.group])
-    on_application = _late_alone(layout, [application_slos[i] for i in layout.application])
+    on_server = _late_alone(grouped, [server_slos[group] for group in grouped.group])
+    on_application = _late_alone(grouped, [application_slos[i] for i in grouped.application])
     if max(on_server.max(), on_application.max()) < 1:
         return
     # Each row is positive where its objective is missed.
-    request_share = layout.rate / layout.by_group(layout.rate)[layout.group]
+    request_share = grouped.rate / grouped.by_group(grouped.rate)[grouped.group]
     rows = sparse.vstack(
         [
-            sparse.coo_array((request_share * (on_server - 1), (layout.group, edges))),
-            sparse.coo_array((on_application - 1, (layout.application, edges))),
+            sparse.coo_array((request_share * (on_server - 1), (grouped.group, edges))),
+            sparse.coo_array((on_application - 1, (grouped.application, edges))),
         ]
     )
-    _, worst, blame = _minimise_worst(layout, rows, within_capacity=True)
+    _, worst, blame = _minimise_worst(grouped, rows, within_capacity=True)
     if worst > 1e-7:
-        groups = len(layout.groups)
+        groups = len(grouped.groups)
         excess = np.maximum(
-            np.where(blame[layout.group] > 1e-9, on_server, 0),
-            np.where(blame[groups + layout.application] > 1e-9, on_application, 0),
+            np.where(blame[grouped.group] > 1e-9, on_server, 0),
+            np.where(blame[groups + grouped.application] > 1e-9, on_application, 0),
         )
         edge = int(np.argmin(np.where(excess > 1, excess, np.inf)))  # the easiest to mend
         own = excess[edge] == on_application[edge]
-        slo = application_slos[layout.application[edge]] if own else server_slos[layout.group[edge]]
+        slo = (
+            application_slos[grouped.application[edge]] if own else server_slos[grouped.group[edge]]
+        )
         assert slo is not None
-        raise InfeasibleError(_too_slow(layout, edge, slo))
+        raise InfeasibleError(_too_slow(grouped, edge, slo))
 
 
 def share_at_least(application: Application, work: float) -> float:
@@ -66,54 +68,54 @@ def share_at_least(application: Application, work: float) -> float:
     return float(gammaincc(1 / scv, work / (mean * scv)))
 
 
-def _late_alone(layout: Layout, objectives: list[Objective | None]) -> Floats:
+def _late_alone(grouped: GroupedFleet, objectives: list[Objective | None]) -> Floats:
     """Each edge's late share without any waiting, as a multiple of what is allowed."""
-    applications = layout.fleet.applications
+    applications = grouped.fleet.applications
     return np.array(
         [
-            share_at_least(applications[i], slo.threshold * layout.max_speed[g]) / slo.violation
+            share_at_least(applications[i], slo.threshold * grouped.max_speed[g]) / slo.violation
             if slo
             else 0.0
-            for g, i, slo in zip(layout.group, layout.application, objectives, strict=True)
+            for g, i, slo in zip(grouped.group, grouped.application, objectives, strict=True)
         ]
     )
 
 
-def _utilisation_rows(layout: Layout) -> sparse.coo_array:
-    values = layout.load / layout.capacity[layout.group]
-    places = layout.group, np.arange(len(values))
-    return sparse.coo_array((values, places), (len(layout.groups), len(values)))
+def _utilisation_rows(grouped: GroupedFleet) -> sparse.coo_array:
+    values = grouped.load / grouped.capacity[grouped.group]
+    places = grouped.group, np.arange(len(values))
+    return sparse.coo_array((values, places), (len(grouped.groups), len(values)))
 
 
 def _minimise_worst(
-    layout: Layout, rows: sparse.coo_array, *, within_capacity: bool = False
+    grouped: GroupedFleet, rows: sparse.coo_array, *, within_capacity: bool = False
 ) -> tuple[Floats, float, Floats]:
     """The shares with the least largest row, that value, and how much each row is to blame."""
-    edges, count = len(layout.group), rows.shape[0]
+    edges, count = len(grouped.group), rows.shape[0]
     blocks, limits = [[rows, -np.ones((count, 1))]], np.zeros(count)
     if within_capacity:
-        blocks.append([_utilisation_rows(layout), None])
-        limits = np.append(limits, np.ones(len(layout.groups)))
-    places = layout.application, np.arange(edges)
+        blocks.append([_utilisation_rows(grouped), None])
+        limits = np.append(limits, np.ones(len(grouped.groups)))
+    places = grouped.application, np.arange(edges)
     result = linprog(
         np.append(np.zeros(edges), 1.0),
         A_ub=sparse.block_array(blocks),
         b_ub=limits,
-        A_eq=sparse.coo_array((np.ones(edges), places), (len(layout.mass), edges + 1)),
-        b_eq=layout.mass,
+        A_eq=sparse.coo_array((np.ones(edges), places), (len(grouped.mass), edges + 1)),
+        b_eq=grouped.mass,
         bounds=[(0, None)] * edges + [(-1, None)],
     )
     if not result.success:  # numerical trouble proves nothing
-        return layout.equal_shares(), -1.0, np.zeros(count)
-    shares = layout.normalised(np.maximum(result.x[:edges], 0))
+        return grouped.equal_shares(), -1.0, np.zeros(count)
+    shares = grouped.normalised(np.maximum(result.x[:edges], 0))
     return shares, float(result.fun), -result.ineqlin.marginals[:count]
 
 
-def _overload(layout: Layout, groups: Ints, utilisation: float) -> str:
-    elsewhere = layout.by_application(np.isin(layout.group, groups, invert=True).astype(float))
-    confined = [a for i, a in enumerate(layout.fleet.applications) if not elsewhere[i]]
-    servers = [server.name for group in groups for server in layout.groups[group]]
-    capacity = layout.capacity[groups].sum()
+def _overload(grouped: GroupedFleet, groups: Ints, utilisation: float) -> str:
+    elsewhere = grouped.by_application(np.isin(grouped.group, groups, invert=True).astype(float))
+    confined = [a for i, a in enumerate(grouped.fleet.applications) if not elsewhere[i]]
+    servers = [server.name for group in groups for server in grouped.groups[group]]
+    capacity = grouped.capacity[groups].sum()
     return (
         f"The fleet is overloaded: the requests of {shortlist([a.name for a in confined])} bring "
         f"{utilisation * capacity:.4g} work per unit of time, but the servers that may host them "
@@ -123,9 +125,9 @@ def _overload(layout: Layout, groups: Ints, utilisation: float) -> str:
     )
 
 
-def _too_slow(layout: Layout, edge: int, slo: Objective) -> str:
-    application = layout.fleet.applications[layout.application[edge]]
-    server = layout.servers[layout.group[edge]]
+def _too_slow(grouped: GroupedFleet, edge: int, slo: Objective) -> str:
+    application = grouped.fleet.applications[grouped.application[edge]]
+    server = grouped.servers[grouped.group[edge]]
     low = high = slo.threshold * server.speed.max
     late = share_at_least(application, low)
     while share_at_least(application, high) > slo.violation:

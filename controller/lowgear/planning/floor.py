@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from lowgear.fleet.model import Fleet, Floats, Ints, PowerTable
-from lowgear.planning.layout import Layout, like_servers
+from lowgear.planning.groups import GroupedFleet, like_servers
 
 
 def floor_power(fleet: Fleet) -> float:
@@ -15,11 +15,11 @@ def floor_power(fleet: Fleet) -> float:
 
     A linear programme divides the work among the servers, and each server's time among its speeds.
     """
-    layout = Layout(fleet, like_servers(fleet))
-    groups, edges = len(layout.groups), len(layout.group)
+    grouped = GroupedFleet(fleet, like_servers(fleet))
+    groups, edges = len(grouped.groups), len(grouped.group)
     points = 200 if groups <= 100 else 30
-    speeds = [np.geomspace(s.speed.min, s.speed.max, points) for s in layout.servers]
-    for index, server in enumerate(layout.servers):
+    speeds = [np.geomspace(s.speed.min, s.speed.max, points) for s in grouped.servers]
+    for index, server in enumerate(grouped.servers):
         corners = (
             [x for x, _ in server.power.loaded] if isinstance(server.power, PowerTable) else []
         )
@@ -27,21 +27,21 @@ def floor_power(fleet: Fleet) -> float:
         speeds[index] = np.array(server.speed.steps) if server.speed.steps else smooth
     owner = np.repeat(np.arange(groups), [len(own) for own in speeds])
     extra = [
-        s.loaded_power(own) - s.idle_power for s, own in zip(layout.servers, speeds, strict=True)
+        s.loaded_power(own) - s.idle_power for s, own in zip(grouped.servers, speeds, strict=True)
     ]
 
     def rows(values: Floats, places: Ints, count: int) -> sparse.coo_array:
         return sparse.coo_array((values, (places, np.arange(len(places)))), (count, len(places)))
 
-    offered = rows(layout.load / layout.capacity[layout.group], layout.group, groups)
-    done = rows(np.concatenate(speeds) / layout.max_speed[owner], owner, groups)
-    routed = rows(np.ones(edges), layout.application, len(layout.mass))
+    offered = rows(grouped.load / grouped.capacity[grouped.group], grouped.group, groups)
+    done = rows(np.concatenate(speeds) / grouped.max_speed[owner], owner, groups)
+    routed = rows(np.ones(edges), grouped.application, len(grouped.mass))
     time_used = rows(np.ones(len(owner)), owner, groups)
     result = linprog(
-        np.append(np.zeros(edges), np.concatenate(extra) * layout.count[owner]),
+        np.append(np.zeros(edges), np.concatenate(extra) * grouped.count[owner]),
         A_ub=sparse.hstack([sparse.coo_array((groups, edges)), time_used]),
         b_ub=np.ones(groups),
         A_eq=sparse.block_array([[offered, -done], [routed, None]]),
-        b_eq=np.append(np.zeros(groups), layout.mass),
+        b_eq=np.append(np.zeros(groups), grouped.mass),
     )
     return sum(server.idle_power for server in fleet.servers) + float(result.fun)

@@ -11,7 +11,7 @@ from typing import Literal
 from threadpoolctl import threadpool_limits
 
 from lowgear.errors import InputError, PlanningError
-from lowgear.fleet import limits
+from lowgear.files import limits
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Options, Policy
 from lowgear.planning.m2.planner import plan_m2

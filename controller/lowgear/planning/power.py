@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lowgear.files.snapshot import power_fingerprint
 from lowgear.fleet.model import Fleet, Floats, Server
 from lowgear.fleet.policy import Policy
-from lowgear.fleet.snapshot import power_fingerprint
 
 
 def energy_per_work(server: Server, speeds: Floats) -> Floats:

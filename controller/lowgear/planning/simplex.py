@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lowgear.fleet.model import Floats
-from lowgear.planning.layout import Layout
+from lowgear.planning.groups import GroupedFleet
 
 
 class ShareRoots:
@@ -15,8 +15,8 @@ class ShareRoots:
     curvature. `importance` scales each edge by how much its application weighs in the cost.
     """
 
-    def __init__(self, layout: Layout, importance: Floats) -> None:
-        self._layout, self._importance = layout, importance
+    def __init__(self, grouped: GroupedFleet, importance: Floats) -> None:
+        self._layout, self._importance = grouped, importance
 
     def roots(self, shares: Floats) -> Floats:
         return np.sqrt(shares * self._importance)
@@ -26,10 +26,10 @@ class ShareRoots:
 
     def gradient(self, roots: Floats, shares: Floats, by_share: Floats) -> Floats:
         """Carry a gradient with respect to the shares over to the roots."""
-        layout, tiny = self._layout, np.finfo(float).tiny
-        owner, mass = layout.application, layout.mass[layout.application]
-        mean = layout.by_application(shares * by_share)[owner]
-        squares = np.maximum(layout.by_application(roots**2), tiny)[owner]
+        grouped, tiny = self._layout, np.finfo(float).tiny
+        owner, mass = grouped.application, grouped.mass[grouped.application]
+        mean = grouped.by_application(shares * by_share)[owner]
+        squares = np.maximum(grouped.by_application(roots**2), tiny)[owner]
         return np.asarray(2 * roots * (by_share * mass - mean) / squares)
 
 

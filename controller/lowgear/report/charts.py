@@ -7,8 +7,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from lowgear.report.content import ReportContent, Tail
 from lowgear.report.figures import number, percent, seconds
-from lowgear.report.findings import Findings, Tail
 
 _DECADES_BELOW_LIMIT = 1
 _MOST_TICKS = 5
@@ -50,7 +50,7 @@ def tail_chart(tail: Tail) -> Chart:
     )
 
 
-def power_chart(findings: Findings) -> Chart:
+def power_chart(findings: ReportContent) -> Chart:
     """Power against the log of the threshold. Power starts at 0, so a small saving looks small."""
     planned = [(a.multiple, a.power) for a in findings.alternatives if a.power is not None]
     highest = max([findings.power, *(watts for _, watts in planned)])
@@ -75,7 +75,7 @@ def power_chart(findings: Findings) -> Chart:
     )
 
 
-def threshold_label(findings: Findings, multiple: float) -> str:
+def threshold_label(findings: ReportContent, multiple: float) -> str:
     """The time itself if every objective has the same threshold, and otherwise the multiple."""
     thresholds = {tail.threshold for tail in findings.tails}
     return seconds(thresholds.pop() * multiple) if len(thresholds) == 1 else f"{multiple:g}×"

@@ -6,13 +6,13 @@ from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from lowgear.fleet.wording import counted
 from lowgear.report import charts, figures
-from lowgear.report.findings import Findings
+from lowgear.report.content import ReportContent
 from lowgear.report.verdict import verdict_on
+from lowgear.text import counted
 
 
-def render(findings: Findings, fleet_name: str, policy_name: str | None) -> str:
+def render(findings: ReportContent, fleet_name: str, policy_name: str | None) -> str:
     environment = Environment(
         loader=PackageLoader("lowgear.report"),
         autoescape=True,

@@ -13,7 +13,7 @@ from lowgear.fleet.policy import Policy
 from lowgear.planning.baselines import full_speed
 from lowgear.planning.certificate import is_certified
 from lowgear.planning.power import modelled_power, utilisations
-from lowgear.report.findings import Alternative, Findings, Flow, Pool, Status, Tail
+from lowgear.report.content import Alternative, Flow, Pool, ReportContent, Status, Tail
 from lowgear.simulation.outcome import Lateness, Outcome
 from lowgear.simulation.simulator import tail_curves
 
@@ -35,7 +35,7 @@ def study(
     *,
     requests: int | None = None,
     seed: int = 0,
-) -> Findings:
+) -> ReportContent:
     outcomes = tail_curves(fleet, policy, _MULTIPLES, requests=requests, seed=seed)
     outcome, certified = outcomes[_AT_THRESHOLD], is_certified(fleet, policy)
     if not certified:  # what it says of headroom and windows is about some other fleet or policy
@@ -44,7 +44,7 @@ def study(
         members[0]: _pool(members, rate, policy, outcome) for members, rate in _alike(fleet, policy)
     }
     tails = _Tails(fleet, policy, outcomes)
-    return Findings(
+    return ReportContent(
         method=policy.method,
         certified=certified,
         planned_for_another_objective=policy.slo is not None and policy.slo != fleet.slo,

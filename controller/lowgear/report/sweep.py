@@ -11,7 +11,7 @@ from lowgear.fleet.policy import Options
 from lowgear.planning.planner import plan
 from lowgear.planning.power import modelled_power
 from lowgear.planning.progress import Progress
-from lowgear.report.findings import Alternative
+from lowgear.report.content import Alternative
 
 _MULTIPLES = (0.5, 0.7, 1.0, 1.4, 2.0)
 _EFFORT = 0.25  # of a full plan's; these only sketch a curve

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from lowgear.fleet.wording import counted, listed
+from lowgear.report.content import ReportContent
 from lowgear.report.figures import number, percent
-from lowgear.report.findings import Findings
+from lowgear.text import counted, listed
 
 _NO_SAVING = 0.001
 _SMALL_SAVING = 0.1
@@ -24,7 +24,7 @@ class Verdict:
     caveats: tuple[str, ...]
 
 
-def verdict_on(findings: Findings) -> Verdict:
+def verdict_on(findings: ReportContent) -> Verdict:
     missed = sum(tail.status == "missed" for tail in findings.tails)
     caveats = tuple(_caveats(findings))
     if missed:
@@ -45,7 +45,7 @@ def verdict_on(findings: Findings) -> Verdict:
     return Verdict("good" if sound else "doubtful", headline, detail, caveats)
 
 
-def _doubts(findings: Findings) -> Iterator[str]:
+def _doubts(findings: ReportContent) -> Iterator[str]:
     """What should stop an operator from acting on the headline alone."""
     if any(pool.max_speed > _FASTEST_GHZ for pool in findings.pools):
         yield "No real CPU has this fleet's speeds, so take its watts as abstract units too."
@@ -57,7 +57,7 @@ def _doubts(findings: Findings) -> Iterator[str]:
         yield "A little more traffic would break an objective, so plan with --headroom."
 
 
-def _assurance(findings: Findings) -> str:
+def _assurance(findings: ReportContent) -> str:
     if findings.certified:
         return "The policy is certified: it keeps every objective in simulation."
     if not findings.tails:
@@ -67,7 +67,7 @@ def _assurance(findings: Findings) -> str:
     return "The policy is not certified, but it kept every objective in this simulation."
 
 
-def _caveats(findings: Findings) -> Iterator[str]:
+def _caveats(findings: ReportContent) -> Iterator[str]:
     if findings.planned_for_another_objective:
         yield (
             "The policy was planned for another objective than the fleet's, by which it is judged "

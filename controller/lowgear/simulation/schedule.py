@@ -16,8 +16,8 @@ import numpy as np
 
 from lowgear.errors import InputError
 from lowgear.fleet.model import Fleet, Floats, Trace
-from lowgear.simulation.ledger import Ledger
-from lowgear.simulation.traffic import BLOCK, Seed, fleet_sources
+from lowgear.simulation.totals import Totals
+from lowgear.simulation.traffic.sources import BLOCK, Seed, fleet_sources
 
 BATCHES = 32
 Block = list[tuple[Floats, Floats]]  # each application's arrival times and works
@@ -84,7 +84,7 @@ def requests_per_lap(fleet: Fleet) -> float:
     return max(periods, default=0.0) * sum(application.rate for application in fleet.applications)
 
 
-def run(fleet: Fleet, start: Callable[[Lane], Strategy], requests: int | None, seed: int) -> Ledger:
+def run(fleet: Fleet, start: Callable[[Lane], Strategy], requests: int | None, seed: int) -> Totals:
     """Run exactly `requests` requests through strategies made by `start`."""
     if requests is None:
         requests = default_requests(fleet)
@@ -95,7 +95,7 @@ def run(fleet: Fleet, start: Callable[[Lane], Strategy], requests: int | None, s
         try:
             lanes = _lanes(fleet, int(requests), int(seed))
             ledgers = pool.map(lambda lane: _run_lane(fleet, lane, start(lane), abandoned), lanes)
-            return reduce(Ledger.joined, ledgers)
+            return reduce(Totals.joined, ledgers)
         finally:
             abandoned.set()  # so that Ctrl-C need not wait for the lanes
 
@@ -111,7 +111,7 @@ def _lanes(fleet: Fleet, requests: int, seed: int) -> list[Lane]:
     ]
 
 
-def _run_lane(fleet: Fleet, lane: Lane, strategy: Strategy, abandoned: threading.Event) -> Ledger:
+def _run_lane(fleet: Fleet, lane: Lane, strategy: Strategy, abandoned: threading.Event) -> Totals:
     durations, batch_energy = np.zeros(lane.batches), np.zeros(lane.batches)
     now, batch = 0.0, 0
     for block, until in _blocks(fleet, lane):
@@ -125,7 +125,7 @@ def _run_lane(fleet: Fleet, lane: Lane, strategy: Strategy, abandoned: threading
     # Power is taken up to the last arrival: an overloaded server would drain for long after.
     energy, busy_time = strategy.energy.copy(), strategy.busy_time.copy()
     strategy.drain()
-    return Ledger(strategy.tallies, durations, batch_energy, energy, busy_time, strategy.failed)
+    return Totals(strategy.tallies, durations, batch_energy, energy, busy_time, strategy.failed)
 
 
 def _blocks(fleet: Fleet, lane: Lane) -> Iterator[tuple[Block, float]]:

@@ -6,14 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lowgear.files.policy_file import check_fits
 from lowgear.fleet.model import Fleet, Floats
 from lowgear.fleet.policy import Policy
-from lowgear.fleet.policy_file import check_fits
-from lowgear.simulation import schedule, traffic
-from lowgear.simulation.dispatch import Dispatcher
-from lowgear.simulation.ledger import Pairs, summarise
+from lowgear.simulation import schedule
+from lowgear.simulation.balancing.shares import Dispatcher
 from lowgear.simulation.outcome import Outcome
-from lowgear.simulation.queues import Queues
+from lowgear.simulation.servers.queues import Queues
+from lowgear.simulation.totals import Pairs, summarise
+from lowgear.simulation.traffic import sources as traffic
 
 
 def simulate(

@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lowgear.fleet.model import Floats, Server
-from lowgear.simulation import kernel
-from lowgear.simulation.queues import Queues
-from lowgear.simulation.thinning import Feed, thinned_source
-from lowgear.simulation.traffic import BLOCK, Seed
+from lowgear.simulation.servers import processor_sharing as kernel
+from lowgear.simulation.servers.queues import Queues
+from lowgear.simulation.traffic.sources import BLOCK, Seed
+from lowgear.simulation.traffic.thinning import Feed, thinned_source
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 import json
 from collections import defaultdict
 
-from lowgear.control.rollout import Step
-from lowgear.fleet.snapshot import restore_fleet
+from lowgear.control.rollout.steps import Step
+from lowgear.files.snapshot import restore_fleet
 from tests.control.faultsim import fleets
 from tests.control.faultsim.world import SETTINGS
 
@@ -215,7 +215,7 @@ class Checks:
         faults = world.dead_services or world.cut_paths or world.pending() or world.state.behind
         if not world.controller or faults or not world.is_at_rest():
             return
-        summary = world.controller.conductor.target.summary
+        summary = world.controller.runner.target.summary
         if (
             summary
             and not summary.is_stopgap

@@ -4,9 +4,9 @@ import asyncio
 from collections import deque
 from contextlib import suppress
 
-from lowgear_agent.agent import refusal
-from lowgear_agent.routing.draw import cut_off, without_dead
-from lowgear_agent.routing.validation import read_routes
+from lowgear_agent.balancer.shares import cut_off, without_dead
+from lowgear_agent.balancer.validation import read_routes
+from lowgear_agent.daemon.agent import refusal
 from lowgear_proto.v1 import agent_pb2 as pb
 
 KEEPALIVE = 6  # seconds until the controller notices that a link is gone

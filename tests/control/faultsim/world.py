@@ -8,22 +8,22 @@ from collections import defaultdict, deque
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
+from lowgear.control.changes.admission import admit, replan
+from lowgear.control.changes.jobs import Admit
 from lowgear.control.controller import Controller
 from lowgear.control.errors import StoreError
-from lowgear.control.jobs import Admit
-from lowgear.control.proposing import admit, replan
-from lowgear.control.rollout import Step
-from lowgear.control.settings import Settings
-from lowgear.control.site import RealSite
-from lowgear.control.store import Store
+from lowgear.control.options import ControllerOptions
+from lowgear.control.revisions.addresses import RealAddresses
+from lowgear.control.rollout.steps import Step
+from lowgear.control.store.sqlite import Store
 from lowgear.errors import LowgearError
-from lowgear.fleet.policy_file import policy_to_json
-from lowgear.fleet.snapshot import dump_fleet
+from lowgear.files.policy_file import policy_to_json
+from lowgear.files.snapshot import dump_fleet
 from lowgear_proto.v1 import operator_pb2 as pb
 from tests.control.faultsim import fleets
 from tests.control.faultsim.hosts import DRAIN, Aborted, BalancerHost, Context, ServerHost
 
-SETTINGS = Settings(step_timeout=10, drain=DRAIN, lost_after=8)
+SETTINGS = ControllerOptions(step_timeout=10, drain=DRAIN, lost_after=8)
 MOST_WRITES = 100  # in ten seconds. More is a controller that goes round in circles
 
 
@@ -91,7 +91,7 @@ class World:
 
     @property
     def state(self):
-        return self.store.rollout() if self.controller is None else self.controller.conductor.state
+        return self.store.rollout() if self.controller is None else self.controller.runner.state
 
     @property
     def last_write(self):
@@ -127,7 +127,7 @@ class World:
     def start(self):
         async def starting():
             self.store = StoreInMemory(self)
-            self.controller = Controller(self.store, RealSite(), SETTINGS, self._plan)
+            self.controller = Controller(self.store, RealAddresses(), SETTINGS, self._plan)
             self.spawn(self.controller.run())
             self.started = self.now
 

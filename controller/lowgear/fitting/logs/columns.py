@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from lowgear.files.tables.csv_table import ColumnError, columns_called, find_column
+from lowgear.files.tables.timestamps import split_unit
 from lowgear.fitting.logs.log import Log
 from lowgear.fitting.logs.outcomes import Screen, usual_screens
 from lowgear.fitting.options import FitOptions, Stamp
-from lowgear.fleet.table import ColumnError, columns_called, find_column
-from lowgear.fleet.timestamps import split_unit
-from lowgear.fleet.wording import listed, quoted
+from lowgear.text import listed, quoted
 
 WRAPPING_TIME = "logged_at"  # the column that a wrapping's stamps add to a log
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
+from lowgear.files.tables.csv_table import ColumnError
 from lowgear.fitting.logs.columns import time_and_size
 from lowgear.fitting.logs.formats import FORMATS, nginx
 from lowgear.fitting.logs.lines import Lines
@@ -14,8 +15,7 @@ from lowgear.fitting.logs.log import Log
 from lowgear.fitting.logs.wrappings import WRAPPINGS
 from lowgear.fitting.logs.wrappings.wrapping import Wrapping
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet.table import ColumnError
-from lowgear.fleet.wording import quoted
+from lowgear.text import quoted
 
 _BATCHES = (1, 3, 12)  # of about a megabyte. More are read while all may be start-up lines
 _CONVINCING_LINES = 100

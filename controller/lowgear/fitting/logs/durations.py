@@ -9,11 +9,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from lowgear.fleet import units
-from lowgear.fleet.cells import Ambiguity, Numbers, factorize
+from lowgear.files.documents import units
+from lowgear.files.tables.numbers import Ambiguity, Numbers, factorize
+from lowgear.files.tables.timestamps import MICROSECONDS, TimeUnit, split_unit
 from lowgear.fleet.model import Floats
-from lowgear.fleet.timestamps import MICROSECONDS, TimeUnit, split_unit
-from lowgear.fleet.wording import quoted
+from lowgear.text import quoted
 
 _NGINX_TIMERS = ("requesttime", "upstreamresponsetime", "upstreamheadertime", "upstreamconnecttime")
 _HAPROXY_TIMERS = ("Tr", "Ta", "tr", "ta")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
+from lowgear.files.tables.timestamps import split_unit
 from lowgear.fitting.logs.outcomes import METHODS, STATUSES, Omission, Screen
-from lowgear.fleet.timestamps import split_unit
-from lowgear.fleet.wording import quoted
+from lowgear.text import quoted
 
 Keys = tuple[str, ...]
 _MARKS = (METHODS, ("path", "uri", "url", "requesturi", "requestpath"), STATUSES)

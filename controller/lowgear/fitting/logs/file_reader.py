@@ -11,19 +11,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from lowgear.files import limits
+from lowgear.files.tables.numbers import Ambiguity, Numbers, factorize
+from lowgear.files.tables.timestamps import MICROSECONDS, TimeColumn
 from lowgear.fitting.logs.columns import choose_columns
 from lowgear.fitting.logs.detection import Detected
 from lowgear.fitting.logs.durations import Durations, failed_seconds
 from lowgear.fitting.logs.lines import Lines
 from lowgear.fitting.logs.outcomes import Omission, Screen
-from lowgear.fitting.logs.requests import Origins, Requests, Skipped, Source
+from lowgear.fitting.logs.requests import LogSummary, Origins, Requests, Skipped
 from lowgear.fitting.logs.zones import ZoneFinder
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet import limits
-from lowgear.fleet.cells import Ambiguity, Numbers, factorize
 from lowgear.fleet.model import Floats, Ints
-from lowgear.fleet.timestamps import MICROSECONDS, Clock
-from lowgear.fleet.wording import quoted
+from lowgear.text import quoted
 
 Mask = NDArray[np.bool_]
 _MOST_CAUSES = 30
@@ -52,7 +52,7 @@ class FileReader:
         log = found.log
         self._columns = columns = choose_columns(log, found.stamped, options)
         self._numbers = Numbers(options.decimal, point_is_usual=log.rows.point_is_usual)
-        self._clock = Clock(columns.time, self._numbers, options.time_unit, options.date_order)
+        self._clock = TimeColumn(columns.time, self._numbers, options.time_unit, options.date_order)
         unit = options.duration_unit or log.units.get(columns.size)
         self._durations = Durations(columns.size, unit, self._numbers)
         elapsed = columns.elapsed or ""
@@ -63,7 +63,7 @@ class FileReader:
         self._no_size = Omission("unreadable", f"no number of 0 or more in {quoted(columns.size)}")
         self._skipped: dict[str, Skipped] = {}
 
-    def read(self, path: Path) -> Source:
+    def read(self, path: Path) -> LogSummary:
         log, columns = self._found.log, self._columns
         before = len(self._requests.stamps.values)
         wanted = [name for name in columns.wanted if name in log.rows.columns]
@@ -78,7 +78,7 @@ class FileReader:
         if len(stamps) and self._has_own_time:
             self._clock.microseconds(stamps)
         unit = (self._durations.unit or "its own unit") if columns.is_duration else "gigacycles"
-        return Source(
+        return LogSummary(
             file=str(path),
             format=log.kind,
             wrappings=self._found.wrappings,

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from itertools import compress
 from typing import Protocol
 
+from lowgear.files.tables.csv_table import Block
+from lowgear.files.tables.timestamps import TimeUnit
 from lowgear.fitting.logs.lines import Lines
 from lowgear.fitting.logs.outcomes import Screen
 from lowgear.fitting.options import FitOptions, Stamp
-from lowgear.fleet.table import Block
-from lowgear.fleet.timestamps import TimeUnit
 
 # Each block comes with the lines that it was cut from, if it has one row to a line.
 Blocks = Iterator[tuple[Block, Lines | None]]

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from lowgear.fleet.timestamps import split_unit
-from lowgear.fleet.wording import quoted
+from lowgear.files.tables.timestamps import split_unit
+from lowgear.text import quoted
 
 Kind = Literal["unreadable", "tunnel", "unfinished", "repeated"]
 

@@ -7,19 +7,19 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lowgear.errors import InputError
+from lowgear.files.decoding import open_text, whole_lines
+from lowgear.files.garbage_collection import collector_paused
+from lowgear.files.tables.csv_table import ColumnError
+from lowgear.files.tables.numbers import Ambiguity
 from lowgear.fitting.grouping import Grouping
 from lowgear.fitting.logs.detection import detect
 from lowgear.fitting.logs.file_reader import FileReader
 from lowgear.fitting.logs.lines import numbered
 from lowgear.fitting.logs.repeats import find_repeats
-from lowgear.fitting.logs.requests import Origins, Requests, Skipped, Source
+from lowgear.fitting.logs.requests import LogSummary, Origins, Requests, Skipped
 from lowgear.fitting.logs.zones import zone_warnings
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet.cells import Ambiguity
-from lowgear.fleet.collector import collector_paused
 from lowgear.fleet.model import Floats
-from lowgear.fleet.table import ColumnError
-from lowgear.fleet.text import open_text, whole_lines
 
 
 def read_logs(paths: Sequence[Path], options: FitOptions) -> Requests:
@@ -54,7 +54,7 @@ def _read_file(path: Path, options: FitOptions, requests: Requests, origins: Ori
         raise InputError(f"{path}: {doubt}. {fix}") from doubt
 
 
-def _check_used(source: Source) -> None:
+def _check_used(source: LogSummary) -> None:
     if source.skipped and not source.requests:
         worst = max(source.skipped, key=lambda skip: skip.lines)
         unreadable = worst.kind == "unreadable"

@@ -26,7 +26,7 @@ class Skipped:
 
 
 @dataclass
-class Source:
+class LogSummary:
     """How one file was read."""
 
     file: str
@@ -70,10 +70,10 @@ class Requests:
     ages: Column = field(default_factory=lambda: Column("f"))  # microseconds from start to stamp
     works: Column = field(default_factory=lambda: Column("d"))
     applications: Column = field(default_factory=lambda: Column("h"))
-    sources: list[Source] = field(default_factory=list)
+    sources: list[LogSummary] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def by_source(self) -> Iterator[tuple[Source, slice]]:
+    def by_source(self) -> Iterator[tuple[LogSummary, slice]]:
         start = 0
         for source in self.sources:
             yield source, slice(start, start + source.requests)

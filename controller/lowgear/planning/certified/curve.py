@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from lowgear.fleet.model import Floats, Ints
-from lowgear.planning.certified.speeds import Settings
+from lowgear.planning.certified.speeds import SpeedOptions
 from lowgear.planning.power import energy_per_work
 from lowgear.simulation.trial import TrialResult
 
@@ -26,7 +26,7 @@ class Choices:
 
 
 class Curve:
-    def __init__(self, settings: Settings, weights: Floats, allowed: Floats) -> None:
+    def __init__(self, settings: SpeedOptions, weights: Floats, allowed: Floats) -> None:
         self.settings = settings
         self.samples: dict[int, TrialResult] = {}
         self._strain = weights / allowed

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lowgear.fleet.model import Floats, Ints
-from lowgear.planning.layout import Layout, shortlist
+from lowgear.planning.groups import GroupedFleet, shortlist
 from lowgear.simulation import statistics
 from lowgear.simulation.statistics import Shares
 from lowgear.simulation.trial import TrialResult
@@ -23,26 +23,28 @@ class Objectives:
     Arrays by edge have two columns, for the edge's SERVER and for its APPLICATION.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, fleet = layout, layout.fleet
-        self.slos = [fleet.objective_of(server) for server in layout.servers]
+    def __init__(self, grouped: GroupedFleet) -> None:
+        self.grouped, fleet = grouped, grouped.fleet
+        self.slos = [fleet.objective_of(server) for server in grouped.servers]
         self.slos += [application.slo for application in fleet.applications]
         self.stated = np.array([slo is not None for slo in self.slos])
         self.allowed = np.array([slo.violation if slo else 1.0 for slo in self.slos])
-        self.slot: Ints = np.column_stack([layout.group, len(layout.groups) + layout.application])
+        self.slot: Ints = np.column_stack(
+            [grouped.group, len(grouped.groups) + grouped.application]
+        )
         self.thresholds = np.array([s.threshold if s else np.inf for s in self.slos])[self.slot]
 
     def name(self, slot: int) -> str:
-        groups = self.layout.groups
+        groups = self.grouped.groups
         if slot < len(groups):
             return f"server {shortlist([server.name for server in groups[slot]], 3)}"
-        return f"application {self.layout.fleet.applications[slot - len(groups)].name}"
+        return f"application {self.grouped.fleet.applications[slot - len(groups)].name}"
 
     def weights(self, shares: Floats) -> Floats:
         """Each edge's part of its server's requests, and of its application's."""
-        rates = shares * self.layout.rate
-        totals = np.maximum(self.layout.by_group(rates), np.finfo(float).tiny)
-        return np.column_stack([rates / totals[self.layout.group], shares])
+        rates = shares * self.grouped.rate
+        totals = np.maximum(self.grouped.by_group(rates), np.finfo(float).tiny)
+        return np.column_stack([rates / totals[self.grouped.group], shares])
 
     def total(self, by_edge: Floats) -> Floats:
         totals = np.bincount(self.slot.ravel(), by_edge.ravel(), len(self.slos))
@@ -69,7 +71,7 @@ class Objectives:
         weights = self.weights(shares)
         late, variance, requests, batches = np.zeros((4, *weights.shape))
         for group, result in results.items():
-            edges = self.layout.edges_of(group)
+            edges = self.grouped.edges_of(group)
             values, errors = statistics.ratio(np.moveaxis(result.late[0], 2, 0), result.done)
             errors *= weights[edges].T[..., None]
             late[edges] = values.T

@@ -35,22 +35,22 @@ class Solution:
 class Optimiser:
     def __init__(self, surrogate: Surrogate, aims: Floats, most_utilisation: float) -> None:
         self._surrogate, self._aims = surrogate, aims
-        self._objectives, self._layout = surrogate.objectives, surrogate.layout
-        layout = self._layout
+        self._objectives, self._layout = surrogate.objectives, surrogate.grouped
+        grouped = self._layout
         self._log_most = np.log(max(MOST_UTILISATION - 0.005, most_utilisation))
         # An application matters by its load and by its rate, and even the least matters a little.
-        start = layout.equal_shares()
-        parts = np.array([layout.load, layout.rate, np.ones_like(start)])
+        start = grouped.equal_shares()
+        parts = np.array([grouped.load, grouped.rate, np.ones_like(start)])
         self._importance: Floats = (np.array([0.7, 0.25, 0.05]) / (parts @ start)) @ parts
-        self._roots = ShareRoots(layout, self._importance)
-        self._application_weight = layout.by_application(self._importance * start)
-        self._speed_scale = 5 * np.sqrt(layout.by_group(self._importance * start) + 1e-9)
+        self._roots = ShareRoots(grouped, self._importance)
+        self._application_weight = grouped.by_application(self._importance * start)
+        self._speed_scale = 5 * np.sqrt(grouped.by_group(self._importance * start) + 1e-9)
         energy = [
-            surrogate.energy(np.log(x))[0] for x in (surrogate.energy.lowest, layout.max_speed)
+            surrogate.energy(np.log(x))[0] for x in (surrogate.energy.lowest, grouped.max_speed)
         ]
-        scale = np.abs(energy[1]) @ layout.by_group(start * layout.load)
+        scale = np.abs(energy[1]) @ grouped.by_group(start * grouped.load)
         # Keeps the logarithm of power finite where the slowest speeds cost nothing above idle.
-        self._offset = 1e-3 * scale - min(0.0, energy[0].min()) * (start @ layout.load) + 1e-100
+        self._offset = 1e-3 * scale - min(0.0, energy[0].min()) * (start @ grouped.load) + 1e-100
 
     def optima(self, starts: Sequence[Floats]) -> list[Solution]:
         """The different places that the starts lead to, best first."""
@@ -64,9 +64,9 @@ class Optimiser:
 
     def on_steps(self, solution: Solution) -> Solution:
         """Fix the stepped groups to steps, a few at a time, and let the shares adapt."""
-        layout, used = self._layout, self._layout.by_group(solution.shares * self._importance)
-        lowest, highest = self._surrogate.energy.lowest, layout.max_speed
-        steps = {g: worthwhile_speeds(s, 1) for g, s in enumerate(layout.servers) if s.speed.steps}
+        grouped, used = self._layout, self._layout.by_group(solution.shares * self._importance)
+        lowest, highest = self._surrogate.energy.lowest, grouped.max_speed
+        steps = {g: worthwhile_speeds(s, 1) for g, s in enumerate(grouped.servers) if s.speed.steps}
         largest_first = sorted(steps, key=lambda group: -used[group])
         for wave in np.array_split(largest_first, min(len(steps), MOST_WAVES)) if steps else []:
             tried = []
@@ -79,13 +79,13 @@ class Optimiser:
 
     def least_levels(self, shares: Floats) -> Floats:
         """Levels at which each group alone would keep each aim that it has a part in."""
-        layout, weights = self._layout, self._objectives.weights(shares)
+        grouped, weights = self._layout, self._objectives.weights(shares)
         strain = weights[:, SERVER, None] / self._aims[self._objectives.slot]
-        low, high = np.log(self._surrogate.energy.lowest), np.log(layout.max_speed)
+        low, high = np.log(self._surrogate.energy.lowest), np.log(grouped.max_speed)
         for _ in range(14):
             middle = (low + high) / 2
             forecast = self._surrogate.forecast(shares, middle)
-            worst = np.maximum(*(layout.by_group(use) for use in (forecast.late * strain).T))
+            worst = np.maximum(*(grouped.by_group(use) for use in (forecast.late * strain).T))
             too_slow = (worst > 1) | (forecast.utilisation > MOST_UTILISATION)
             low, high = np.where(too_slow, middle, low), np.where(too_slow, high, middle)
         return np.asarray(np.exp(high))
@@ -93,8 +93,8 @@ class Optimiser:
     def _solve(
         self, start: Floats, levels: Floats | None, lowest: Floats, highest: Floats
     ) -> Solution:
-        layout, scale, edges = self._layout, self._speed_scale, len(start)
-        start = 0.99 * start + 0.01 * layout.equal_shares()  # a zero root cannot move
+        grouped, scale, edges = self._layout, self._speed_scale, len(start)
+        start = 0.99 * start + 0.01 * grouped.equal_shares()  # a zero root cannot move
         levels = self.least_levels(start) if levels is None else levels
         point = np.append(
             self._roots.roots(start), np.log(np.clip(levels, lowest, highest)) * scale
@@ -113,20 +113,20 @@ class Optimiser:
             shares, log_speed = self._roots.shares(point[:edges]), point[edges:] / scale
             forecast = self._surrogate.forecast(shares, log_speed)
             breach = self._breaches(forecast, self._objectives.weights(shares))[1]
-            in_use = layout.by_group(self._pruned(shares)) > 0
-            miss = breach[np.concatenate([in_use, layout.mass > 0, in_use])].max()
+            in_use = grouped.by_group(self._pruned(shares)) > 0
+            miss = breach[np.concatenate([in_use, grouped.mass > 0, in_use])].max()
             if attempt and miss < CLOSE_ENOUGH:
                 break
             multipliers = np.maximum(multipliers + stiffness * breach, 0)
             stiffness *= 3
-        power = self._surrogate.energy(log_speed)[0] @ layout.by_group(shares * layout.load)
+        power = self._surrogate.energy(log_speed)[0] @ grouped.by_group(shares * grouped.load)
         return Solution(self._pruned(shares), np.exp(log_speed), float(power), float(miss))
 
     def _pruned(self, shares: Floats) -> Floats:
         """Without the trickles that are on their way to zero."""
-        layout = self._layout
-        fair = layout.normalised(layout.capacity[layout.group])
-        return layout.normalised(np.where(shares < 0.005 * fair, 0.0, shares))
+        grouped = self._layout
+        fair = grouped.normalised(grouped.capacity[grouped.group])
+        return grouped.normalised(np.where(shares < 0.005 * fair, 0.0, shares))
 
     def _breaches(self, forecast: Forecast, weights: Floats) -> tuple[Floats, Floats]:
         """Each slot's late share; and how far each slot, then each utilisation, is too high."""
@@ -135,7 +135,7 @@ class Optimiser:
         return late, np.append(np.log(late / self._aims), overload)
 
     def _cost(self, point: Floats, multipliers: Floats, stiffness: float) -> tuple[float, Floats]:
-        layout, slot, groups = self._layout, self._objectives.slot, len(self._layout.groups)
+        grouped, slot, groups = self._layout, self._objectives.slot, len(self._layout.groups)
         roots, log_speed = point[:-groups], point[-groups:] / self._speed_scale
         shares = self._roots.shares(roots)
         forecast = self._surrogate.forecast(shares, log_speed)
@@ -144,10 +144,10 @@ class Optimiser:
         force = np.maximum(multipliers + stiffness * breach, 0)
         penalty = (force**2 - multipliers**2) / (2 * stiffness)
         # A server's penalties shrink with its use, since an unused server has nothing to keep.
-        use = layout.by_group(shares * self._importance)
+        use = grouped.by_group(shares * self._importance)
         weight = np.concatenate([use, self._application_weight, use])
         energy, energy_slope = self._surrogate.energy(log_speed)
-        loads = layout.by_group(shares * layout.load)
+        loads = grouped.by_group(shares * grouped.load)
         power = energy @ loads + self._offset
 
         pull = weight * force
@@ -155,14 +155,14 @@ class Optimiser:
         by_share, by_speed = self._surrogate.pull_back(
             shares, forecast, by_late * weights, LOAD_STIFFNESS * pull[-groups:]
         )
-        rates = layout.by_group(shares * layout.rate) + 1e-200
+        rates = grouped.by_group(shares * grouped.rate) + 1e-200
         dilution = (
-            (forecast.late[:, SERVER] - late[layout.group]) * layout.rate / rates[layout.group]
+            (forecast.late[:, SERVER] - late[grouped.group]) * grouped.rate / rates[grouped.group]
         )
         by_share += by_late[:, SERVER] * dilution
         by_share += by_late[:, APPLICATION] * forecast.late[:, APPLICATION]
-        by_share += (penalty[:groups] + penalty[-groups:])[layout.group] * self._importance
-        by_share += energy[layout.group] * layout.load / power
+        by_share += (penalty[:groups] + penalty[-groups:])[grouped.group] * self._importance
+        by_share += energy[grouped.group] * grouped.load / power
         by_speed += energy_slope * loads / power
         gradient = np.append(
             self._roots.gradient(roots, shares, by_share), by_speed / self._speed_scale

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from lowgear.errors import PlanningError
+from lowgear.files.snapshot import fingerprint, power_fingerprint
 from lowgear.fleet.model import Fleet, Floats, Trace
 from lowgear.fleet.policy import Certificate, Check, Policy
-from lowgear.fleet.snapshot import fingerprint, power_fingerprint
 from lowgear.planning.balance import balanced_shares
 from lowgear.planning.certified import stress
 from lowgear.planning.certified.proof import CONFIDENCE, Proof, prove
@@ -16,7 +16,7 @@ from lowgear.planning.certified.search import STRESSING, Job, Search
 from lowgear.planning.certified.sizing import SEARCH
 from lowgear.planning.certified.starts import m2_routing, split_pools, starting_shares
 from lowgear.planning.feasibility import require_reachable_objectives
-from lowgear.planning.layout import Group, Layout, like_servers
+from lowgear.planning.groups import Group, GroupedFleet, like_servers
 from lowgear.planning.progress import Progress, between
 
 WORTH_SPLITTING = 0.005  # of the power above idle; each part needs a simulation of its own
@@ -35,18 +35,18 @@ def plan_certified(
     """`routings` are extra places for the search to start from."""
     progress("Searching for shares and speeds", 0.0)
     planned, groups = fleet.with_traffic(1 + job.options.headroom), working_groups(fleet)
-    layout = Layout(planned, groups)
-    balanced_routing = layout.routing(balanced_shares(layout))
-    require_reachable_objectives(layout)
+    grouped = GroupedFleet(planned, groups)
+    balanced_routing = grouped.routing(balanced_shares(grouped))
+    require_reachable_objectives(grouped)
     routings = [balanced_routing, *routings, *m2_routing(planned)]
 
-    def prepare(layout: Layout) -> tuple[Search, list[Floats]]:
-        known = [layout.normalised(layout.shares_of(routing) + 1e-12) for routing in routings]
-        return Search(layout, known[0], job), starting_shares(layout, known, job.seed)
+    def prepare(grouped: GroupedFleet) -> tuple[Search, list[Floats]]:
+        known = [grouped.normalised(grouped.shares_of(routing) + 1e-12) for routing in routings]
+        return Search(grouped, known[0], job), starting_shares(grouped, known, job.seed)
 
-    search, starts = prepare(layout)
+    search, starts = prepare(grouped)
     if parts := split_pools(groups):
-        candidates = [(search, starts), prepare(Layout(planned, parts))]
+        candidates = [(search, starts), prepare(GroupedFleet(planned, parts))]
         (pooled_miss, pooled), (split_miss, split) = (
             each.optimiser().optima(its_starts)[0].rank for each, its_starts in candidates
         )
@@ -59,12 +59,12 @@ def plan_certified(
 
 def plan_equal_shares(fleet: Fleet, job: Job, progress: Progress) -> Policy:
     """The least certified speeds when each application is divided equally among its servers."""
-    layout = Layout(fleet.with_traffic(1 + job.options.headroom), working_groups(fleet))
-    shares = layout.equal_shares()
-    utilisation = layout.by_group(shares * layout.load) / layout.capacity
+    grouped = GroupedFleet(fleet.with_traffic(1 + job.options.headroom), working_groups(fleet))
+    shares = grouped.equal_shares()
+    utilisation = grouped.by_group(shares * grouped.load) / grouped.capacity
     if utilisation.max() >= 1:
-        raise PlanningError(f"Equal shares overload {layout.servers[utilisation.argmax()].name}.")
-    search = Search(layout, shares, job)
+        raise PlanningError(f"Equal shares overload {grouped.servers[utilisation.argmax()].name}.")
+    search = Search(grouped, shares, job)
     draft = search.draft(shares, search.optimiser().least_levels(shares), between(progress, 0, 0.1))
     proof = prove(draft, job, between(progress, 0.1, 0.95))
     policy = write_up(fleet, proof, job, between(progress, 0.95, 1))
@@ -73,17 +73,17 @@ def plan_equal_shares(fleet: Fleet, job: Job, progress: Progress) -> Policy:
 
 def write_up(fleet: Fleet, proof: Proof, job: Job, progress: Progress) -> Policy:
     """The policy that a proof stands for, with `fleet`'s other servers idle. It is not sealed."""
-    stations, layout, headroom = proof.stations, proof.stations.layout, job.options.headroom
+    stations, grouped, headroom = proof.stations, proof.stations.grouped, job.options.headroom
     requests = job.sizing.requests(SEARCH, stations, proof.dispersion, proof.levels)
     run = job.run(requests, (STRESSING,), "Measuring headroom", progress)
-    window = stress.window_length(layout.fleet)
+    window = stress.window_length(grouped.fleet)
     worst = stress.worst_windows(proof, run, window) if window else {}
-    ladders = {s.name: ladder for g, ladder in proof.ladders.items() for s in layout.groups[g]}
-    above_idle = proof.energy @ (stations.loads * layout.count) / (1 + headroom)
+    ladders = {s.name: ladder for g, ladder in proof.ladders.items() for s in grouped.groups[g]}
+    above_idle = proof.energy @ (stations.loads * grouped.count) / (1 + headroom)
     return Policy(
         method="certified",
         power=sum(server.idle_power for server in fleet.servers) + float(above_idle),
-        routing=layout.routing(stations.shares),
+        routing=grouped.routing(stations.shares),
         speeds={s.name: ladders.get(s.name, (s.speed.min,))[-1] for s in fleet.servers},
         ladders={name: ladder for name, ladder in ladders.items() if len(ladder) > 1},
         sequences=stations.sequences.names if stations.sequences else {},
@@ -114,12 +114,12 @@ def sealed(fleet: Fleet, policy: Policy) -> Policy:
 
 
 def _checks(proof: Proof, worst_windows: Mapping[int, float]) -> tuple[Check, ...]:
-    layout, objectives = proof.stations.layout, proof.stations.objectives
-    names = [tuple(server.name for server in group) for group in layout.groups]
-    names += [(application.name,) for application in layout.fleet.applications]
+    grouped, objectives = proof.stations.grouped, proof.stations.objectives
+    names = [tuple(server.name for server in group) for group in grouped.groups]
+    names += [(application.name,) for application in grouped.fleet.applications]
     return tuple(
         Check(
-            kind="server" if slot < len(layout.groups) else "application",
+            kind="server" if slot < len(grouped.groups) else "application",
             names=names[slot],
             threshold=slo.threshold,
             violation=slo.violation,

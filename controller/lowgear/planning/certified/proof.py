@@ -78,7 +78,7 @@ def prove(draft: Draft, job: Job, progress: Progress) -> Proof:
         closeness = np.maximum(closeness, proof.late)
         closeness[failed] = 1.0
         groups = [group for group in groups if clusters[group] in clusters[failed]]
-        flat_out = (proof.levels[groups] >= stations.layout.max_speed[groups]).all()
+        flat_out = (proof.levels[groups] >= stations.grouped.max_speed[groups]).all()
         if flat_out and (proof.estimate[failed] > objectives.allowed[failed] * 1.1).any():
             break
     raise PlanningError(_not_certified(proof, failed))
@@ -120,8 +120,8 @@ def _test(
 
 
 def _too_full(stations: Stations, group: int) -> str:
-    layout = stations.layout
-    utilisation = stations.loads[group] * layout.count[group] / layout.capacity[group]
+    grouped = stations.grouped
+    utilisation = stations.loads[group] * grouped.count[group] / grouped.capacity[group]
     return (
         f"No plan was certified: {stations.objectives.name(group)} is {utilisation:.2%} busy at "
         "full speed, and its queue settles too slowly for a simulation to vouch for it. "

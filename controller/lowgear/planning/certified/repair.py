@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from lowgear.errors import PlanningError
+from lowgear.files.snapshot import fingerprint
 from lowgear.fleet.model import Fleet, Server
 from lowgear.fleet.policy import Policy
-from lowgear.fleet.snapshot import fingerprint
 from lowgear.planning.balance import balanced_shares
 from lowgear.planning.certificate import is_certified
 from lowgear.planning.certified.planner import sealed, write_up
 from lowgear.planning.certified.proof import prove
 from lowgear.planning.certified.search import SMALL_FLEET, Job, Search
-from lowgear.planning.layout import Layout
+from lowgear.planning.groups import GroupedFleet
 from lowgear.planning.power import modelled_power, power_by_formula
 from lowgear.planning.progress import Progress, between
 
@@ -87,9 +87,9 @@ def _plan_part(part: Fleet, old: Policy, changed: set[str], job: Job, progress: 
     rows = [old.routing[application.name] for application in part.applications]
     mass = np.array([sum(row.get(name, 0.0) for name in sorted(changed)) for row in rows])
     planned = part.with_traffic(1 + job.options.headroom)
-    layout = Layout(planned, [(server,) for server in part.servers], mass)
-    start = layout.normalised(layout.shares_of(old.routing) + 1e-12)
-    search = Search(layout, balanced_shares(layout), job)
+    grouped = GroupedFleet(planned, [(server,) for server in part.servers], mass)
+    start = grouped.normalised(grouped.shares_of(old.routing) + 1e-12)
+    search = Search(grouped, balanced_shares(grouped), job)
     draft = search.best_draft([start], between(progress, 0, 0.3))
     proof = prove(draft, job, between(progress, 0.3, 0.95))
     return write_up(part, proof, job, between(progress, 0.95, 1))

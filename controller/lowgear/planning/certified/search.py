@@ -18,7 +18,7 @@ from lowgear.planning.certified.speeds import FIRST_LADDER, FLAT
 from lowgear.planning.certified.stations import Run, Stations
 from lowgear.planning.certified.surrogate import Surrogate
 from lowgear.planning.certified.tuning import Draft, better_shapes, tune
-from lowgear.planning.layout import Layout
+from lowgear.planning.groups import GroupedFleet
 from lowgear.planning.progress import Progress, between
 from lowgear.planning.runners import Runner
 
@@ -45,20 +45,20 @@ class Job:
 
 
 class Search:
-    def __init__(self, layout: Layout, balanced: Floats, job: Job) -> None:
+    def __init__(self, grouped: GroupedFleet, balanced: Floats, job: Job) -> None:
         self._job, self._balanced = job, balanced
-        self._objectives = Objectives(layout)
+        self._objectives = Objectives(grouped)
         self._surrogate = Surrogate(self._objectives, job.options.smooth)
-        self._shapes = [FIRST_LADDER if job.options.ladder else FLAT] * len(layout.groups)
+        self._shapes = [FIRST_LADDER if job.options.ladder else FLAT] * len(grouped.groups)
         self._dispersion = self._demand = np.empty(0)  # by slot, once there are shares
         self._aims = self._objectives.allowed * 0.95
-        self._fullest = float((layout.by_group(balanced * layout.load) / layout.capacity).max())
+        self._fullest = float((grouped.by_group(balanced * grouped.load) / grouped.capacity).max())
 
     def optimiser(self) -> Optimiser:
         return Optimiser(self._surrogate, self._aims, self._fullest * 1.0005)
 
     def best_draft(self, starts: Sequence[Floats], progress: Progress) -> Draft:
-        small = len(self._objectives.layout.groups) <= SMALL_FLEET
+        small = len(self._objectives.grouped.groups) <= SMALL_FLEET
         rounds = (3 if small else 2) + self._job.options.ladder
         drafts: list[Draft] = []
         for index in range(rounds + EXTRA_ROUNDS):
@@ -75,7 +75,7 @@ class Search:
             if self._job.options.ladder and index < rounds - 1:
                 self._reshape(drafts[-1], index)
         else:
-            drafts.append(self.draft(self._balanced, self._objectives.layout.max_speed, part))
+            drafts.append(self.draft(self._balanced, self._objectives.grouped.max_speed, part))
         return min(
             reversed(drafts),
             # Each round knows more than the last, so noise alone must not favour an early one.
@@ -111,8 +111,8 @@ class Search:
         self._dispersion = stations.estimate(draft.evidence(), draft.levels).dispersion
         self._demand = sizing.eased(self._dispersion, draft.late_shares, aims)
         # Shares that only just fit a step would cost a whole step when noise tips them over.
-        stepped = np.array([bool(server.speed.steps) for server in objectives.layout.servers])
-        on_steps = objectives.total(stations.weights * stepped[objectives.layout.group, None])
+        stepped = np.array([bool(server.speed.steps) for server in objectives.grouped.servers])
+        on_steps = objectives.total(stations.weights * stepped[objectives.grouped.group, None])
         self._aims[binding] = (aims / (1 + 1.5 * search_error * on_steps))[binding]
         return draft
 

@@ -19,10 +19,10 @@ PRICE_OF_A_MISS = 1e3  # for twice the aim, as a multiple of all the power at st
 
 def select(stations: Stations, choices: Mapping[int, Choices], aims: Floats) -> dict[int, int]:
     """A place in each group's choices. Where no choice meets an aim, the nearest miss."""
-    layout, objectives = stations.layout, stations.objectives
+    grouped, objectives = stations.grouped, stations.objectives
     picks, coupled = {}, {}
     for group, options in choices.items():
-        edges = layout.edges_of(group)
+        edges = grouped.edges_of(group)
         late = options.late[:, :, SERVER] @ stations.weights[edges, SERVER]
         good = np.flatnonzero(late <= aims[group])
         if not len(good):
@@ -38,7 +38,7 @@ def select(stations: Stations, choices: Mapping[int, Choices], aims: Floats) -> 
 
 def serves_an_objective(stations: Stations, group: int) -> bool:
     """Whether the group's lateness counts towards an application's objective."""
-    objectives, edges = stations.objectives, stations.layout.edges_of(group)
+    objectives, edges = stations.objectives, stations.grouped.edges_of(group)
     stated = objectives.stated[objectives.slot[edges, APPLICATION]]
     return bool((stated & (stations.shares[edges] > 0)).any())
 
@@ -47,18 +47,18 @@ def _share_out(
     stations: Stations, choices: Mapping[int, Choices], allowed: dict[int, Ints], edge_aims: Floats
 ) -> dict[int, int]:
     """Divide each application's allowance among its servers: a multiple-choice knapsack."""
-    layout, applications = stations.layout, len(stations.layout.mass)
+    grouped, applications = stations.grouped, len(stations.grouped.mass)
     starts = np.cumsum([0, *map(len, allowed.values())])
     costs, rows, columns, values, stepped = [], [], [], [], []
     for start, (group, places) in zip(starts, allowed.items(), strict=False):
-        edges, options = layout.edges_of(group), choices[group]
+        edges, options = grouped.edges_of(group), choices[group]
         energy = options.energy[places]
-        costs.append((energy - energy.min()) * stations.loads[group] * layout.count[group])
+        costs.append((energy - energy.min()) * stations.loads[group] * grouped.count[group])
         use = options.late[places, :, APPLICATION] * stations.shares[edges] / edge_aims[edges]
         values.append(use.ravel())
-        rows.append(np.tile(layout.application[edges], len(places)))
+        rows.append(np.tile(grouped.application[edges], len(places)))
         columns.append(np.repeat(start + np.arange(len(places)), use.shape[1]))
-        stepped.append(np.full(len(places), bool(layout.servers[group].speed.steps)))
+        stepped.append(np.full(len(places), bool(grouped.servers[group].speed.steps)))
     size, cost = starts[-1], np.concatenate(costs)
     at_stake = max(sum(own.max() for own in costs), np.finfo(float).tiny)
     places_of_use = np.concatenate(rows), np.concatenate(columns)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowgear.fleet.model import Application, Floats, Ints, Trace
-from lowgear.planning.layout import Layout
+from lowgear.planning.groups import GroupedFleet
 
 TURNS_PER_SERVER, SHORTEST, LONGEST = 100, 1_000, 16_000
 LEAST_SCV = 0.01
@@ -30,25 +30,25 @@ def takes_a_sequence(application: Application) -> bool:
     return not isinstance(application.traffic, Trace) and application.arrival_scv >= LEAST_SCV
 
 
-def spread(layout: Layout, shares: Floats) -> Sequences:
+def spread(grouped: GroupedFleet, shares: Floats) -> Sequences:
     """Give each server evenly timed turns, and order all turns by their times.
 
     The order of any subset is just as even, so a balancer can drop a dead server's turns.
     """
     result = Sequences(np.zeros_like(shares), {}, {})
-    for index, application in enumerate(layout.fleet.applications):
-        edges = np.flatnonzero((layout.application == index) & (shares > 0))
+    for index, application in enumerate(grouped.fleet.applications):
+        edges = np.flatnonzero((grouped.application == index) & (shares > 0))
         if not takes_a_sequence(application):
             result.shares[edges] = shares[edges]
             continue
-        counts = layout.count[layout.group[edges]].astype(np.int64)
+        counts = grouped.count[grouped.group[edges]].astype(np.int64)
         turns = _turns(shares[edges], counts)
         edges, counts, turns = edges[turns > 0], counts[turns > 0], turns[turns > 0]
         result.shares[edges] = turns * counts / (turns @ counts)
         if counts.sum() == 1:
             continue
         members = _order(turns, counts)
-        servers = [server.name for edge in edges for server in layout.groups[layout.group[edge]]]
+        servers = [server.name for edge in edges for server in grouped.groups[grouped.group[edge]]]
         result.names[application.name] = tuple(servers[member] for member in members)
         places = np.split(np.argsort(members, kind="stable"), np.cumsum(turns * counts)[:-1])
         for edge, count, own in zip(edges.tolist(), counts, places, strict=True):

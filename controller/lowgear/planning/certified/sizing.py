@@ -41,13 +41,13 @@ class Sizing:
         self, stage: Stage, stations: Stations, dispersion: Floats, levels: Floats
     ) -> Floats:
         """By group."""
-        layout, need = stations.layout, _requests_for_unit_error(stations, dispersion)
+        grouped, need = stations.grouped, _requests_for_unit_error(stations, dispersion)
         # The margin for noise costs the same share of power in any fleet, but time adds up.
         budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.45
-        budget *= len(layout.groups) / self.fleet_groups
+        budget *= len(grouped.groups) / self.fleet_groups
         # Far out in the tail the same margin costs more power, so it is worth more time.
         strictness = np.clip((0.05 / stations.objectives.allowed.min()) ** 0.5, 1, 8)
-        traced = any(isinstance(a.traffic, Trace) for a in layout.fleet.applications)
+        traced = any(isinstance(a.traffic, Trace) for a in grouped.fleet.applications)
         finest = stage.finest * (TRACE_COARSENING if traced else 1.0)
 
         # Cube roots divide a budget so that the sum of the errors is least.
@@ -69,7 +69,7 @@ def _requests_for_unit_error(stations: Stations, dispersion: Floats) -> Floats:
         by_slot[:, SERVER] * (stations.shares > 0),
         by_slot[:, APPLICATION] * (stations.shares / parts),
     )
-    return np.maximum.reduceat(by_edge, stations.layout.first_edge[:-1])
+    return np.maximum.reduceat(by_edge, stations.grouped.first_edge[:-1])
 
 
 def eased(dispersion: Floats, late: Floats, aims: Floats) -> Floats:
@@ -80,7 +80,7 @@ def eased(dispersion: Floats, late: Floats, aims: Floats) -> Floats:
 def relative_error(stations: Stations, dispersion: Floats, requests: Floats) -> Floats:
     """By slot, for a late share near its limit."""
     objectives = stations.objectives
-    by_edge = requests[stations.layout.group] * stations.simulated_part
+    by_edge = requests[stations.grouped.group] * stations.simulated_part
     seen = objectives.effective_requests(stations.weights, by_edge[:, None])
     return np.asarray(np.sqrt(dispersion / (seen * objectives.allowed)))
 

@@ -56,7 +56,7 @@ def _between(low: float, high: float, spacing: float) -> Floats:
     return np.asarray(np.exp(np.arange(math.log(low) + spacing, math.log(high) - 1e-9, spacing)))
 
 
-class Settings:
+class SpeedOptions:
     """What a server with a given load and shape can be set to, from slowest to fastest.
 
     A setting's *level* is the speed at which the average unit of work gets done, so a level costs

@@ -9,10 +9,10 @@ import numpy as np
 from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Floats
 from lowgear.planning.certified.search import SMALL_FLEET, STARTING
-from lowgear.planning.layout import Group, Layout, Routing
+from lowgear.planning.groups import Group, GroupedFleet, Routing
 from lowgear.planning.m2.planner import PUBLISHED, plan_m2, violations_in, why_not_m2
 from lowgear.planning.progress import quietly
-from lowgear.simulation.traffic import generator
+from lowgear.simulation.traffic.sources import generator
 
 RANDOM_STARTS = 4
 PARTS = 4
@@ -27,13 +27,16 @@ def m2_routing(fleet: Fleet) -> list[Routing]:
     return []
 
 
-def starting_shares(layout: Layout, known: list[Floats], seed: int) -> list[Floats]:
+def starting_shares(grouped: GroupedFleet, known: list[Floats], seed: int) -> list[Floats]:
     """The known starts, and in a small fleet some lopsided ones that set servers apart."""
-    if len(layout.groups) > SMALL_FLEET or layout.by_application(np.ones(len(known[0]))).max() < 2:
+    if (
+        len(grouped.groups) > SMALL_FLEET
+        or grouped.by_application(np.ones(len(known[0]))).max() < 2
+    ):
         return known
-    rng, equal = generator((seed, STARTING)), layout.equal_shares()
+    rng, equal = generator((seed, STARTING)), grouped.equal_shares()
     tilts = rng.standard_exponential((RANDOM_STARTS, len(equal))) ** 2
-    return known + [layout.normalised(equal * tilt) for tilt in tilts]
+    return known + [grouped.normalised(equal * tilt) for tilt in tilts]
 
 
 def split_pools(groups: list[Group]) -> list[Group] | None:

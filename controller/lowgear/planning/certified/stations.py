@@ -15,8 +15,8 @@ from lowgear.planning.certified import sequences
 from lowgear.planning.certified.objectives import Objectives
 from lowgear.planning.runners import Runner
 from lowgear.simulation.statistics import PRIOR_CLUSTER, Shares
-from lowgear.simulation.thinning import Feed
-from lowgear.simulation.traffic import Seed
+from lowgear.simulation.traffic.sources import Seed
+from lowgear.simulation.traffic.thinning import Feed
 from lowgear.simulation.trial import Trial, TrialResult
 
 Ladder = tuple[float, ...]
@@ -44,18 +44,18 @@ class Run:
 
 class Stations:
     def __init__(self, objectives: Objectives, shares: Floats, smooth: bool) -> None:
-        self.objectives, self.layout = objectives, objectives.layout
-        self.sequences = sequences.spread(self.layout, shares) if smooth else None
+        self.objectives, self.grouped = objectives, objectives.grouped
+        self.sequences = sequences.spread(self.grouped, shares) if smooth else None
         self.shares = self.sequences.shares if self.sequences else shares
         self.weights = objectives.weights(self.shares)
-        self.loads = self.layout.server_loads(self.shares)
+        self.loads = self.grouped.server_loads(self.shares)
         self.used: list[int] = np.flatnonzero(self.loads > 0).tolist()
         self._feeds = {group: self._feeds_of(group) for group in self.used}
         rates = np.zeros_like(shares)
         for feeds in self._feeds.values():
             rates[list(feeds)] = [feed.rate for feed in feeds.values()]
-        totals = np.maximum(self.layout.by_group(rates), np.finfo(float).tiny)
-        self.simulated_part: Floats = rates / totals[self.layout.group]  # of its group's requests
+        totals = np.maximum(self.grouped.by_group(rates), np.finfo(float).tiny)
+        self.simulated_part: Floats = rates / totals[self.grouped.group]  # of its group's requests
 
     def estimate(self, results: Mapping[int, TrialResult], levels: Floats) -> Shares:
         return self.objectives.estimate(self.shares, results, self.prior_cluster(levels))
@@ -66,30 +66,30 @@ class Stations:
         A spell of lateness lasts about half a relaxation time. A run can miss every such spell,
         so assuming small clusters would certify a nearly full server too easily.
         """
-        spell = np.maximum(self.relaxation(levels) / 2, PRIOR_CLUSTER)[self.layout.group]
+        spell = np.maximum(self.relaxation(levels) / 2, PRIOR_CLUSTER)[self.grouped.group]
         by_edge = np.column_stack([spell, np.maximum(spell * self.simulated_part, 2.5)])
         return np.maximum(self.objectives.total(self.weights * by_edge), 1.0)
 
     def relaxation(self, levels: Floats) -> Floats:
         """By group: about how many requests it takes for the queue to forget its state."""
-        spare = np.maximum(self.layout.cores * levels - self.loads, 1e-9 * levels)
+        spare = np.maximum(self.grouped.cores * levels - self.loads, 1e-9 * levels)
         return np.asarray(self._restlessness / spare**2)
 
     def slowest_level(self, group: int) -> float:
         """Any slower, and the queue would take too long to settle for a run to vouch for it."""
         objectives, load = self.objectives, self.loads[group]
-        strictest = objectives.allowed[objectives.slot[self.layout.edges_of(group)]].min()
+        strictest = objectives.allowed[objectives.slot[self.grouped.edges_of(group)]].min()
         spare = math.sqrt(self._restlessness[group] / (SLOWEST_RELAXATION * min(strictest, 0.05)))
         capacity = np.clip(load + spare, load / MOST_UTILISATION, load / ALWAYS_ALLOWED)
-        return float(capacity / self.layout.cores[group])
+        return float(capacity / self.grouped.cores[group])
 
     @cached_property
     def _restlessness(self) -> Floats:
         """The heavy-traffic relaxation time, in requests, times the spare capacity squared."""
-        layout, each = self.layout, self.shares / self.layout.count[self.layout.group]
-        arrival_scv = each * layout.arrival_scv + 1 - each
-        variance = each * layout.load * layout.mean_work * (arrival_scv + layout.work_scv)
-        return np.asarray(layout.by_group(variance) * layout.by_group(each * layout.rate))
+        grouped, each = self.grouped, self.shares / self.grouped.count[self.grouped.group]
+        arrival_scv = each * grouped.arrival_scv + 1 - each
+        variance = each * grouped.load * grouped.mean_work * (arrival_scv + grouped.work_scv)
+        return np.asarray(grouped.by_group(variance) * grouped.by_group(each * grouped.rate))
 
     def simulate(self, ladders: Mapping[int, Sequence[Ladder]], run: Run) -> dict[int, TrialResult]:
         """Try some groups at some ladders each. The results have a feed for every edge."""
@@ -134,7 +134,7 @@ class Stations:
             laps = max(run.fewest_laps, math.ceil(duration / period))
             batches = min(batches, laps)
             length = period * math.ceil(laps / batches)
-        server, thresholds = self.layout.servers[group], self.objectives.thresholds
+        server, thresholds = self.grouped.servers[group], self.objectives.thresholds
         own = thresholds[list(self._feeds[group])]
         return [
             Trial(server, feeds, own, ladders, batches // lanes, length, (*run.seed, group, lane))
@@ -142,15 +142,15 @@ class Stations:
         ]
 
     def _feeds_of(self, group: int) -> dict[int, Feed]:
-        layout, feeds = self.layout, {}
-        for edge in range(layout.first_edge[group], layout.first_edge[group + 1]):
+        grouped, feeds = self.grouped, {}
+        for edge in range(grouped.first_edge[group], grouped.first_edge[group + 1]):
             if self.shares[edge] > 0:
-                application = layout.fleet.applications[layout.application[edge]]
+                application = grouped.fleet.applications[grouped.application[edge]]
                 if application.slo and not isinstance(application.traffic, Trace):
                     application = application.with_traffic(self._boost(edge))
                 spacing = self.sequences.spacing.get(edge) if self.sequences else None
-                balancers = 1 if spacing is None else layout.fleet.balancer_count(application.name)
-                share = float(self.shares[edge] / layout.count[group])
+                balancers = 1 if spacing is None else grouped.fleet.balancer_count(application.name)
+                share = float(self.shares[edge] / grouped.count[group])
                 feeds[edge] = Feed(application, share, spacing, balancers)
         return feeds
 
@@ -159,14 +159,14 @@ class Stations:
 
         The extra requests add under 1% to the server's load, and that errs on the safe side.
         """
-        layout, group = self.layout, self.layout.group[edge]
-        load = self.loads[group] * layout.count[group]
-        extra_load = 0.01 * load * (1 - load / layout.capacity[group])
-        most = 1 + extra_load / (self.shares[edge] * layout.load[edge])
+        grouped, group = self.grouped, self.grouped.group[edge]
+        load = self.loads[group] * grouped.count[group]
+        extra_load = 0.01 * load * (1 - load / grouped.capacity[group])
+        most = 1 + extra_load / (self.shares[edge] * grouped.load[edge])
         return max(1.0, float(min(RARE / self.weights[edge, 0], most)))
 
     def _by_edge(self, group: int, result: TrialResult) -> TrialResult:
-        used = self.shares[self.layout.edges_of(group)] > 0
+        used = self.shares[self.grouped.edges_of(group)] > 0
         if used.all():
             return result
         done = np.zeros((len(used), result.done.shape[1]))

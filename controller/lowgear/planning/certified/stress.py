@@ -18,7 +18,7 @@ def traffic_limit(proof: Proof, run: Run) -> float:
     stations, objectives = proof.stations, proof.stations.objectives
     ladders = {group: [ladder] for group, ladder in proof.ladders.items()}
     saturated = min(
-        ladder[-1] * stations.layout.cores[group] / stations.loads[group]
+        ladder[-1] * stations.grouped.cores[group] / stations.loads[group]
         for group, ladder in proof.ladders.items()
     )
 
@@ -52,11 +52,11 @@ def window_length(fleet: Fleet) -> float | None:
 def worst_windows(proof: Proof, run: Run, window: float) -> dict[int, float]:
     """For each slot that sees a trace, the highest late share among the trace's windows."""
     stations, objectives = proof.stations, proof.stations.objectives
-    layout = stations.layout
+    grouped = stations.grouped
     # A group with shorter traces has fewer windows, which then come round again.
     late, done = np.zeros((2, len(objectives.slos), WINDOWS))
     for group, result in stations.simulate_windows(proof.ladders, run, window).items():
-        edges, order = layout.edges_of(group), np.arange(WINDOWS) % result.done.shape[1]
+        edges, order = grouped.edges_of(group), np.arange(WINDOWS) % result.done.shape[1]
         scale = stations.weights[edges] / np.maximum(result.done.sum(axis=1), 1)[:, None]
         for column in range(2):
             slots, weight = objectives.slot[edges, column], scale[:, column, None]

@@ -11,7 +11,7 @@ import numpy as np
 from lowgear.fleet.model import Floats
 from lowgear.planning.certified.curve import Curve
 from lowgear.planning.certified.selection import select, serves_an_objective
-from lowgear.planning.certified.speeds import Settings, Shape
+from lowgear.planning.certified.speeds import Shape, SpeedOptions
 from lowgear.planning.certified.stations import Ladder, Run, Stations
 from lowgear.simulation.trial import TrialResult
 
@@ -33,7 +33,7 @@ class Draft:
     @property
     def power(self) -> float:
         """Above idle."""
-        return float(self.energy @ (self.stations.loads * self.stations.layout.count))
+        return float(self.energy @ (self.stations.loads * self.stations.grouped.count))
 
     @property
     def late_shares(self) -> Floats:
@@ -43,8 +43,8 @@ class Draft:
     @property
     def excess(self) -> float:
         """The worst late share as a multiple of its limit, or utilisation if that is 1 or more."""
-        layout = self.stations.layout
-        utilisation = float((self.stations.loads * layout.count / layout.capacity).max())
+        grouped = self.stations.grouped
+        utilisation = float((self.stations.loads * grouped.count / grouped.capacity).max())
         worst = float((self.late_shares / self.stations.objectives.allowed).max())
         return worst if utilisation < 1 else utilisation / self.stations.objectives.allowed.min()
 
@@ -89,14 +89,14 @@ def tune(
             break
         run = replace(run, tick=lambda done: None)
 
-    layout = stations.layout
+    grouped = stations.grouped
     picks = {group: int(choices[group].index[place]) for group, place in places.items()}
-    levels, energy = layout.min_speed.copy(), np.zeros(len(layout.groups))
+    levels, energy = grouped.min_speed.copy(), np.zeros(len(grouped.groups))
     late = np.zeros_like(stations.weights)
     for group, place in places.items():
         levels[group] = curves[group].settings.levels[picks[group]]
         energy[group] = choices[group].energy[place]
-        late[layout.edges_of(group)] = choices[group].late[place]
+        late[grouped.edges_of(group)] = choices[group].late[place]
     return Draft(stations, curves, picks, levels, energy, late, aims)
 
 
@@ -117,13 +117,13 @@ def better_shapes(draft: Draft, run: Run) -> dict[int, Shape]:
     return best
 
 
-def _settings(stations: Stations, group: int, shape: Shape) -> Settings:
+def _settings(stations: Stations, group: int, shape: Shape) -> SpeedOptions:
     spacing = 0.001 if len(stations.used) <= 100 else 0.003
-    server, load = stations.layout.servers[group], float(stations.loads[group])
-    return Settings(server, load, stations.slowest_level(group), shape, spacing)
+    server, load = stations.grouped.servers[group], float(stations.loads[group])
+    return SpeedOptions(server, load, stations.slowest_level(group), shape, spacing)
 
 
 def _curve(stations: Stations, group: int, shape: Shape) -> Curve:
-    objectives, edges = stations.objectives, stations.layout.edges_of(group)
+    objectives, edges = stations.objectives, stations.grouped.edges_of(group)
     allowed = objectives.allowed[objectives.slot[edges]]
     return Curve(_settings(stations, group, shape), stations.weights[edges], allowed)

@@ -21,8 +21,8 @@ import platformdirs
 from scipy import sparse
 from scipy.optimize import linprog
 
-from lowgear.atomic import write_text
 from lowgear.errors import InputError
+from lowgear.files.atomic import write_text
 from lowgear.fleet.model import (
     Application,
     Distribution,
@@ -33,11 +33,11 @@ from lowgear.fleet.model import (
     SpeedRange,
 )
 from lowgear.fleet.policy import Theta
-from lowgear.planning.layout import Layout
+from lowgear.planning.groups import GroupedFleet
 from lowgear.planning.m2.model import THETA_THRESHOLD
 from lowgear.planning.progress import Progress
 from lowgear.planning.runners import Threads
-from lowgear.simulation.thinning import Feed
+from lowgear.simulation.traffic.thinning import Feed
 from lowgear.simulation.trial import Trial
 
 LEVEL = 0.9
@@ -71,21 +71,21 @@ class Calibration:
     points: tuple[Point, ...]
 
 
-def grid_for(layout: Layout, violation: float) -> Grid:
+def grid_for(grouped: GroupedFleet, violation: float) -> Grid:
     """A grid around the servers with that ε, rounded so that like fleets share a calibration."""
-    slos = [layout.fleet.objective_of(server) for server in layout.servers]
+    slos = [grouped.fleet.objective_of(server) for server in grouped.servers]
     thresholds = np.array([s.threshold if s and s.violation == violation else 0.0 for s in slos])
-    chosen, shares = thresholds > 0, layout.equal_shares()
-    rates = layout.by_group(shares * layout.rate)[chosen]
-    loads = layout.by_group(shares * layout.load)[chosen]
-    moments = layout.by_group(shares * layout.load * layout.mean_work * (1 + layout.work_scv))
+    chosen, shares = thresholds > 0, grouped.equal_shares()
+    rates = grouped.by_group(shares * grouped.rate)[chosen]
+    loads = grouped.by_group(shares * grouped.load)[chosen]
+    moments = grouped.by_group(shares * grouped.load * grouped.mean_work * (1 + grouped.work_scv))
     mixed_scvs = moments[chosen] * rates / loads**2 - 1
-    arrival_scvs = layout.by_group(shares * (layout.arrival_scv - 1) + 1)[chosen]
+    arrival_scvs = grouped.by_group(shares * (grouped.arrival_scv - 1) + 1)[chosen]
     return Grid(
         violation,
         _span(rates * thresholds[chosen] / THETA_THRESHOLD, least=1e-6),
         _span(np.append(arrival_scvs, 1.0), least=0.25),
-        _span(np.append(mixed_scvs, layout.work_scv[chosen[layout.group]]), least=0.25),
+        _span(np.append(mixed_scvs, grouped.work_scv[chosen[grouped.group]]), least=0.25),
     )
 
 

@@ -25,15 +25,15 @@ def solve(model: Model, start: Floats) -> Floats:
         import cyipopt
     except ImportError as error:
         raise PlanningError(HOW_TO_INSTALL) from error
-    layout, program = model.layout, Program(model, start)
-    edges, servers = len(start), len(layout.groups)
-    loads = layout.by_application(start * layout.load) / program.unit
-    highest = np.maximum(layout.max_speed * (1 - 1e-7), layout.min_speed)
+    grouped, program = model.grouped, NonlinearProgram(model, start)
+    edges, servers = len(start), len(grouped.groups)
+    loads = grouped.by_application(start * grouped.load) / program.unit
+    highest = np.maximum(grouped.max_speed * (1 - 1e-7), grouped.min_speed)
     problem = cyipopt.Problem(
         n=edges + servers,
         m=len(loads) + servers,
         problem_obj=program,
-        lb=np.append(np.zeros(edges), layout.min_speed / program.unit),
+        lb=np.append(np.zeros(edges), grouped.min_speed / program.unit),
         ub=np.append(np.full(edges, np.inf), highest / program.unit),
         cl=np.append(loads, np.zeros(servers)),
         cu=np.append(loads, np.full(servers, np.inf)),
@@ -42,23 +42,23 @@ def solve(model: Model, start: Floats) -> Floats:
     for name, value in options.items():
         problem.add_option(name, value)
     variables, _ = problem.solve(program.start)
-    return layout.normalised(np.maximum(variables[:edges], 0) / layout.load)
+    return grouped.normalised(np.maximum(variables[:edges], 0) / grouped.load)
 
 
-class Program:
+class NonlinearProgram:
     """The callbacks that cyipopt asks for, under its names."""
 
     def __init__(self, model: Model, start: Floats) -> None:
-        layout = model.layout
-        self._model, self._layout, self._edges = model, layout, len(start)
+        grouped = model.grouped
+        self._model, self._layout, self._edges = model, grouped, len(start)
         sums = model.sums(start)
-        speeds = np.clip(LeastSpeed(model, sums).value, layout.min_speed, layout.max_speed)
+        speeds = np.clip(LeastSpeed(model, sums).value, grouped.min_speed, grouped.max_speed)
         self.unit = float(sums[LOAD].mean())
-        self.start = np.append(start * layout.load, speeds) / self.unit
+        self.start = np.append(start * grouped.load, speeds) / self.unit
         self._energy_unit = max(float(model.energy(speeds)[0].mean()), 1e-100)
-        self._slopes = model.sum_slopes / layout.load * self.unit
+        self._slopes = model.sum_slopes / grouped.load * self.unit
         # The pairs of edges on one server, below the diagonal.
-        first = layout.first_edge[layout.group]
+        first = grouped.first_edge[grouped.group]
         pairs = [(e, other) for e in range(len(start)) for other in range(first[e], e + 1)]
         self._row, self._column = np.array(pairs).T
 
@@ -77,9 +77,9 @@ class Program:
         return np.append(self._layout.by_application(variables[: self._edges]), spare)
 
     def jacobianstructure(self) -> tuple[Ints, Ints]:
-        layout, edges = self._layout, np.arange(self._edges)
-        servers, applications = np.arange(len(layout.groups)), len(layout.mass)
-        rows = [layout.application, applications + layout.group, applications + servers]
+        grouped, edges = self._layout, np.arange(self._edges)
+        servers, applications = np.arange(len(grouped.groups)), len(grouped.mass)
+        rows = [grouped.application, applications + grouped.group, applications + servers]
         return np.concatenate(rows), np.concatenate([edges, edges, self._edges + servers])
 
     def jacobian(self, variables: Floats) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 
 from lowgear.fleet.model import Floats, PowerFormula
 from lowgear.fleet.policy import Theta
-from lowgear.planning.layout import Layout
+from lowgear.planning.groups import GroupedFleet
 from lowgear.planning.simplex import soft_positive
 
 RATE, LOAD, MOMENT, VARIABILITY = range(4)
@@ -22,25 +22,25 @@ KNEE = 1e-6  # below this share of δ, a0 is no longer the model's
 
 
 class Model:
-    def __init__(self, layout: Layout, thetas: Mapping[float, Theta]) -> None:
-        self.layout = layout
-        slos = [slo for server in layout.servers if (slo := layout.fleet.objective_of(server))]
-        formulas = [s.power for s in layout.servers if isinstance(s.power, PowerFormula)]
+    def __init__(self, grouped: GroupedFleet, thetas: Mapping[float, Theta]) -> None:
+        self.grouped = grouped
+        slos = [slo for server in grouped.servers if (slo := grouped.fleet.objective_of(server))]
+        formulas = [s.power for s in grouped.servers if isinstance(s.power, PowerFormula)]
         self.threshold = np.array([slo.threshold for slo in slos], float)
         self.theta = np.array([thetas[slo.violation].values for slo in slos]).T.copy()
         self.theta[0] *= (self.threshold / THETA_THRESHOLD) ** 2
         self.k = 1 + self.theta[3] / 2
         self.coefficient = np.array([formula.coefficient for formula in formulas], float)
         self.exponent = np.array([formula.exponent for formula in formulas], float)
-        self._at_idle = layout.min_speed**self.exponent
-        moment = layout.load * layout.mean_work * (1 + layout.work_scv)
+        self._at_idle = grouped.min_speed**self.exponent
+        moment = grouped.load * grouped.mean_work * (1 + grouped.work_scv)
         # How much each edge's share adds to each sum.
-        self.sum_slopes = np.array([layout.rate, layout.load, moment, layout.arrival_scv - 1])
+        self.sum_slopes = np.array([grouped.rate, grouped.load, moment, grouped.arrival_scv - 1])
 
     def sums(self, shares: Floats) -> Floats:
         shares = np.maximum(shares, 1e-15)  # the bound divides by the rate
-        sums = np.array([self.layout.by_group(slope * shares) for slope in self.sum_slopes])
-        sums[VARIABILITY] += np.diff(self.layout.first_edge)
+        sums = np.array([self.grouped.by_group(slope * shares) for slope in self.sum_slopes])
+        sums[VARIABILITY] += np.diff(self.grouped.first_edge)
         return np.asarray(np.maximum(sums, 1e-100))
 
     def energy(self, speed: Floats) -> tuple[Floats, Floats, Floats]:

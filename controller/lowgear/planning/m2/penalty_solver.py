@@ -41,29 +41,29 @@ class PenalisedCost:
 
     def __init__(self, model: Model, start: Floats) -> None:
         self._model = model
-        layout = model.layout
-        self.roots = ShareRoots(layout, layout.load / (start * layout.load).sum())
-        self._multipliers = np.zeros((2, len(layout.groups)))
-        self._stiffness = 10.0 / len(layout.groups)
+        grouped = model.grouped
+        self.roots = ShareRoots(grouped, grouped.load / (start * grouped.load).sum())
+        self._multipliers = np.zeros((2, len(grouped.groups)))
+        self._stiffness = 10.0 / len(grouped.groups)
         # Keeps the logarithm finite when every server can run at its minimum, which costs nothing.
-        fastest = model.energy(layout.max_speed)[0] @ model.sums(start)[LOAD]
+        fastest = model.energy(grouped.max_speed)[0] @ model.sums(start)[LOAD]
         self._offset = max(1e-4 * float(fastest), 1e-100)
 
     def __call__(self, roots: Floats) -> tuple[float, Floats]:
-        model, layout = self._model, self._model.layout
+        model, grouped = self._model, self._model.grouped
         shares = self.roots.shares(roots)
         sums = model.sums(shares)
         least = LeastSpeed(model, sums)
-        energy, energy_slope, _ = model.energy(np.maximum(least.value, layout.min_speed))
+        energy, energy_slope, _ = model.energy(np.maximum(least.value, grouped.min_speed))
         power = float(energy @ sums[LOAD]) + self._offset
         excess, starved_slope = self._excess(sums, least)
         forces = np.maximum(self._multipliers + self._stiffness * excess, 0)
 
-        by_speed = np.where(least.value > layout.min_speed, energy_slope * sums[LOAD] / power, 0)
+        by_speed = np.where(least.value > grouped.min_speed, energy_slope * sums[LOAD] / power, 0)
         by_sum = least.gradient() * (by_speed + forces[0] / least.value)
         by_sum[LOAD] += energy / power
         by_sum[RATE] += forces[1] * starved_slope
-        by_share = np.einsum("se,se->e", by_sum.take(layout.group, axis=1), model.sum_slopes)
+        by_share = np.einsum("se,se->e", by_sum.take(grouped.group, axis=1), model.sum_slopes)
         cost = np.log(power) + (forces**2).sum() / (2 * self._stiffness)
         return float(cost), self.roots.gradient(roots, shares, by_share)
 
@@ -79,7 +79,7 @@ class PenalisedCost:
         """How far each server is past its top speed and past a0 > 0; the latter's slope in λ."""
         model, rate = self._model, sums[RATE]
         taken = model.threshold - model.time_left(rate) + 1e-12 * model.threshold
-        too_fast = np.log(least.value / model.layout.max_speed)
+        too_fast = np.log(least.value / model.grouped.max_speed)
         starved = np.log(taken / model.threshold) + 2 * KNEE
         slope = (model.theta[0] / 2 - 2 * model.k / rate**2) / taken
         return np.array([too_fast, starved]) + INSIDE, slope

@@ -11,7 +11,7 @@ from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Floats, PowerFormula, Trace
 from lowgear.fleet.policy import Options, Policy, Theta
 from lowgear.planning.balance import balanced_shares
-from lowgear.planning.layout import Layout
+from lowgear.planning.groups import GroupedFleet
 from lowgear.planning.m2 import ipopt_solver, penalty_solver
 from lowgear.planning.m2.model import KNEE, LOAD, RATE, LeastSpeed, Model
 from lowgear.planning.power import modelled_power
@@ -44,12 +44,12 @@ def why_not_m2(fleet: Fleet) -> str | None:
     return None
 
 
-def m2_layout(fleet: Fleet) -> Layout:
+def m2_layout(fleet: Fleet) -> GroupedFleet:
     if reason := why_not_m2(fleet):
         raise PlanningError(
             f"This fleet is outside model (M2): {reason}. Use the default, --method certified."
         )
-    return Layout(fleet, [(server,) for server in fleet.servers if server.applications])
+    return GroupedFleet(fleet, [(server,) for server in fleet.servers if server.applications])
 
 
 def violations_in(fleet: Fleet) -> list[float]:
@@ -57,29 +57,29 @@ def violations_in(fleet: Fleet) -> list[float]:
 
 
 def plan_m2(fleet: Fleet, solver: str, headroom: float, progress: Progress) -> Policy:
-    layout = m2_layout(fleet.with_traffic(1 + headroom))
-    balanced = balanced_shares(layout)
-    thetas = {v: _theta(layout, v, between(progress, 0, 0.8)) for v in violations_in(fleet)}
+    grouped = m2_layout(fleet.with_traffic(1 + headroom))
+    balanced = balanced_shares(grouped)
+    thetas = {v: _theta(grouped, v, between(progress, 0, 0.8)) for v in violations_in(fleet)}
     progress("Solving (M2)", 0.8)
-    model = Model(layout, thetas)
+    model = Model(grouped, thetas)
     by_penalty = partial(penalty_solver.solve, with_scipy=solver == "scipy")
     solve = ipopt_solver.solve if solver == "ipopt" else by_penalty
-    for start in (layout.equal_shares(), 0.99 * balanced + 0.01 * layout.equal_shares()):
-        shares = _without_dust(layout, solve(model, start))
+    for start in (grouped.equal_shares(), 0.99 * balanced + 0.01 * grouped.equal_shares()):
+        shares = _without_dust(grouped, solve(model, start))
         if _shortfall(model, shares).max() <= 1:
             break
     else:
         from lowgear.planning.feasibility import require_reachable_objectives  # imports SciPy
 
-        require_reachable_objectives(layout)
+        require_reachable_objectives(grouped)
         raise PlanningError(_no_solution(model, shares))
-    least = np.maximum(LeastSpeed(model, model.sums(shares)).value, layout.min_speed)
+    least = np.maximum(LeastSpeed(model, model.sums(shares)).value, grouped.min_speed)
     speeds = {server.name: server.speed.min for server in fleet.servers}
-    speeds.update(zip((server.name for server in layout.servers), least.tolist(), strict=True))
+    speeds.update(zip((server.name for server in grouped.servers), least.tolist(), strict=True))
     policy = Policy(
         method="m2",
         power=None,
-        routing=layout.routing(shares),
+        routing=grouped.routing(shares),
         speeds=speeds,
         slo=fleet.slo,
         headroom=round((1 + headroom) * _most_traffic(model, shares, least) - 1, 4),
@@ -89,26 +89,26 @@ def plan_m2(fleet: Fleet, solver: str, headroom: float, progress: Progress) -> P
     return replace(policy, power=modelled_power(fleet, policy))
 
 
-def _theta(layout: Layout, violation: float, progress: Progress) -> Theta:
+def _theta(grouped: GroupedFleet, violation: float, progress: Progress) -> Theta:
     if violation == PUBLISHED.violation:
         return PUBLISHED
     from lowgear.planning.m2 import calibration  # only now, as it imports Numba
 
-    return calibration.calibrate(calibration.grid_for(layout, violation), progress).theta
+    return calibration.calibrate(calibration.grid_for(grouped, violation), progress).theta
 
 
-def _without_dust(layout: Layout, shares: Floats) -> Floats:
+def _without_dust(grouped: GroupedFleet, shares: Floats) -> Floats:
     """Round to zero the shares that a solver only approaches it with."""
-    rates = shares * layout.rate
-    dust = (shares < 1e-6) & (rates < 1e-6 * layout.by_group(rates)[layout.group])
-    return layout.normalised(np.where(dust, 0.0, shares))
+    rates = shares * grouped.rate
+    dust = (shares < 1e-6) & (rates < 1e-6 * grouped.by_group(rates)[grouped.group])
+    return grouped.normalised(np.where(dust, 0.0, shares))
 
 
 def _shortfall(model: Model, shares: Floats) -> Floats:
     """The speed that each server needs, as a multiple of its highest."""
     sums = model.sums(shares)
     reachable = model.time_left(sums[RATE]) >= KNEE * model.threshold
-    return np.where(reachable, LeastSpeed(model, sums).value / model.layout.max_speed, np.inf)
+    return np.where(reachable, LeastSpeed(model, sums).value / model.grouped.max_speed, np.inf)
 
 
 def _most_traffic(model: Model, shares: Floats, speeds: Floats) -> float:
@@ -126,7 +126,7 @@ def _most_traffic(model: Model, shares: Floats, speeds: Floats) -> float:
 def _no_solution(model: Model, shares: Floats) -> str:
     shortfall = _shortfall(model, shares)
     worst = int(np.argmax(shortfall))
-    server, rate = model.layout.servers[worst], model.sums(shares)[RATE, worst]
+    server, rate = model.grouped.servers[worst], model.sums(shares)[RATE, worst]
     if np.isfinite(shortfall[worst]):
         needed = shortfall[worst] * server.speed.max
         cause = (

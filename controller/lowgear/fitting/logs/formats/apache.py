@@ -12,7 +12,7 @@ from lowgear.fitting.logs.columns import has_size
 from lowgear.fitting.logs.formats import access_log
 from lowgear.fitting.logs.log import Log
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet.wording import listed
+from lowgear.text import listed
 
 _DURATION = r"\d+(?:\.\d+)?(?:[mnuµ]?s)?"
 _NO_DURATION = (

@@ -5,22 +5,22 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
+from lowgear.files.tables.csv_table import ColumnError, CsvTable, find_column
 from lowgear.fitting.logs.columns import is_header
 from lowgear.fitting.logs.lines import Lines
 from lowgear.fitting.logs.log import Blocks, Log
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet.table import ColumnError, Table, find_column
 
 
-class _Rows:
+class _CsvRows:
     def __init__(self, sample: Sequence[str], options: FitOptions) -> None:
         self._options = options
         table = self._table([Lines(1, list(sample))])
         self.columns, self.point_is_usual = table.columns, table.point_is_usual
 
-    def _table(self, batches: Iterable[Lines]) -> Table:
+    def _table(self, batches: Iterable[Lines]) -> CsvTable:
         pieces = ("\n".join([*lines.texts, ""]) for lines in batches)
-        return Table(pieces, lambda row: is_header(row, self._options))
+        return CsvTable(pieces, lambda row: is_header(row, self._options))
 
     def blocks(self, batches: Iterable[Lines], wanted: Sequence[str]) -> Blocks:
         table = self._table(batches)
@@ -30,7 +30,7 @@ class _Rows:
 
 def recognise(sample: Sequence[str], options: FitOptions) -> Log | None:
     try:
-        rows = _Rows(sample, options)
+        rows = _CsvRows(sample, options)
     except ColumnError:
         return None
     # Prose and other logs have commas too, but not the same number in most lines.

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from lowgear.files.tables.timestamps import split_unit
 from lowgear.fitting.logs.log import Log
 from lowgear.fitting.logs.outcomes import unanswered_if
 from lowgear.fitting.logs.patterns import PatternRows
 from lowgear.fitting.logs.records import JsonRows, Record, records_in
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet.timestamps import split_unit
 
 _TEXT = PatternRows(
     (

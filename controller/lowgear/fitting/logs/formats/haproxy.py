@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from lowgear.files.tables.timestamps import TimeUnit
 from lowgear.fitting.logs.log import Log
 from lowgear.fitting.logs.outcomes import unanswered_if
 from lowgear.fitting.logs.patterns import PatternRows
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet.timestamps import TimeUnit
 
 _START = r"[^\[]*+.*?\[(?=\d\d/)"
 # The date is when the request began to arrive, in local time. Of the five timers, Tr is the

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from lowgear.files.tables.timestamps import split_unit
 from lowgear.fitting.logs.columns import has_size
 from lowgear.fitting.logs.events import requests_among
 from lowgear.fitting.logs.log import Log
 from lowgear.fitting.logs.records import JsonRows, records_in
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet.timestamps import split_unit
 
 # A logging library stamps a line when it is written, and so does nginx.
 _LEVELS = {"level", "lvl", "levelname", "loglevel", "severity"}

@@ -21,7 +21,7 @@ def _pairs(text: str) -> dict[str, str]:
     return {key: quoted or bare for key, quoted, bare in _PAIR.findall(text) if key}
 
 
-class _Rows:
+class _LogfmtRows:
     """One pattern reads the lines that have the usual keys. That is several times quicker."""
 
     point_is_usual = True
@@ -62,9 +62,9 @@ def recognise(sample: Sequence[str], options: FitOptions) -> Log | None:
     shapes = Counter(map(tuple, records))
     # Heroku's router calls its duration `service`, which elsewhere is a name.
     if routed := Counter(tuple(r) for r in records if re.fullmatch(r"\d+ms", r.get("service", ""))):
-        return Log("logfmt", _Rows(routed), stamp="end", duration="service")
+        return Log("logfmt", _LogfmtRows(routed), stamp="end", duration="service")
     requests, screens = requests_among([keys for keys in shapes if has_size(keys, options)])
     sized = Counter({keys: shapes[keys] for keys in requests})
     if sized or 2 * len(records) > sum(map(bool, sample)):
-        return Log("logfmt", _Rows(sized or shapes), stamp="end", screens=screens)
+        return Log("logfmt", _LogfmtRows(sized or shapes), stamp="end", screens=screens)
     return None

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from lowgear.files.tables.csv_table import ColumnError
 from lowgear.fitting.logs.formats import access_log
 from lowgear.fitting.logs.log import Log
 from lowgear.fitting.options import FitOptions
-from lowgear.fleet.table import ColumnError
 
 _DESCRIPTION = "the nginx log format"
 _SEVERAL_TIMERS = (

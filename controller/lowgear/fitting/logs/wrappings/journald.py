@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
+from lowgear.files.tables.numbers import Numbers
 from lowgear.fitting.logs.lines import Lines, Stamps
 from lowgear.fitting.logs.records import parse_records
 from lowgear.fitting.logs.wrappings.wrapping import Fragments, Wrapping
-from lowgear.fleet.cells import Numbers
 from lowgear.fleet.model import Floats
 
 # Without --all, journalctl writes null in place of a long message.

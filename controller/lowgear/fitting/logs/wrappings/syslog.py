@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lowgear.files.tables.numbers import Numbers
 from lowgear.fitting.logs.lines import Stamps
 from lowgear.fitting.logs.wrappings.wrapping import ISO_TIME, dated, prefix, read_dates
-from lowgear.fleet.cells import Numbers
 from lowgear.fleet.model import Floats
 
 _YEARLESS = r"[A-Z][a-z][a-z] [ \d]\d [\d:.]{8,15}+"

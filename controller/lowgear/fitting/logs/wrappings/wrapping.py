@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from lowgear.files.tables.dates import Dates, has_zone
 from lowgear.fitting.logs.lines import Lines, Stamps
-from lowgear.fleet.dates import Dates, has_zone
 from lowgear.fleet.model import Floats
 
 ISO_TIME = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d[.,]?\d*+(?:Z|[-+]\d\d:?\d\d| UTC|)"

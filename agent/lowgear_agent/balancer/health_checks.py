@@ -1,0 +1,106 @@
+"""Ask many back ends at once whether they are there.
+
+There is no task, timer or selector entry per back end. Sockets are opened in batches and looked at
+a few times, so a stalled event loop cannot make an answer seem late.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import errno
+import os
+import socket
+from collections.abc import Container, Sequence
+
+from lowgear_agent.balancer.routes import Endpoint
+from lowgear_agent.sockets import is_connected, reset
+
+Results = dict[Endpoint, str | None]  # why it failed, or None if it passed
+_Waiting = dict[socket.socket, Endpoint]
+
+_BATCH = 100
+_PAUSES = (0.002, 0.018, 0.08, 0.2, 0.3)
+_TIMEOUT_SECONDS = sum(_PAUSES)
+# These say nothing of the back end, nor of forwarded traffic, which needs no socket here.
+_OUR_TROUBLES = {
+    *(errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM),
+    errno.EADDRNOTAVAIL,  # no free port for TCP, or no usable IPv6 source address
+    errno.EAGAIN,  # no free port for UDP
+    errno.EADDRINUSE,  # no free port, on BSD
+    errno.EPERM,  # this host's firewall or sandbox stopped the check
+}
+
+
+async def probe_twice(endpoints: Sequence[Endpoint], dead: Container[Endpoint] = ()) -> Results:
+    """One lost packet is no death: those that fail are asked again, unless known to be dead."""
+    results = await probe(endpoints)
+    suspects = [e for e, failure in results.items() if failure and e not in dead]
+    for endpoint in suspects:
+        del results[endpoint]
+    return results | await probe(suspects)
+
+
+async def probe(endpoints: Sequence[Endpoint]) -> Results:
+    """An endpoint is left out of the results if this host lacked the means to ask it."""
+    results: Results = {}
+    waiting: _Waiting = {}
+    try:
+        for start in range(0, len(endpoints), _BATCH):
+            batch: _Waiting = {}
+            for endpoint in endpoints[start : start + _BATCH]:
+                _ask(endpoint, batch, results)
+            waiting |= _collect(batch, results)
+            await asyncio.sleep(0)
+        for pause in _PAUSES:
+            if waiting:
+                await asyncio.sleep(pause)
+                waiting = _collect(waiting, results)
+        for endpoint in waiting.values():
+            # A UDP service owes no answer to an empty datagram; only a refusal counts against it.
+            silent = f"no answer in {_TIMEOUT_SECONDS:g} s"
+            results[endpoint] = silent if endpoint.transport == "tcp" else None
+    finally:
+        for sock in waiting:
+            sock.close()
+    return results
+
+
+def _ask(endpoint: Endpoint, waiting: _Waiting, results: Results) -> None:
+    try:
+        sock = endpoint.new_socket()
+    except OSError:
+        return
+    error = sock.connect_ex(endpoint.socket_address)
+    if not error and endpoint.transport == "udp":
+        error = _send_nothing(sock)
+    if error in (0, errno.EINPROGRESS):
+        waiting[sock] = endpoint
+        return
+    sock.close()
+    if error not in _OUR_TROUBLES:
+        results[endpoint] = os.strerror(error).lower()
+
+
+def _send_nothing(sock: socket.socket) -> int:
+    try:
+        sock.send(b"")
+    except OSError as error:
+        return error.errno or errno.EIO
+    return 0
+
+
+def _collect(waiting: _Waiting, results: Results) -> _Waiting:
+    """Note the answers that have come, and return the rest."""
+    rest = {}
+    for sock, endpoint in waiting.items():
+        if endpoint.transport == "tcp" and is_connected(sock):
+            results[endpoint] = None
+        elif error := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            # A back end that accepts and hangs up at once is there; a refusal has its own code.
+            answered = error in (errno.ECONNRESET, errno.EPIPE)
+            results[endpoint] = None if answered else os.strerror(error).lower()
+        else:
+            rest[sock] = endpoint
+            continue
+        reset(sock)
+    return rest

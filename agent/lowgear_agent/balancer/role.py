@@ -1,0 +1,178 @@
+"""The balancer's role: keep a router programmed with the plan, less the back ends that are dead."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Container, Iterator, Mapping, Sequence
+
+from lowgear_agent.balancer.health import DeadBackend, HealthMonitor
+from lowgear_agent.balancer.probe_requests import answer_probe
+from lowgear_agent.balancer.routers.ceilings import Ceilings
+from lowgear_agent.balancer.routers.router import Router
+from lowgear_agent.balancer.routes import Endpoint, Placement, Route
+from lowgear_agent.balancer.shares import cut_off, without_dead
+from lowgear_agent.balancer.validation import read_routes
+from lowgear_agent.errors import AgentError, Rejected
+from lowgear_agent.sockets import allow_many_sockets
+from lowgear_proto.v1 import agent_pb2 as pb
+
+log = logging.getLogger(__name__)
+
+_MAINTAIN_SECONDS = 1.0
+_MOST_WARNINGS = 20
+_OWN_CAUSES = (
+    "its limit on open files, its free ports (net.ipv4.ip_local_port_range), "
+    "its source addresses and its firewall"
+)
+
+
+class BalancerRole:
+    tick_seconds = 0.1
+
+    def __init__(self, router: Router, ceilings: Ceilings | None = None) -> None:
+        self._router = router
+        self._ceilings = ceilings
+        self._health = HealthMonitor()
+        self._checks: asyncio.Task[None] | None = None
+        self._plan: Sequence[Route] = ()
+        self._dead: frozenset[Endpoint] = frozenset()  # by the checks, at the last tick
+        self._left_out: frozenset[Endpoint] = frozenset()  # the dead, as the router last heard
+        self._counts: Mapping[Placement, int] = {}
+        self._router_warnings: list[str] = []
+        self._failures: dict[str, str] = {}  # by the router's call that failed
+        self._maintain_at = 0.0
+
+    async def start(self) -> None:
+        allow_many_sockets()
+        await self._router.start()
+        self._checks = asyncio.create_task(self._health.run())
+
+    async def apply(self, assignment: pb.Assignment) -> None:
+        plan = read_routes(assignment)
+        self._router.check(plan)
+        try:
+            await self._health.watch(_endpoints(self._plan) | _endpoints(plan))
+            self._refuse_to_cut_off(plan)
+            await self._program(plan)
+        except AgentError as error:
+            raise Rejected(str(error)) from error
+        finally:
+            await self._health.watch(_endpoints(self._plan))
+
+    async def tick(self) -> None:
+        if self._checks and self._checks.done():
+            self._checks.result()  # a fault in the checks must not pass for good health
+        self._dead = frozenset(self._health.outages)
+        with self._attempt("apply", "Could not update the back-end weights, so the old ones stand"):
+            if self._dead != self._left_out:
+                await self._program(self._plan)
+                log.info("Updated the back-end weights. Back ends down: %d", len(self._left_out))
+        if time.monotonic() >= self._maintain_at:
+            self._maintain_at = time.monotonic() + _MAINTAIN_SECONDS
+            if self._ceilings:
+                self._ceilings.refresh(self._plan)
+            self._router_warnings = []
+            with self._attempt("maintain", "Could not check or repair the routing rules"):
+                self._router_warnings = await self._router.maintain()
+
+    async def report(self) -> pb.Report:
+        with self._attempt("connections", "Could not count connections, so the counts stand still"):
+            self._counts = await self._router.connections()
+        unhealthy = self._dead | self._left_out
+        table, ports = (
+            (self._ceilings.table, self._ceilings.ports) if self._ceilings else (None, {})
+        )
+        backends = [
+            pb.BackendReport(
+                application=route.application,
+                server=backend.server,
+                connections=self._counts.get(route.placement(backend), 0),
+                healthy=backend.endpoint not in unhealthy,
+                masquerade_ports=ports.get(backend.endpoint),
+            )
+            for route in self._plan
+            for backend in route.backends
+        ]
+        balancer = pb.BalancerReport(
+            backends=backends,
+            conntrack_entries=table.entries if table else None,
+            conntrack_limit=table.limit if table and table.limit else None,
+        )
+        return pb.Report(warnings=self._warnings(), balancer=balancer)
+
+    async def probe(self, request: pb.Probe) -> pb.ProbeResult:
+        return await answer_probe(request, self._router)
+
+    async def close(self) -> None:
+        if self._checks:
+            self._checks.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await self._checks
+        if self._ceilings:
+            await self._ceilings.close()
+        await self._router.close()
+
+    @contextlib.contextmanager
+    def _attempt(self, call: str, consequence: str) -> Iterator[None]:
+        """One failing call of the router stops no other, and is a warning until it works again."""
+        self._failures.pop(call, None)
+        try:
+            yield
+        except AgentError as error:
+            self._failures[call] = f"{consequence}. {error}"
+
+    def _refuse_to_cut_off(self, plan: Sequence[Route]) -> None:
+        outages = self._health.outages
+        # Never trade back ends that may be alive for dead ones, nor living ones for unknown ones.
+        for dead in (outages.keys(), outages.keys() | self._health.unknown):
+            if routes := cut_off(self._plan, plan, dead):
+                raise Rejected(_cut_off_reason(routes, outages))
+
+    async def _program(self, plan: Sequence[Route]) -> None:
+        dead = _endpoints(plan).intersection(self._health.outages)
+        await self._router.apply([without_dead(route, dead) for route in plan])
+        self._plan, self._dead, self._left_out = plan, dead, dead
+
+    def _warnings(self) -> list[str]:
+        ceilings = self._ceilings.warnings() if self._ceilings else []
+        warnings = [*sorted(self._failures.values()), *ceilings, *self._router_warnings]
+        if self._health.unchecked:
+            warnings.append(
+                f"This balancer could not check {self._health.unchecked} of its back ends, so it "
+                f"would miss their death; look at {_OWN_CAUSES}"
+            )
+        pools = (_pool_warning(route, self._left_out) for route in self._plan)
+        warnings.extend(warning for warning in pools if warning)
+        if (more := len(warnings) - _MOST_WARNINGS) > 0:
+            warnings[_MOST_WARNINGS:] = [f"and {more} more warnings"]
+        return warnings
+
+
+def _endpoints(routes: Sequence[Route]) -> frozenset[Endpoint]:
+    return frozenset(backend.endpoint for route in routes for backend in route.backends)
+
+
+def _cut_off_reason(routes: Sequence[Route], outages: Mapping[Endpoint, DeadBackend]) -> str:
+    route, others = routes[0], len(routes) - 1
+    backend = max(route.backends, key=lambda b: (b.endpoint not in outages, b.share))
+    if outage := outages.get(backend.endpoint):
+        cause = f"fails its check ({outage.cause})"
+        fix = "Correct the address and port in the fleet file, or start the service there"
+    else:
+        cause, fix = "could not be checked from this balancer", f"Look at {_OWN_CAUSES}"
+    also = f" The same goes for {others} more of the applications." if others else ""
+    return (
+        f"Application {route.application!r} would be left with no back end that answers: "
+        f"server {backend.server!r} at {backend.endpoint} {cause}.{also} {fix}, and push again"
+    )
+
+
+def _pool_warning(route: Route, dead: Container[Endpoint]) -> str | None:
+    if any(backend.share > 0 and backend.endpoint not in dead for backend in route.backends):
+        return None
+    if any(backend.endpoint not in dead for backend in route.backends):
+        return f"No planned back end of {route.application!r} is up, so its standbys serve it"
+    return f"No back end of {route.application!r} passes its check, so the planned split stands"

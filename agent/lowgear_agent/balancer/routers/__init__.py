@@ -1,0 +1,1 @@
+"""What carries the traffic. Each router implements `router.Router`; `../options.py` picks one."""

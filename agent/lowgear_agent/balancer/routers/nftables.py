@@ -1,0 +1,44 @@
+"""The nftables router: weighted random DNAT."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Mapping, Sequence
+
+from lowgear_agent.balancer.routers import obstacles
+from lowgear_agent.balancer.routers.claim import Claim
+from lowgear_agent.balancer.routers.nft.rules import dnat_chains
+from lowgear_agent.balancer.routers.nft.table import DESCRIPTION, NftTable
+from lowgear_agent.balancer.routes import Placement, Route
+
+
+class NftablesRouter:
+    def __init__(self, claim: Claim, *, masquerade: bool = False) -> None:
+        self._claim = claim
+        self._masquerade = masquerade
+        self._table = NftTable()
+        self._routes: Sequence[Route] = ()
+        self._repairs = obstacles.Repairs()
+
+    async def start(self) -> None:
+        self._claim.lock()
+        self._table.open()
+        self._claim.record("nftables")
+
+    def check(self, routes: Sequence[Route]) -> None:
+        obstacles.refuse_loopback_backends(routes)
+
+    async def apply(self, routes: Sequence[Route]) -> None:
+        await asyncio.to_thread(self._table.write, dnat_chains(routes, masquerade=self._masquerade))
+        self._routes = routes
+
+    async def maintain(self) -> list[str]:
+        if await asyncio.to_thread(self._table.repair):
+            self._repairs.note(DESCRIPTION)
+        return [*self._repairs.warnings(), *obstacles.forwarding_warnings(self._routes)]
+
+    async def connections(self) -> Mapping[Placement, int]:
+        return await asyncio.to_thread(self._table.connections, self._routes)
+
+    async def close(self) -> None:
+        self._claim.unlock()

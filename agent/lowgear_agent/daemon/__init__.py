@@ -1,0 +1,1 @@
+"""What both roles share while `run` runs: the link, the saved assignment, and the metrics."""

@@ -1,0 +1,164 @@
+"""The agent's one stream to the controller, dialled again whenever it ends."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from typing import TypeAlias
+
+import grpc
+
+from lowgear_agent.daemon.agent import Agent
+from lowgear_agent.daemon.report_pace import ReportPace
+from lowgear_agent.role import Prober
+from lowgear_proto.channel import ChannelError, open_channel
+from lowgear_proto.diagnosis import explain
+from lowgear_proto.tls import TlsFiles
+from lowgear_proto.v1 import agent_pb2 as pb
+from lowgear_proto.v1.agent_pb2_grpc import AgentServiceStub
+
+Stream: TypeAlias = "grpc.aio.StreamStreamCall[pb.AgentMessage, pb.ControllerMessage]"
+
+log = logging.getLogger(__name__)
+
+FIRST_PAUSE_SECONDS = 0.2
+LONGEST_PAUSE_SECONDS = 3.0
+STEADY_SECONDS = 10.0  # a stream that lasted this long starts the back-off anew
+MAX_BACKLOG = 8
+MAX_PROBES = 8  # at once, so that they leave sockets for the health checks
+ROLES = {"server": pb.ROLE_SERVER, "balancer": pb.ROLE_BALANCER}
+
+
+@dataclass(frozen=True)
+class ControllerTarget:
+    address: str
+    tls: TlsFiles | None = None
+    allow_plaintext: bool = False
+
+    def channel(self) -> grpc.aio.Channel:
+        """A new one each time, so that renewed certificates are read."""
+        return open_channel(self.address, self.tls, allow_plaintext=self.allow_plaintext)
+
+
+def back_off(chance: random.Random) -> Iterator[float]:
+    """Pauses that double up to a cap, with jitter so that a fleet does not dial in step."""
+    ceiling = FIRST_PAUSE_SECONDS
+    while True:
+        yield chance.uniform(ceiling / 2, ceiling)
+        ceiling = min(2 * ceiling, LONGEST_PAUSE_SECONDS)
+
+
+class Link:
+    def __init__(
+        self, agent: Agent, controller: ControllerTarget, prober: Prober | None = None
+    ) -> None:
+        self.connected = False
+        self._agent = agent
+        self._controller = controller
+        self._prober = prober
+        self._probes: set[asyncio.Task[None]] = set()
+        self._outbox: asyncio.Queue[pb.AgentMessage] | None = None
+        self._pace = ReportPace(random.Random())
+        self._last_failure = ""
+
+    def send_report(self, report: pb.Report) -> None:
+        if self._outbox is None or self._outbox.qsize() >= MAX_BACKLOG:
+            return
+        if self._pace.admits(report):
+            self._outbox.put_nowait(pb.AgentMessage(report=report))
+
+    async def keep_up(self) -> None:
+        pauses = back_off(random.Random())
+        while True:
+            began = time.monotonic()
+            failure = await self._attend()
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError  # gRPC swallows one that comes as the stream ends
+            if failure != self._last_failure:
+                log.warning("Carrying on without the controller. %s", failure)
+                self._last_failure = failure
+            if time.monotonic() - began > STEADY_SECONDS:
+                pauses = back_off(random.Random())
+            await asyncio.sleep(next(pauses))
+
+    async def _attend(self) -> str:
+        """Hold one stream until it ends, and return why it did."""
+        try:
+            async with self._controller.channel() as channel:
+                await self._converse(AgentServiceStub(channel).Attach())
+        except grpc.aio.AioRpcError as error:
+            return explain(error, self._controller.address, self._controller.tls)
+        except ChannelError as error:
+            return str(error)
+        return f"{self._controller.address} ended the stream."
+
+    async def _converse(self, stream: Stream) -> None:
+        outbox: asyncio.Queue[pb.AgentMessage] = asyncio.Queue()
+        self._pace = ReportPace(random.Random())
+        sender = asyncio.create_task(self._send(stream, outbox))
+        try:
+            async for message in stream:
+                self._pace.ask(message.report_seconds)
+                if message.HasField("assignment"):
+                    self._note_connected()
+                    # A stop must not catch the role with half an assignment in force.
+                    answer = await asyncio.shield(self._agent.offer(message.assignment))
+                    outbox.put_nowait(pb.AgentMessage(answer=answer))
+                elif message.HasField("probe"):
+                    self._start_probe(message.probe, outbox)
+        finally:
+            for task in (sender, *self._probes):
+                task.cancel()
+            self._outbox, self.connected = None, False
+
+    def _start_probe(self, request: pb.Probe, outbox: asyncio.Queue[pb.AgentMessage]) -> None:
+        """In a task of its own, as a silent back end takes over a second to fail."""
+
+        async def answer(prober: Prober) -> None:
+            outbox.put_nowait(pb.AgentMessage(probe_result=await prober.probe(request)))
+
+        if self._prober and len(self._probes) < MAX_PROBES:
+            task = asyncio.create_task(answer(self._prober))
+            self._probes.add(task)
+            task.add_done_callback(self._probes.discard)
+        else:
+            outbox.put_nowait(pb.AgentMessage(probe_result=pb.ProbeResult(id=request.id)))
+
+    async def _send(self, stream: Stream, outbox: asyncio.Queue[pb.AgentMessage]) -> None:
+        identity, in_force = self._agent.identity, self._agent.in_force
+        hello = pb.Hello(
+            name=identity.name,
+            role=ROLES[identity.role],
+            applied=in_force.version if in_force else None,
+            software_version=_software_version(),
+            features=["probe"] if self._prober else [],
+            revision=in_force.revision if in_force else 0,
+            pause_revision=in_force.speed.pause_revision if in_force else 0,
+        )
+        with suppress(grpc.aio.BaseError, asyncio.InvalidStateError):  # the reader learns why
+            await stream.write(pb.AgentMessage(hello=hello))
+            self._outbox = outbox
+            while True:
+                await stream.write(await outbox.get())
+                self._note_connected()
+
+    def _note_connected(self) -> None:
+        """Not at the Hello, which the controller may yet refuse."""
+        if not self.connected:
+            self.connected, self._last_failure = True, ""
+            log.info("Connected to the controller at %s", self._controller.address)
+
+
+@cache
+def _software_version() -> str:
+    try:
+        return version("lowgear")
+    except PackageNotFoundError:
+        return "unknown"

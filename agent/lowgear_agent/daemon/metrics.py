@@ -1,0 +1,97 @@
+"""Prometheus metrics, made from the agent's latest report so that a scrape touches nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily as Counter
+from prometheus_client.core import GaugeMetricFamily as Gauge
+from prometheus_client.core import Metric
+from prometheus_client.registry import Collector
+
+from lowgear_agent.balancer.routers.ceilings import MASQUERADE_PORTS
+from lowgear_agent.daemon.agent import Agent
+from lowgear_agent.daemon.link import Link
+from lowgear_agent.errors import AgentError
+from lowgear_proto.address import Address
+from lowgear_proto.v1 import agent_pb2 as pb
+
+PREFIX = "lowgear_agent_"
+
+
+@contextmanager
+def serving(address: Address, agent: Agent, link: Link) -> Iterator[None]:
+    registry = CollectorRegistry()
+    registry.register(_AgentCollector(agent, link))
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(address.port, address.host, registry)
+    except OSError as error:
+        raise AgentError(
+            f"Cannot serve metrics on {address}: {error.strerror}. Choose another --metrics."
+        ) from error
+    try:
+        yield
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+class _AgentCollector(Collector):
+    def __init__(self, agent: Agent, link: Link) -> None:
+        self._agent = agent
+        self._link = link
+
+    def collect(self) -> Iterator[Metric]:
+        report, in_force = self._agent.latest_report, self._agent.in_force
+        yield Gauge(PREFIX + "connected", "1 while linked to the controller.", self._link.connected)
+        yield Gauge(PREFIX + "warnings", "Conditions that need an operator.", len(report.warnings))
+        if in_force:
+            yield Gauge(PREFIX + "revision", "The revision in force.", in_force.revision)
+        answers = Counter(PREFIX + "assignments", "Assignments answered.", labels=["result"])
+        for result, count in self._agent.answers.items():
+            answers.add_metric([result], count)
+        yield answers
+        if report.HasField("host"):
+            yield from _host_metrics(report.host)
+        if report.HasField("balancer"):
+            yield from balancer_metrics(report.balancer)
+
+
+def _host_metrics(host: pb.HostReport) -> Iterator[Metric]:
+    """What is unknown is absent, never zero."""
+    yield Gauge(PREFIX + "guarding", "1 while the overload guard holds full speed.", host.guarding)
+    if host.speed:
+        yield Gauge(PREFIX + "speed_hertz", "The speed last set.", host.speed * 1e9)
+    if host.HasField("requests_present"):
+        yield Gauge(PREFIX + "requests_present", "Requests in service.", host.requests_present)
+    if host.HasField("busy_seconds"):
+        yield Counter(PREFIX + "busy_seconds", "Busy time, averaged over cores.", host.busy_seconds)
+    if host.HasField("work"):
+        yield Counter(PREFIX + "work_cycles", "Work done.", host.work * 1e9)
+    if host.HasField("energy_joules"):
+        yield Counter(PREFIX + "energy_joules", "Energy measured by RAPL.", host.energy_joules)
+
+
+def balancer_metrics(balancer: pb.BalancerReport) -> Iterator[Metric]:
+    labels = ["application", "server"]
+    healthy = Gauge(PREFIX + "backend_healthy", "1 while it passes its checks.", labels=labels)
+    connections = Counter(PREFIX + "backend_connections", "Connections routed.", labels=labels)
+    ports = Gauge(PREFIX + "backend_masquerade_ports", "Source ports in use.", labels=labels)
+    for backend in balancer.backends:
+        if backend.HasField("masquerade_ports"):
+            ports.add_metric([backend.application, backend.server], backend.masquerade_ports)
+        healthy.add_metric([backend.application, backend.server], backend.healthy)
+        connections.add_metric([backend.application, backend.server], backend.connections)
+    yield from (healthy, connections)
+    if ports.samples:
+        yield ports
+        yield Gauge(PREFIX + "masquerade_ports_limit", "Ports for each back end.", MASQUERADE_PORTS)
+    if balancer.HasField("conntrack_entries"):
+        yield Gauge(PREFIX + "conntrack_entries", "Tracked flows.", balancer.conntrack_entries)
+    if balancer.HasField("conntrack_limit"):
+        yield Gauge(
+            PREFIX + "conntrack_entries_limit", "nf_conntrack_max.", balancer.conntrack_limit
+        )

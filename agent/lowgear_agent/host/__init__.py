@@ -1,0 +1,1 @@
+"""This machine's CPUs and energy counters, through sysfs. `probe` and `measure` report on them."""

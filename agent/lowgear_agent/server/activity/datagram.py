@@ -1,0 +1,112 @@
+"""The speed loop for a service that reports its requests on a Unix socket."""
+
+from __future__ import annotations
+
+import errno
+import socket
+import struct
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from lowgear_agent.errors import AgentError
+from lowgear_agent.host.cpufreq.speed_control import SpeedControl
+from lowgear_agent.server.activity.access import admit_group, make_folder
+from lowgear_agent.server.activity.senders import MAX_DATAGRAM_BYTES, SILENCE_SECONDS, Senders
+from lowgear_agent.server.activity.watcher import Watcher
+
+SWEEP_SECONDS = 0.5
+LONGEST_WAIT = struct.pack("ll", 1, 0)  # a timeval; Python's own time-out costs a poll each time
+QUEUED_SECONDS = 0.0001  # a datagram that came sooner than this was probably waiting already
+BATCH = 256
+
+
+class DatagramWatcher(Watcher):
+    def __init__(self, gearbox: SpeedControl, path: Path, group: str | None) -> None:
+        self._socket = _bind(path, group)
+        super().__init__(gearbox)
+        self._path = path
+        self._senders = Senders()
+        self._started = time.monotonic()
+
+    def stop(self) -> None:
+        self._stopping = True
+        with suppress(OSError):  # without this nudge it stops when its wait runs out
+            self._socket.sendto(b"", socket.MSG_DONTWAIT, str(self._path))
+        super().stop()
+        self._path.unlink(missing_ok=True)
+        self._socket.close()
+
+    def doubt(self) -> str | None:
+        if (unreadable := self._senders.unreadable) is not None:
+            return (
+                f"A service sent {unreadable[:40]!r} to {self._path}, "
+                "where `COUNT` or `COUNT SENDER` is expected."
+            )
+        if self._gearbox.count is None and time.monotonic() > self._started + SILENCE_SECONDS:
+            return f"No service is reporting its requests to {self._path}."
+        return None
+
+    def _watch(self) -> None:
+        senders, receive, follow = self._senders, self._socket.recv, self._gearbox.follow_count
+        next_sweep = 0.0
+        while not self._stopping:
+            asked = time.monotonic()
+            try:
+                datagram = receive(MAX_DATAGRAM_BYTES + 1)
+            except BlockingIOError:
+                now, arrivals = time.monotonic(), 0
+            else:
+                now = time.monotonic()
+                arrivals = senders.hear(datagram, now)
+            if now - asked < QUEUED_SECONDS or now >= next_sweep:
+                arrivals += self._catch_up(now)
+            if now >= next_sweep:
+                senders.expire(now)
+                next_sweep = now + SWEEP_SECONDS
+            if not self._stopping:
+                follow(senders.count, arrivals)
+
+    def _catch_up(self, now: float) -> int:
+        """Let queued datagrams share one write, for they may come faster than cpufreq goes."""
+        arrivals = 0
+        with suppress(BlockingIOError):
+            for _ in range(BATCH):
+                datagram = self._socket.recv(MAX_DATAGRAM_BYTES + 1, socket.MSG_DONTWAIT)
+                arrivals += self._senders.hear(datagram, now)
+        return arrivals
+
+
+def _bind(path: Path, group: str | None) -> socket.socket:
+    listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, LONGEST_WAIT)
+    bound = False
+    try:
+        make_folder(path.parent)
+        _clear_stale(path)
+        listener.bind(str(path))
+        bound = True
+        path.chmod(0o660)  # whoever can write here can slow the server down
+        if group is not None:
+            admit_group(path, group)
+    except (AgentError, OSError) as error:
+        listener.close()
+        if bound:
+            path.unlink()
+        if isinstance(error, AgentError):
+            raise
+        raise AgentError(
+            f"Cannot listen on {path}: {error.strerror or error}. Choose another --socket."
+        ) from error
+    return listener
+
+
+def _clear_stale(path: Path) -> None:
+    """Remove the socket of an agent that was killed, but nothing else."""
+    if not path.is_socket():
+        if path.exists():
+            raise OSError(errno.EEXIST, "it exists and is not a socket")
+        return
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as caller:
+        if caller.connect_ex(str(path)) == errno.ECONNREFUSED:
+            path.unlink()

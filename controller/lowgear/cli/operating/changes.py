@@ -1,0 +1,123 @@
+"""How push and rollback show a change, and follow it to its end."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TYPE_CHECKING
+
+import click
+
+from lowgear.cli.operating.remote import Remote, as_dict, figure
+from lowgear.cli.output import print_json, print_table, printable, progress_bar, say, warn
+from lowgear.control.errors import OutcomeUnknownError
+from lowgear.control.wording import listed
+from lowgear.errors import LowgearError
+
+if TYPE_CHECKING:
+    from lowgear.control.api.client import Client, Progress
+    from lowgear_proto.v1.operator_pb2 import Change, Result
+
+_MOST_ROWS = 40
+
+dry_run_option = click.option("--dry-run", is_flag=True, help="Show the change, and make none.")
+
+
+class OutcomeUnknown(click.ClickException):
+    exit_code = 3
+
+
+def make_change(
+    remote: Remote, request: Callable[[Client, Progress], Awaitable[Change]], as_json: bool
+) -> None:
+    async def follow(client: Client) -> tuple[Change, Result | None]:
+        with progress_bar() as progress:
+            change = await request(client, progress)
+        if not as_json:
+            _print_change(change)
+        for warning in change.warnings:
+            warn(warning)
+        if not change.revision:
+            return change, None
+        click.echo(f"Stored as revision {change.revision}. Ctrl-C no longer stops it.", err=True)
+        with progress_bar() as progress:
+            return change, await client.watch(change.revision, progress)
+
+    try:
+        change, result = remote.call(follow)
+    except OutcomeUnknownError as error:
+        raise OutcomeUnknown(printable(str(error))) from error
+    if as_json:
+        print_json(as_dict(change) | (as_dict(result) if result else {}))
+    if change.refusal:
+        raise LowgearError(f"This change would be refused: {change.refusal} Nothing was changed.")
+    if result is None:
+        click.echo("This was a dry run: nothing was changed.", err=True)
+    else:
+        _conclude(result, as_json)
+
+
+def warn_of_unreached(result: Result) -> None:
+    if result.unreached:
+        warn(
+            f"Not applied on {listed(result.unreached)}. An agent that is down gets its "
+            "assignment when it attaches. See `lowgear status`."
+        )
+
+
+def _conclude(result: Result, as_json: bool) -> None:
+    entry = result.entry
+    if entry.outcome != "applied":
+        raise LowgearError(f"Revision {entry.revision} was rolled back, because {entry.reason}")
+    if not as_json:
+        say(f"Revision {entry.revision} is in force.")
+    warn_of_unreached(result)
+    if result.paused:
+        warn("The fleet is paused, and stays at full speed until `lowgear resume`.")
+
+
+def _print_change(change: Change) -> None:
+    if change.servers:
+        rows = [
+            [
+                server.name,
+                _speeds(server.speeds_before),
+                _speeds(server.speeds_after),
+                figure(server, "utilisation_before", ".1%"),
+                figure(server, "utilisation_after", ".1%"),
+            ]
+            for server in change.servers
+        ]
+        _print_some(["Server", ">Speed before", ">after", ">Utilisation before", ">after"], rows)
+    if change.routes:
+        rows = [
+            [
+                route.application,
+                f"{route.moved:.1%}" if route.moved else "-",
+                "; ".join(route.notes),
+            ]
+            for route in change.routes
+        ]
+        _print_some(["Application", ">Traffic moved", ""], rows)
+    if not (change.servers or change.routes):
+        say("No speed or route changes.")
+    say(f"Modelled power: {_power(change)}. The policy is {change.assurance}.")
+
+
+def _print_some(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    print_table(headers, rows[:_MOST_ROWS])
+    if len(rows) > _MOST_ROWS:
+        say(f"and {len(rows) - _MOST_ROWS} more; --json lists them all")
+    say()
+
+
+def _speeds(rungs: Sequence[float]) -> str:
+    if len(rungs) > 1:
+        return f"{min(rungs):.4g} to {max(rungs):.4g}"
+    return f"{rungs[0]:.4g}" if rungs else "-"
+
+
+def _power(change: Change) -> str:
+    before, after = change.power_before, change.power_after
+    if not before:
+        return f"{after:,.1f}"
+    return f"{before:,.1f} before, {after:,.1f} after ({after / before - 1:+.1%})"

@@ -1,0 +1,1 @@
+"""The commands that need no running controller: they fit, plan and judge policies."""

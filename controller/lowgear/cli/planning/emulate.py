@@ -1,0 +1,166 @@
+"""lowgear emulate"""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from lowgear.cli.options import FACTOR, objective_options, planning_options, read_fleet
+from lowgear.cli.output import json_option, print_json, progress_bar, say, warn
+from lowgear.cli.planning.plan import seed_option
+
+if TYPE_CHECKING:
+    from lowgear.emulation.launch import Emulation
+    from lowgear.emulation.result import Result
+    from lowgear.emulation.testbed import Progress
+    from lowgear.fleet.policy import Policy
+    from lowgear.planning.planner import Method
+
+PAPER_FLEET = Path(__file__).parents[2] / "emulation" / "paper.yaml"
+
+
+@click.command()
+@click.argument("fleet_path", metavar="[FLEET]", type=click.Path(path_type=Path), required=False)
+@click.option(
+    "--policy",
+    "policy_path",
+    metavar="POLICY",
+    type=click.Path(path_type=Path),
+    help="Run this policy, in place of planning one.",
+)
+@click.option(
+    "--requests", type=click.IntRange(min=1), help="How many to send.  [default: 15 s of them]"
+)
+@click.option(
+    "--keep-running", is_flag=True, help="Send until Ctrl-C, so that you can try push and status."
+)
+@click.option("--method", type=click.Choice(["certified", "m2"]), help="As for `lowgear plan`.")
+@planning_options
+@objective_options
+@seed_option
+@click.option(
+    "--time-scale",
+    type=FACTOR,
+    help="Real seconds per unit of the fleet's time.  [default: the fewest that stay faithful]",
+)
+@json_option
+def emulate(
+    fleet_path: Path | None,
+    policy_path: Path | None,
+    requests: int | None,
+    keep_running: bool,
+    method: Method | None,
+    headroom: float | None,
+    ladder: bool | None,
+    smooth: bool | None,
+    threshold: float | None,
+    violation: float | None,
+    seed: int,
+    time_scale: float | None,
+    as_json: bool,
+) -> None:
+    """Run the real controller and agents on this machine, against emulated servers.
+
+    Plans a policy, pushes it, sends requests over loopback, and prints planned against observed.
+    With no FLEET, it runs the paper's ten servers. It needs no privilege and changes no setting.
+    """
+    if policy_path and (method or (headroom, ladder, smooth) != (None, None, None)):
+        raise click.UsageError(
+            "--method, --headroom, --ladder and --smooth apply only without --policy."
+        )
+    if keep_running and requests:
+        raise click.UsageError("--keep-running sends until Ctrl-C, so leave out --requests.")
+    from lowgear.cli.views.cautions import warn_of_what_m2_lacks
+    from lowgear.emulation import sizing
+    from lowgear.emulation.launch import launch
+    from lowgear.files.policy_file import load_policy
+
+    fleet = read_fleet(fleet_path or PAPER_FLEET, threshold, violation)
+    sizing.check_size(fleet, str(fleet_path or PAPER_FLEET))
+    given = load_policy(policy_path, fleet) if policy_path else None
+    time_scale = time_scale or sizing.choose_time_scale(fleet)
+    sizing.check_time_scale(fleet, time_scale)
+    if method == "m2":
+        warn_of_what_m2_lacks(fleet, ladder, smooth)
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain a lost controller ourselves
+    with launch(fleet, time_scale) as emulation:
+        policy = given or _plan(emulation, method or "certified", ladder, smooth, headroom, seed)
+        if keep_running:
+            result = _run_until_interrupted(emulation, policy, seed)
+        else:
+            requests = requests or sizing.default_requests(fleet, time_scale)
+            result = _run(emulation, policy, requests, seed)
+    _print(result, as_json)
+
+
+def _print(result: Result, as_json: bool) -> None:
+    from lowgear.cli.views.emulation import print_result
+
+    if as_json:
+        print_json(result.to_json())
+    else:
+        print_result(result)
+    for warning in result.warnings:
+        warn(warning)
+
+
+def _plan(
+    emulation: Emulation,
+    method: Method,
+    ladder: bool | None,
+    smooth: bool | None,
+    headroom: float | None,
+    seed: int,
+) -> Policy:
+    from lowgear.planning.planner import plan
+
+    with progress_bar() as advance:
+
+        def progress(stage: str, done: float) -> None:
+            emulation.check()
+            advance(stage, done)
+
+        return plan(
+            emulation.fleet,
+            method=method,
+            ladder=ladder,
+            smooth=smooth,
+            headroom=headroom,
+            seed=seed,
+            progress=progress,
+        )
+
+
+def _run(emulation: Emulation, policy: Policy, requests: int, seed: int) -> Result:
+    from lowgear.emulation.run import Traffic, run
+
+    with progress_bar() as advance:
+
+        def show(progress: Progress) -> bool:
+            advance(f"Sending {requests:,} requests", progress.count.requests / requests)
+            return True
+
+        advance("Pushing the policy to the agents", 0.0)
+        return run(emulation, policy, Traffic(requests, seed, show))
+
+
+def _run_until_interrupted(emulation: Emulation, policy: Policy, seed: int) -> Result:
+    from lowgear.cli.views.emulation import Ticker, invite
+    from lowgear.emulation.run import Traffic, run
+
+    ticker = Ticker()
+
+    def begin() -> None:
+        emulation.check()
+        emulation.interrupts.tolerated = 1  # a second Ctrl-C does not wait for the results
+        invite(emulation)
+
+    def show(progress: Progress) -> bool:
+        ticker.show(progress)
+        return not emulation.interrupts.received
+
+    say("Pushing the policy to the agents", stderr=True)
+    return run(emulation, policy, Traffic(None, seed, show, begin))

@@ -1,0 +1,100 @@
+"""`lowgear plan`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from lowgear.cli.options import objective_options, planning_options, read_fleet
+from lowgear.cli.output import json_option, print_json, progress_bar, say
+
+if TYPE_CHECKING:
+    from lowgear.planning.planner import Method, Solver
+
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), default=0, help="The same seed gives the same result."
+)
+effort_option = click.option(
+    "--effort",
+    type=click.FloatRange(min=0, min_open=True, max=1e6),
+    default=1.0,
+    help="Simulate this many times as much. More saves a little power; less is quicker.",
+)
+
+
+@click.command()
+@click.argument("fleet_file", metavar="FLEET", type=click.Path(path_type=Path))
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="Save the policy here.")
+@click.option(
+    "--method",
+    type=click.Choice(["certified", "m2"]),
+    default="certified",
+    show_default=True,
+    help="Plan by simulation, or solve the paper's model.",
+)
+@click.option(
+    "--solver",
+    type=click.Choice(["auto", "scipy", "ipopt"]),
+    default="auto",
+    help="For --method m2. Auto needs no extra.",
+)
+@objective_options
+@planning_options
+@seed_option
+@effort_option
+@click.option("--scheduler", metavar="ADDRESS", help="Simulate on this Dask cluster.")
+@json_option
+def plan(
+    fleet_file: Path,
+    output: Path | None,
+    method: Method,
+    solver: Solver,
+    threshold: float | None,
+    violation: float | None,
+    headroom: float | None,
+    ladder: bool | None,
+    smooth: bool | None,
+    seed: int,
+    effort: float,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    """Find the shares and speeds of least power."""
+    from lowgear.cli.views.cautions import warn_of_unjudged_requests, warn_of_what_m2_lacks
+    from lowgear.cli.views.policy import print_plan
+    from lowgear.errors import PlanningError
+    from lowgear.files.atomic import check_writable
+    from lowgear.files.policy_file import policy_to_json, save_policy
+    from lowgear.planning import planner
+
+    fleet = read_fleet(fleet_file, threshold, violation)
+    if output:
+        check_writable(output, inputs=[fleet_file])
+    if method == "m2":
+        warn_of_what_m2_lacks(fleet, ladder, smooth)
+    with progress_bar() as progress:
+        try:
+            policy = planner.plan(
+                fleet,
+                method=method,
+                solver=solver,
+                ladder=ladder,
+                smooth=smooth,
+                headroom=headroom,
+                seed=seed,
+                effort=effort,
+                scheduler=scheduler,
+                progress=progress,
+            )
+        except PlanningError as error:
+            raise PlanningError(f"{fleet_file}: {error}") from error
+    warn_of_unjudged_requests(fleet, policy)
+    if output:
+        save_policy(policy, output)
+    if as_json:
+        print_json(policy_to_json(policy))
+        return
+    print_plan(fleet, policy)
+    say(f"Saved to {output}." if output else "Not saved: add -o FILE to keep this policy.")

@@ -1,0 +1,107 @@
+"""What `lowgear emulate` prints."""
+
+from __future__ import annotations
+
+import shlex
+import shutil
+import sys
+import time
+from pathlib import Path
+
+from lowgear.cli.output import figure, percent, print_table, say
+from lowgear.emulation.launch import Emulation
+from lowgear.emulation.result import ObservedLateness, Result, ServerResult
+from lowgear.emulation.testbed import Progress
+from lowgear.files.policy_file import save_policy
+from lowgear.planning.baselines import full_speed
+
+TICKER_SECONDS = 2.0
+_LATE = (">Late", ">allowed")
+
+
+def print_result(result: Result) -> None:
+    print_table(
+        ["Server", ">Requests", ">planned", ">Speed", ">planned", ">Busy", *_LATE, ">Power"],
+        [_server_row(name, server) for name, server in result.servers.items()],
+    )
+    say()
+    print_table(
+        ["Application", ">Requests", ">Mean latency", *_LATE],
+        [
+            [name, f"{app.requests:,}", _figure(app.mean_response), *_late_and_allowed(app)]
+            for name, app in result.applications.items()
+        ],
+    )
+    say()
+    say(f"Requests: {result.requests:,}, {result.failed:,} failed, {result.violation:.1%} late.")
+    say(f"Power: {_figure(result.power)} emulated, {_figure(result.planned_power)} planned.")
+    if any(map(_over, (*result.servers.values(), *result.applications.values()))):
+        say("Some late shares are above their objective. In a short run that can be chance:")
+        say("`lowgear simulate` judges a policy on millions of requests.")
+
+
+def _server_row(name: str, server: ServerResult) -> list[str]:
+    return [
+        name,
+        f"{server.requests:,}",
+        f"{server.planned_requests:,.0f}",
+        _figure(server.speed),
+        _figure(server.planned_speed),
+        f"{server.utilisation:.0%}",
+        *_late_and_allowed(server),
+        _figure(server.power),
+    ]
+
+
+def _over(lateness: ObservedLateness) -> bool:
+    return lateness.allowed is not None and lateness.violation > lateness.allowed
+
+
+def _late_and_allowed(lateness: ObservedLateness) -> list[str]:
+    late = f"{lateness.violation:.1%}" if lateness.requests else "-"
+    return [late, "-" if lateness.allowed is None else percent(lateness.allowed)]
+
+
+def _figure(value: float | None) -> str:
+    return "-" if value is None else figure(value)
+
+
+def invite(emulation: Emulation) -> None:
+    """Print commands that work as they stand, with a second policy to push."""
+    other = emulation.layout.folder / "full-speed.json"
+    save_policy(full_speed(emulation.fleet), other)
+    lines = [f"The emulation is running, with its logs in {emulation.layout.folder}."]
+    lines += ["In another terminal, try:", ""]
+    for command in (["status"], ["push", str(other)], ["rollback"]):
+        words = [*_own_command(), *command, "--controller", emulation.layout.address]
+        lines.append(f"  {shlex.join(words)}")
+    lines += ["", "`push` also takes your own policy, or the fleet file. Ctrl-C ends the run.", ""]
+    say("\n".join(lines), stderr=True)
+
+
+def _own_command() -> list[str]:
+    script = Path(sys.executable).with_name("lowgear")
+    if shutil.which("lowgear") == str(script):
+        return ["lowgear"]
+    return [str(script)] if script.exists() else [sys.executable, "-m", "lowgear.cli"]
+
+
+class Ticker:
+    """Prints a line every few seconds, so that the effect of a push can be seen."""
+
+    def __init__(self) -> None:
+        self._last: Progress | None = None
+        self._last_at = 0.0
+
+    def show(self, progress: Progress) -> None:
+        if self._last and time.monotonic() - self._last_at < TICKER_SECONDS:
+            return
+        if self._last:
+            count = progress.count.since(self._last.count)
+            power = (progress.energy - self._last.energy) / (progress.time - self._last.time)
+            say(
+                f"{count.requests:6,} requests {count.failed:4,} failed {count.violation:6.1%} late"
+                f"   mean latency {_figure(count.mean_response):8} power {_figure(power)}",
+                stderr=True,
+            )
+        self._last, self._last_at = progress, time.monotonic()

@@ -1,0 +1,1 @@
+"""The controller's side of each agent's stream: what was sent, answered and reported."""

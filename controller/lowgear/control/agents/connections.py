@@ -1,0 +1,238 @@
+"""The agents of one role: who is attached, what each was sent, and what it answered."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from lowgear.control import clock
+from lowgear.control.agents.readings import Readings
+from lowgear.control.health import Checks
+from lowgear.control.options import ControllerOptions
+from lowgear.control.rollout.steps import AgentStates
+from lowgear_proto.v1.agent_pb2 import (
+    Answer,
+    Assignment,
+    Hello,
+    Probe,
+    ProbeResult,
+    Report,
+    Version,
+)
+
+AgentState = Literal["applied", "pending", "rejected", "down", "unassigned"]
+
+# An agent that restarts, or redials after its longest back-off, is back within this time.
+RETURN_SECONDS = 5.0
+# A balancer reports every second. After this long, its last results no longer count as news.
+SILENT_SECONDS = 5.0
+_LONGEST_TEXT = 1000
+
+
+@dataclass
+class Stream:
+    """One stream from an agent."""
+
+    peer: str
+    expires: float | None = None  # when its certificate does
+    features: frozenset[str] = frozenset()
+    opened: float = field(default_factory=clock.now)
+    heard: float = field(default_factory=clock.now)
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
+    closed: bool = False
+    has_reported: bool = False
+    report_seconds: float = 0.0  # as we asked; 0 leaves it to the agent
+    probes_to_send: deque[Probe] = field(default_factory=deque)
+    probe_results: dict[int, asyncio.Future[ProbeResult]] = field(default_factory=dict)  # by id
+
+    @property
+    def missed_reports(self) -> bool:
+        """Whether it has been quiet for three reports in a row."""
+        return clock.now() - self.heard >= 3 * max(2, self.report_seconds)
+
+    def close(self) -> None:
+        self.closed = True
+        self.wake.set()
+
+
+class AgentConnection:
+    def __init__(self, name: str, epoch: str, window: float) -> None:
+        self.name = name
+        self.link: Stream | None = None
+        self.left = -math.inf
+        self.software_version = ""
+        self.readings = Readings(window)
+        self.checks: Checks | None = None  # a balancer's last results, however old
+        self.desired: Assignment | None = None
+        self.revision = 0  # of the assignment in force; 0 if we cannot be sure
+        self._serial_in_force = 0
+        # Serials are not stored. The clock keeps a restart from using one twice, and if the
+        # clock is wrong, the agent's hello puts us right.
+        self._version = Version(epoch=epoch, serial=time.time_ns() // 1000)
+        self._sent: Assignment | None = None  # what `_version` stands for
+        self._current = False  # and that is the desired one
+        self._due = False
+        self._answer: Answer | None = None
+        self._owing_since = math.inf  # it lasts across streams, or redialling would hide it
+        self._answered_at = self._reported_at = -math.inf
+        self._reported_since_answer = False
+
+    @property
+    def applied(self) -> bool:
+        return self._current and self._answer is not None and self._answer.applied
+
+    @property
+    def rejection(self) -> str | None:
+        if self._current and self._answer is not None and not self._answer.applied:
+            return self._answer.reason or "it gave no reason"
+        return None
+
+    @property
+    def is_reporting(self) -> bool:
+        return self.link is not None and clock.now() - self._reported_at < SILENT_SECONDS
+
+    @property
+    def is_silent(self) -> bool:
+        """It has had time to report, unlike one that has only just attached, and has not."""
+        return (
+            self.link is None
+            or clock.now() - max(self._reported_at, self.link.opened) >= SILENT_SECONDS
+        )
+
+    def is_unresponsive_for(self, seconds: float) -> bool:
+        """It is attached, but for so long it has owed an answer, or its reports have stopped."""
+        if (link := self.link) is None:
+            return False
+        stopped = link.has_reported and link.missed_reports
+        return clock.now() - min(self._owing_since, link.heard if stopped else math.inf) >= seconds
+
+    def has_reported_on_assignment(self, in_force_for: float = 0.0) -> bool:
+        """Whether its reports are about its current assignment, which is at least so old."""
+        old_enough = clock.now() - self._answered_at >= in_force_for
+        return self.applied and self._reported_since_answer and self.is_reporting and old_enough
+
+    @property
+    def state(self) -> AgentState:
+        if self.link is None:
+            return "down"
+        if self.desired is None:
+            return "unassigned"
+        return "applied" if self.applied else "rejected" if self.rejection else "pending"
+
+    def attach(self, hello: Hello, link: Stream) -> None:
+        if self.link:
+            self.link.close()
+        self.link, self.software_version = link, clipped(hello.software_version)
+        self._due, self._answer, self._reported_at = True, None, -math.inf
+        self.readings.restart()
+        held = hello.applied
+        if held != Version(epoch=self._version.epoch, serial=self._serial_in_force):
+            self.revision = 0
+        if held.epoch == self._version.epoch and held.serial > self._version.serial:
+            self._version.serial, self._sent, self._current = held.serial, None, False
+
+    def detach(self) -> None:
+        self.link, self.left = None, clock.now()
+
+    def assign(self, desired: Assignment | None) -> None:
+        self.desired = desired
+        self._current = desired is not None and desired == self._sent
+        if self.link and not self._current:
+            self.link.wake.set()
+
+    def take_message(self) -> Assignment | None:
+        """What to send now, if anything. A stream never carries one version twice."""
+        if self.desired is None or (self._current and not self._due):
+            return None
+        if not self._current:
+            self._version.serial += 1
+            self._sent, self._current, self._answer = self.desired, True, None
+        self._due, self._owing_since = False, min(self._owing_since, clock.now())
+        message = Assignment(version=self._version)
+        message.MergeFrom(self.desired)
+        return message
+
+    def hear(self, answer: Answer) -> None:
+        if self._sent is None or answer.version != self._version:  # overtaken by a newer one
+            if answer.applied:
+                self.revision = 0
+            self._owing_since = math.inf if self._answer or not self._sent else clock.now()
+            return
+        self._owing_since, self._answered_at = math.inf, clock.now()
+        self._reported_since_answer = False
+        self._answer = Answer(applied=answer.applied, reason=clipped(answer.reason))
+        if answer.applied:
+            self.revision, self._serial_in_force = self._sent.revision, self._version.serial
+
+    def take_report(self, report: Report) -> bool:
+        """Returns whether it has news for a rollout."""
+        self.readings.add(report)
+        if not report.HasField("balancer"):
+            return False
+        checks = Checks.of(report.balancer)
+        news = checks != self.checks or not self._reported_since_answer
+        if news:
+            self.checks = checks
+        self._reported_at, self._reported_since_answer = clock.now(), True
+        return news
+
+
+class Connections(dict[str, AgentConnection]):
+    """Holds the agents that are attached, and those that a live revision names."""
+
+    def __init__(self, epoch: str, settings: ControllerOptions) -> None:
+        super().__init__()
+        self._epoch, self._settings = epoch, settings
+
+    def __missing__(self, name: str) -> AgentConnection:
+        self[name] = AgentConnection(name, self._epoch, self._settings.drift_window)
+        return self[name]
+
+    def expect_back(self, names: Iterable[str]) -> None:
+        """After a restart, those that we knew are not down merely because they are not back yet."""
+        for name in names:
+            self[name].detach()
+
+    def assign(self, assignments: Mapping[str, Assignment]) -> None:
+        for name in self.keys() | assignments.keys():
+            self[name].assign(assignments.get(name))
+
+    def forget_strangers(self) -> None:
+        long_ago = clock.now() - RETURN_SECONDS
+        for agent in list(self.values()):
+            if agent.link is None and agent.desired is None and agent.left < long_ago:
+                del self[agent.name]
+
+    def answers_due(self) -> bool:
+        """Whether an agent that is up, or should soon be back, has yet to answer."""
+        agents = self.view()
+        assigned = {name for name, agent in self.items() if agent.desired}
+        return bool(
+            (assigned & (agents.attached | agents.returning)).difference(
+                agents.applied, agents.rejected, agents.overdue
+            )
+        )
+
+    def view(self) -> AgentStates:
+        recently, patience = clock.now() - RETURN_SECONDS, self._settings.step_timeout
+        unconfirmed = {name: agent for name, agent in self.items() if not agent.applied}
+        rejected = {name: why for name, agent in unconfirmed.items() if (why := agent.rejection)}
+        return AgentStates(
+            attached=frozenset(name for name, agent in self.items() if agent.link),
+            returning=frozenset(name for name, agent in self.items() if agent.left > recently),
+            overdue=frozenset(n for n, a in self.items() if a.is_unresponsive_for(patience)),
+            unassigned=frozenset(n for n, a in unconfirmed.items() if a.state == "unassigned"),
+            applied=frozenset(self.keys() - unconfirmed.keys()),
+            rejected=rejected,
+            holding={name: self[name].revision for name in rejected if self[name].revision},
+        )
+
+
+def clipped(text: str) -> str:
+    """An agent's words, at a length that is safe to keep and to show."""
+    return text[:_LONGEST_TEXT]

@@ -1,0 +1,140 @@
+"""The stream that each agent holds."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+
+import grpc
+
+from lowgear.control import clock
+from lowgear.control.agents.connections import AgentConnection, Stream, clipped
+from lowgear.control.api.identity import authorise, peer_certificate, refuse
+from lowgear.control.errors import StoreError
+from lowgear.control.runner import RolloutRunner
+from lowgear_proto.v1 import agent_pb2
+from lowgear_proto.v1.agent_pb2 import AgentMessage, ControllerMessage, Hello, Report
+from lowgear_proto.v1.agent_pb2_grpc import AgentServiceServicer
+
+log = logging.getLogger(__name__)
+
+_ROLES = {agent_pb2.ROLE_SERVER: "server", agent_pb2.ROLE_BALANCER: "balancer"}
+_HELLO_SECONDS = 30.0
+_REPORTS_PER_SECOND = 200  # from all servers together; 2,000 would take most of a core
+_LONGEST_NAME = 300
+_MOST_WARNINGS = 20
+
+
+class AgentService(AgentServiceServicer):
+    def __init__(self, runner: RolloutRunner) -> None:
+        self._runner = runner
+
+    async def Attach(
+        self,
+        request_iterator: AsyncIterator[AgentMessage],
+        context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
+    ) -> AsyncIterator[ControllerMessage]:
+        hello = await _greeting(request_iterator, context)
+        role = _ROLES[hello.role]
+        agent, link = await self._admit(hello, role, context)
+        listener = asyncio.create_task(self._listen(role, agent, link, request_iterator))
+        try:
+            while not link.closed:
+                link.wake.clear()
+                if assignment := agent.take_message():
+                    link.report_seconds = pace = self._pace(role)
+                    yield ControllerMessage(assignment=assignment, report_seconds=pace)
+                while link.probes_to_send:
+                    yield ControllerMessage(probe=link.probes_to_send.popleft())
+                await link.wake.wait()
+        finally:
+            listener.cancel()
+            self._release(role, agent, link)
+
+    async def _admit(
+        self,
+        hello: Hello,
+        role: str,
+        context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
+    ) -> tuple[AgentConnection, Stream]:
+        link = Stream(context.peer(), features=frozenset(hello.features))
+        if certificate := peer_certificate(context):
+            await authorise(context, certificate, role, hello.name)
+            link.expires = certificate.not_valid_after_utc.timestamp()
+        if hello.applied.epoch == self._runner.store.epoch:
+            try:
+                await self._runner.overtake(hello.revision, hello.pause_revision)
+            except StoreError as error:  # it is better off with the assignment that it has
+                await refuse(context, grpc.StatusCode.UNAVAILABLE, str(error))
+        connections = self._runner.servers if role == "server" else self._runner.balancers
+        agent = connections[hello.name]
+        # An old stream that has gone quiet is a dead one that keepalive has yet to find.
+        if agent.link and not agent.link.missed_reports:
+            why = f"Another agent is attached as {role} {hello.name}, from {agent.link.peer}."
+            await refuse(context, grpc.StatusCode.ALREADY_EXISTS, f"{why} Check --name.")
+        agent.attach(hello, link)
+        log.info("%s %s attached from %s", role, agent.name, link.peer)
+        self._runner.notify()
+        return agent, link
+
+    def _pace(self, role: str) -> float:
+        """Balancers are few, and their news of dead back ends must not wait."""
+        seconds = len(self._runner.target.config.servers) / _REPORTS_PER_SECOND
+        return seconds if role == "server" and seconds > 1 else 0.0
+
+    def _release(self, role: str, agent: AgentConnection, link: Stream) -> None:
+        link.close()
+        if agent.link is link:
+            agent.detach()
+            log.info("%s %s detached", role, agent.name)
+            self._runner.notify()
+
+    async def _listen(
+        self, role: str, agent: AgentConnection, link: Stream, messages: AsyncIterator[AgentMessage]
+    ) -> None:
+        try:
+            async for message in messages:
+                if link.closed:
+                    return
+                link.heard = clock.now()
+                if message.HasField("report"):
+                    link.has_reported = True
+                    if _take_report(agent, message.report):
+                        self._runner.notify()
+                elif message.HasField("probe_result"):
+                    if waiter := link.probe_results.pop(message.probe_result.id, None):
+                        waiter.set_result(message.probe_result)
+                elif message.HasField("answer"):
+                    agent.hear(message.answer)
+                    self._runner.notify()
+                    if agent.rejection:
+                        log.warning("%s %s rejected: %s", role, agent.name, agent.rejection)
+        finally:
+            self._release(role, agent, link)
+
+
+async def _greeting(
+    messages: AsyncIterator[AgentMessage],
+    context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
+) -> Hello:
+    try:
+        async with asyncio.timeout(_HELLO_SECONDS):
+            hello = (await anext(messages)).hello
+    except (TimeoutError, StopAsyncIteration):
+        hello = Hello()
+    named = 0 < len(hello.name) <= _LONGEST_NAME
+    in_range = hello.applied.serial < 2**63 and max(hello.revision, hello.pause_revision) < 2**31
+    if not (named and hello.role in _ROLES and in_range):
+        why = f"An agent must first send its role, and a name of 1 to {_LONGEST_NAME} characters."
+        await refuse(context, grpc.StatusCode.INVALID_ARGUMENT, why)
+    return hello
+
+
+def _take_report(agent: AgentConnection, report: Report) -> bool:
+    if report.warnings:
+        report.warnings[:] = [clipped(warning) for warning in report.warnings[:_MOST_WARNINGS]]
+    if report.host.guarding != agent.readings.latest.host.guarding:
+        change = "went to full speed: its load is above plan" if report.host.guarding else "is calm"
+        log.warning("the guard of server %s %s", agent.name, change)
+    return agent.take_report(report)

@@ -1,0 +1,107 @@
+"""Prometheus metrics: the status, in numbers. Figures for single hosts come from their agents."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TypeVar, get_args
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from lowgear.control.agents.connections import AgentState
+from lowgear.control.api.status import StatusReporter
+from lowgear.control.rollout.steps import Step
+from lowgear.errors import InputError
+from lowgear_proto.address import Address
+from lowgear_proto.v1.operator_pb2 import Status
+
+_SCRAPE_SECONDS = 10
+
+Labels = TypeVar("Labels", bound=tuple[str, ...])
+
+
+@contextmanager
+def serve_metrics(address: Address, reporter: StatusReporter) -> Iterator[Address]:
+    registry = CollectorRegistry()
+    registry.register(_StatusCollector(reporter, asyncio.get_running_loop()))
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(address.port, address.host, registry)
+    except OSError as error:
+        raise InputError(
+            f"Cannot serve metrics on {address}: {error.strerror}. Choose another --metrics."
+        ) from error
+    try:
+        yield Address(address.host, server.server_port)
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+class _StatusCollector(Collector):
+    """Runs in the web server's thread, and asks the event loop for the facts."""
+
+    def __init__(self, reporter: StatusReporter, loop: asyncio.AbstractEventLoop) -> None:
+        self._reporter, self._loop = reporter, loop
+
+    def collect(self) -> list[GaugeMetricFamily]:
+        return asyncio.run_coroutine_threadsafe(self._gather(), self._loop).result(_SCRAPE_SECONDS)
+
+    async def _gather(self) -> list[GaugeMetricFamily]:
+        status = await self._reporter.status()
+        families = [*_policy(status), *_agents(status), *_traffic(status)]
+        if expiries := self._reporter.expiries():
+            what = "When the first of the certificates in use runs out"
+            first = min(expiries.values())
+            families.append(_gauge("certificate_expiry_timestamp_seconds", what, first))
+        return families
+
+
+def _policy(status: Status) -> Iterator[GaugeMetricFamily]:
+    yield _gauge("revision", "The revision in force, or on its way", status.revision)
+    yield _gauge("paused", "1 while the fleet is held at full speed", status.paused)
+    yield _gauge("rolled_back", "1 if the latest rollout failed", status.rollout.rolled_back > 0)
+    yield _gauge("warnings", "Conditions that `lowgear status` warns of", len(status.warnings))
+    steps = {(step.value,): step == status.rollout.step for step in Step}
+    yield _gauges("rollout_step", "1 for the current step", ["step"], steps)
+    if status.revision:
+        certified = status.entry.assurance == "certified"
+        yield _gauge("certified", "1 if the policy has a certificate for its fleet", certified)
+        yield _gauge("modelled_power", "The policy's power, by the model", status.entry.power)
+
+
+def _agents(status: Status) -> Iterator[GaugeMetricFamily]:
+    counts = Counter((agent.role, agent.state) for agent in status.agents)
+    every = {(r, s): counts[r, s] for r in ("server", "balancer") for s in get_args(AgentState)}
+    yield _gauges("agents", "Agents in each state", ["role", "state"], every)
+    lost = sum(bool(agent.lost) for agent in status.agents)
+    yield _gauge("servers_lost", "Servers that count as lost", lost)
+    guarding = sum(agent.guarding for agent in status.agents)
+    yield _gauge("servers_guarding", "Servers that their guard holds at full speed", guarding)
+
+
+def _traffic(status: Status) -> Iterator[GaugeMetricFamily]:
+    counts = Counter(drift.kind for drift in status.drift)
+    kinds = {(kind,): counts[kind] for kind in ("rate", "share", "utilisation")}
+    yield _gauges("drift", "Observations that differ from the plan", ["kind"], kinds)
+    planned = {(app.name,): app.planned_rate for app in status.applications}
+    yield _gauges("application_planned_rate", "Requests a second", ["application"], planned)
+    seen = {(app.name,): app.rate for app in status.applications if app.HasField("rate")}
+    yield _gauges("application_rate", "Connections a second", ["application"], seen)
+
+
+def _gauge(name: str, meaning: str, value: float) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"lowgear_{name}", meaning, float(value))
+
+
+def _gauges(
+    name: str, meaning: str, labels: list[str], values: Mapping[Labels, float]
+) -> GaugeMetricFamily:
+    family = GaugeMetricFamily(f"lowgear_{name}", meaning, labels=labels)
+    for label_values, value in values.items():
+        family.add_metric(label_values, float(value))
+    return family

@@ -1,0 +1,187 @@
+"""The calls behind push, rollback, pause, resume, status and history."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import math
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+from urllib.parse import unquote
+
+import grpc
+
+from lowgear.control.agents.connections import clipped
+from lowgear.control.api.client import MAX_PUSH_BYTES, USER_HEADER
+from lowgear.control.api.identity import authorise, peer_certificate
+from lowgear.control.api.status import StatusReporter
+from lowgear.control.changes.jobs import Admit, ProgressCallback
+from lowgear.control.changes.queue import ChangeQueue
+from lowgear.control.errors import StoreError
+from lowgear.control.revisions.records import Entry
+from lowgear.control.rollout.step_log import PURPOSES
+from lowgear.control.rollout.steps import Step
+from lowgear.control.runner import RolloutRunner
+from lowgear.errors import InputError, LowgearError
+from lowgear.fleet.policy import Options
+from lowgear_proto.v1 import operator_pb2 as pb
+from lowgear_proto.v1.operator_pb2_grpc import OperatorServiceServicer
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.05
+_DAMAGED = "This entry is damaged in the store, and cannot be read."
+_LONGEST_DETAILS = 2000  # gRPC drops a status whose headers pass 8 KiB
+
+
+class OperatorService(OperatorServiceServicer):
+    def __init__(
+        self, runner: RolloutRunner, changes: ChangeQueue, reporter: StatusReporter
+    ) -> None:
+        self._runner, self._changes, self._reporter = runner, changes, reporter
+
+    async def Push(
+        self,
+        request_iterator: AsyncIterator[pb.PushPart],
+        context: grpc.aio.ServicerContext[pb.PushPart, pb.Progress],
+    ) -> AsyncIterator[pb.Progress]:
+        async with _operator(context) as who:
+            options, job = await _receive(request_iterator)
+            message, dry_run = clipped(options.message), options.dry_run
+            async for progress in _followed(
+                lambda report: self._changes.push(job, who, message, dry_run, report)
+            ):
+                yield progress
+
+    async def Rollback(
+        self,
+        request: pb.RollbackRequest,
+        context: grpc.aio.ServicerContext[pb.RollbackRequest, pb.Progress],
+    ) -> AsyncIterator[pb.Progress]:
+        async with _operator(context) as who:
+            revision, message, dry_run = request.revision, clipped(request.message), request.dry_run
+            async for progress in _followed(
+                lambda report: self._changes.rollback(revision, who, message, dry_run, report)
+            ):
+                yield progress
+
+    async def Watch(
+        self,
+        request: pb.WatchRequest,
+        context: grpc.aio.ServicerContext[pb.WatchRequest, pb.Progress],
+    ) -> AsyncIterator[pb.Progress]:
+        runner, revision = self._runner, request.revision
+        async with _operator(context):
+            state = runner.state
+            while state.step is not Step.DONE and revision == (state.failed or state.target):
+                name = (
+                    f"{'Rolling back' if state.failed else 'Rolling out'}: {PURPOSES[state.step]}"
+                )
+                done = list(PURPOSES).index(state.step) / len(PURPOSES)
+                yield pb.Progress(stage=pb.Stage(name=name, share_done=done))
+                await runner.changed_from(state)
+                state = runner.state
+            entry = await asyncio.to_thread(runner.store.entry, revision)
+            if entry is None:
+                raise InputError(f"This controller's store has no revision {revision}.")
+            yield pb.Progress(result=self._result(entry))
+
+    async def SetPaused(
+        self,
+        request: pb.SetPausedRequest,
+        context: grpc.aio.ServicerContext[pb.SetPausedRequest, pb.Result],
+    ) -> pb.Result:
+        runner = self._runner
+        async with _operator(context) as who:
+            entry = await runner.set_paused(request.paused, who, clipped(request.message))
+            self._changes.drop_background()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(runner.settings.step_timeout):
+                    while runner.servers.answers_due():
+                        await asyncio.sleep(_POLL_SECONDS)
+            return self._result(entry)
+
+    async def GetStatus(
+        self,
+        request: pb.GetStatusRequest,
+        context: grpc.aio.ServicerContext[pb.GetStatusRequest, pb.Status],
+    ) -> pb.Status:
+        async with _operator(context):
+            return await self._reporter.status()
+
+    async def GetHistory(
+        self,
+        request: pb.GetHistoryRequest,
+        context: grpc.aio.ServicerContext[pb.GetHistoryRequest, pb.History],
+    ) -> pb.History:
+        async with _operator(context):
+            entries = await asyncio.to_thread(self._runner.store.entries, request.limit)
+            return pb.History(
+                entries=[
+                    entry.to_message() if entry else pb.Entry(revision=number, reason=_DAMAGED)
+                    for number, entry in entries.items()
+                ]
+            )
+
+    def _result(self, entry: Entry) -> pb.Result:
+        runner, config = self._runner, self._runner.target.config
+        groups = [(config.servers.keys(), runner.servers.view())]
+        if entry.summary:  # a pause leaves the routes alone
+            groups.append((config.balancers.keys(), runner.balancers.view()))
+        overtaken = entry.summary and runner.state.step is not Step.DONE  # answers are due anew
+        missing = [
+            name
+            for names, agents in groups
+            for name in names - (agents.attached if overtaken else agents.applied)
+        ]
+        return pb.Result(
+            entry=entry.to_message(), unreached=sorted(missing), paused=runner.state.paused
+        )
+
+
+@asynccontextmanager
+async def _operator(context: grpc.aio.ServicerContext[Any, Any]) -> AsyncIterator[str]:
+    """Yield the operator's name, and turn our errors into the call's status."""
+    if certificate := peer_certificate(context):
+        who = (await authorise(context, certificate, "operator")).name
+    else:
+        claimed = dict(context.invocation_metadata() or ()).get(USER_HEADER, "someone")
+        who = f"{clipped(unquote(claimed))} (unverified)"
+    try:
+        yield who
+    except LowgearError as error:
+        log.warning("refused a request by %s: %s", who, " ".join(str(error).split()))
+        broken = isinstance(error, StoreError)
+        code = grpc.StatusCode.INTERNAL if broken else grpc.StatusCode.FAILED_PRECONDITION
+        await context.abort(code, str(error).encode()[:_LONGEST_DETAILS].decode(errors="ignore"))
+
+
+async def _receive(parts: AsyncIterator[pb.PushPart]) -> tuple[pb.PushOptions, Admit]:
+    options, fleet, policy = pb.PushOptions(), bytearray(), bytearray()
+    async for part in parts:
+        options.MergeFrom(part.options)
+        fleet += part.fleet
+        policy += part.policy
+        if len(fleet) + len(policy) > MAX_PUSH_BYTES:
+            raise InputError(f"A push may hold {MAX_PUSH_BYTES >> 20} MiB. Use shorter traces.")
+    if not (fleet or policy) or not 0 <= options.headroom < math.inf:
+        raise InputError("A push needs a fleet or a policy, and a headroom of 0 or more.")
+    planning = Options(options.ladder, options.smooth, options.headroom)
+    return options, Admit(bytes(fleet), bytes(policy), planning, options.force)
+
+
+async def _followed(
+    work: Callable[[ProgressCallback], Coroutine[Any, Any, pb.Change]],
+) -> AsyncIterator[pb.Progress]:
+    """The stages of some work, then its result. If the caller hangs up, the work is dropped."""
+    stages: asyncio.Queue[pb.Stage | None] = asyncio.Queue()
+    task = asyncio.create_task(
+        work(lambda name, done: stages.put_nowait(pb.Stage(name=name, share_done=done)))
+    )
+    task.add_done_callback(lambda _: stages.put_nowait(None))
+    if handler := asyncio.current_task():
+        handler.add_done_callback(lambda _: task.cancel())
+    while (stage := await stages.get()) is not None:
+        yield pb.Progress(stage=stage)
+    yield pb.Progress(change=task.result())

@@ -1,0 +1,134 @@
+"""The state of the whole fleet as one message, for `status` and for the metrics."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Container, Iterator
+from dataclasses import replace
+
+from lowgear.control.agents.connections import AgentConnection, Connections
+from lowgear.control.api.status_warnings import find_warnings
+from lowgear.control.runner import RolloutRunner
+from lowgear.control.watch.drift import Observation, find_keep_alive
+from lowgear.control.watch.monitor import Monitor
+from lowgear.control.watch.replanner import Replanner
+from lowgear_proto.v1.operator_pb2 import (
+    AgentStatus,
+    ApplicationStatus,
+    Drift,
+    RolloutStatus,
+    Status,
+)
+
+
+class StatusReporter:
+    def __init__(
+        self, runner: RolloutRunner, monitor: Monitor, replanner: Replanner, expires: float | None
+    ) -> None:
+        self._runner, self._monitor, self._replanner = runner, monitor, replanner
+        self._expires = expires
+
+    async def status(self) -> Status:
+        runner = self._runner
+        while True:  # until the entry is that of the state, which may move on while we read
+            state = runner.state
+            entry = await asyncio.to_thread(runner.store.entry, state.target)
+            if (state.target, state.step) == (runner.state.target, runner.state.step):
+                break
+        target, seen = runner.target, self._monitor.observe(whole_window=False)
+        keep_alive = find_keep_alive(seen, target.forecast, target.config.shares)
+        return Status(
+            revision=state.target,
+            entry=replace(entry, summary=target.summary).to_message() if entry else None,
+            rollout=RolloutStatus(
+                step=state.step,
+                waiting_for=sorted(runner.waiting_for),
+                rolled_back=state.failed or 0,
+                reason=state.reason,
+            ),
+            paused=state.paused,
+            agents=self._agents(seen),
+            applications=self._applications(seen, keep_alive),
+            drift=map(self._in_fleet_time, self._monitor.drift),
+            warnings=find_warnings(
+                runner, self._monitor, self._replanner.problem, keep_alive, self.expiries()
+            ),
+            replanning=self._replanner.planning_for,
+        )
+
+    def expiries(self) -> dict[str, float]:
+        """When the certificates in use run out."""
+        agents = (*self._runner.servers.values(), *self._runner.balancers.values())
+        found = {a.name: a.link.expires for a in agents if a.link and a.link.expires}
+        return {**found, "the controller": self._expires} if self._expires else found
+
+    def _agents(self, seen: Observation) -> Iterator[AgentStatus]:
+        runner, config = self._runner, self._runner.target.config
+        for name in [*config.balancers, *_attached(runner.balancers, config.balancers)]:
+            yield _agent_status(name, "balancer", runner.balancers.get(name))
+        for name in config.servers:
+            yield self._server(name, seen.work.get(name))
+        for name in _attached(runner.servers, config.servers):
+            yield _agent_status(name, "server", runner.servers[name])
+
+    def _server(self, name: str, work: float | None) -> AgentStatus:
+        target, agent = self._runner.target, self._runner.servers.get(name)
+        expected = target.forecast.servers[name]
+        status = _agent_status(name, "server", agent)
+        status.lost = self._monitor.lost.get(name, "")
+        status.planned_speed = target.config.servers[name].busy_speed
+        status.planned_utilisation = expected.work.mean / expected.capacity
+        if agent and agent.link and agent.desired and agent.applied:
+            held = agent.desired.speed
+            flat_out = held.paused or status.guarding
+            status.busy_speed = held.full_speed if flat_out else held.busy_speed
+        if work is not None:
+            status.utilisation = work / expected.capacity
+            if expected.power and status.busy_speed == status.planned_speed:
+                idle, loaded = expected.power
+                status.modelled_power = idle + min(1.0, status.utilisation) * (loaded - idle)
+        return status
+
+    def _applications(
+        self, seen: Observation, keep_alive: Container[str]
+    ) -> Iterator[ApplicationStatus]:
+        scale = self._runner.site.time_scale
+        for name, flow in self._runner.target.forecast.requests.items():
+            rates = seen.connections.get(name)
+            rate = scale * sum(rates.values()) if rates and name not in keep_alive else None
+            yield ApplicationStatus(name=name, planned_rate=scale * flow.mean, rate=rate)
+
+    def _in_fleet_time(self, drift: Drift) -> Drift:
+        if drift.kind != "rate":
+            return drift
+        scale = self._runner.site.time_scale
+        planned, observed = scale * drift.planned, scale * drift.observed
+        return Drift(kind="rate", application=drift.application, planned=planned, observed=observed)
+
+
+def _attached(connections: Connections, apart_from: Container[str]) -> list[str]:
+    return sorted(
+        name for name, agent in connections.items() if agent.link and name not in apart_from
+    )
+
+
+def _agent_status(name: str, role: str, agent: AgentConnection | None) -> AgentStatus:
+    if agent is None or agent.link is None:
+        return AgentStatus(
+            name=name, role=role, state="down", revision=agent.revision if agent else 0
+        )
+    host = agent.readings.latest.host
+    return AgentStatus(
+        name=name,
+        role=role,
+        connected=True,
+        state=agent.state,
+        reason=agent.rejection or "",
+        revision=agent.revision,
+        software_version=agent.software_version,
+        warnings=agent.readings.latest.warnings,
+        guarding=host.guarding,
+        speed=host.speed if 0 < host.speed < math.inf else None,
+        measured_power=agent.readings.host_rate("energy_joules"),
+    )

@@ -1,0 +1,148 @@
+"""The warnings in `status`: what is wrong, what follows from it, and what to do."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Collection, Iterator, Mapping
+
+from lowgear.control.health import named
+from lowgear.control.rollout.overload import Routing
+from lowgear.control.rollout.shares import planned_shares
+from lowgear.control.rollout.steps import UNKNOWN, Step
+from lowgear.control.runner import RolloutRunner
+from lowgear.control.watch.monitor import Monitor, describe_keep_alive
+from lowgear.control.watch.outages import describe_outages
+from lowgear.control.wording import listed
+
+_EXPIRY_NOTICE_DAYS = 14
+
+
+def find_warnings(
+    runner: RolloutRunner,
+    monitor: Monitor,
+    replan_problem: str,
+    keep_alive: Collection[str],
+    expiries: Mapping[str, float],
+) -> Iterator[str]:
+    """Failing requests come first."""
+    yield from describe_outages(monitor.outages)
+    if runner.stalled:
+        yield f"The rollout cannot go on. {runner.stalled}"
+    if replan_problem:
+        yield replan_problem
+    yield from _of_the_policy(runner)
+    yield from _of_overload(runner)
+    yield from _of_losses(runner, monitor)
+    yield from _of_balancers(runner)
+    if keep_alive:
+        yield describe_keep_alive(keep_alive)
+    soon = time.time() + _EXPIRY_NOTICE_DAYS * 86400
+    if expiring := [name for name, expires in expiries.items() if expires < soon]:
+        yield f"The certificate of {listed(expiring)} is close to its expiry. Renew it."
+
+
+def _of_the_policy(runner: RolloutRunner) -> Iterator[str]:
+    state, summary = runner.state, runner.target.summary
+    # A server keeps the assignment of a failed first push even once it is no longer `managed`.
+    if state.target == UNKNOWN and (state.managed or state.failed):
+        yield (
+            "The controller has no policy, so the servers that it has taken over run at full "
+            "speed. Mend what `lowgear history` names, and push the fleet again."
+        )
+    if summary and summary.is_stopgap:
+        yield "No plan was found that keeps the objectives, so servers run at full speed."
+    elif runner.depends_on_a_stopgap:
+        yield "Some traffic still follows a stopgap, which even full speed may not hold."
+
+
+def _of_overload(runner: RolloutRunner) -> Iterator[str]:
+    state, routing = runner.state, runner.routing
+    confirmed = {name for name, agent in runner.servers.items() if agent.applied}
+    serving = routing.config.servers.keys() - runner.target.without
+    if behind := state.behind.keys() & serving - confirmed:
+        yield (
+            f"The agent of {listed(behind)} has not confirmed its new speed. If its old speed is "
+            "too low, it keeps at most its old share, and other servers take the rest. Check that "
+            "agent."
+        )
+    if not (boosted := state.boosted):
+        return
+    held = _held_servers(routing)
+    causes = {
+        f"{listed(held)} {'are' if len(held) > 1 else 'is'} held to an older share": held,
+        f"balancers avoid {listed(named(routing.avoided))}": routing.avoided,
+        "an older revision may still carry traffic": len(state.live) > 1,
+    }
+    cause = ", and ".join(text for text, holds in causes.items() if holds)
+    cause = cause or "not every balancer has shown that the extra traffic is gone"
+    if flat_out := boosted & confirmed:
+        yield f"Running {listed(flat_out)} at full speed, for more traffic than planned: {cause}."
+    if unconfirmed := boosted - confirmed:
+        yield (
+            f"More traffic than planned may reach {listed(unconfirmed)}, whose agent has not "
+            f"confirmed full speed: {cause}."
+        )
+
+
+def _held_servers(routing: Routing) -> set[str]:
+    planned = planned_shares(routing.config)
+    return {
+        name
+        for application, split in routing.held.items()
+        for name, share in split.items()
+        if share < planned[application][name]
+    }
+
+
+def _of_losses(runner: RolloutRunner, monitor: Monitor) -> Iterator[str]:
+    health, lost = runner.health, monitor.losses.keys()
+    # An application that no balancer reaches has a graver warning, and nothing to add to it.
+    hosts = runner.target.forecast.hosts
+    hosts = {name: servers for name, servers in hosts.items() if name not in health.unreached}
+    if stranded := {
+        application
+        for application, servers in hosts.items()
+        if all(server in lost or (application, server) in lost for server in servers)
+    }:
+        yield (
+            f"Every server of {listed(stranded)} counts as lost, so its traffic cannot be moved. "
+            "Check their agents and the service."
+        )
+    partly = {b for b in monitor.lost_back_ends if b[0] in hosts and b[1] not in monitor.lost}
+    if down := partly & health.down:
+        affected = {server for _, server in down}
+        others = {(name, s) for name, servers in hosts.items() for s in servers & affected}
+        staying = {server for _, server in others - health.down - partly}
+        yield f"Balancers cannot reach {listed(named(down))}. Check the service." + (
+            f" The other applications stay on {listed(staying)}." if staying else ""
+        )
+    if waiting := partly - health.down:
+        yield f"Leaving out {listed(named(waiting))} until balancers have seen it stay well."
+
+
+def _of_balancers(runner: RolloutRunner) -> Iterator[str]:
+    state, balancers = runner.state, runner.balancers
+    if silent := [name for name in state.routed if balancers[name].is_silent]:
+        yield (
+            f"Balancer {listed(silent)} is not reporting, so the controller cannot see "
+            "where it sends the traffic of dead back ends. Check its agent."
+        )
+    if state.step is not Step.DONE:
+        return
+    rejections = {
+        name: reason
+        for name in runner.target.config.balancers
+        if name in balancers and balancers[name].link and (reason := balancers[name].rejection)
+    }
+    if rejections:
+        yield (
+            f"Balancer {listed(rejections)} rejects revision {state.target}, and keeps its earlier "
+            f"routes: {rejections[min(rejections)].rstrip('.')}. If the last push is at fault, run "
+            "`lowgear rollback`. Otherwise mend that host, and restart its agent."
+        )
+    stale = {name for name, routed in state.routed.items() if routed != {state.target}}
+    if stale := stale - rejections.keys():
+        yield (
+            f"Balancer {listed(stale)} may still route by an older revision, so servers keep "
+            "that revision's speeds too. Bring it back, or stop it and drop it from the fleet."
+        )

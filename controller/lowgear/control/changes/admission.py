@@ -1,0 +1,116 @@
+"""From a job to a proposal. Only the child process imports this, and with it the planner."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
+
+from lowgear.control.changes.jobs import Admit, JobResult, ProgressCallback, Replan
+from lowgear.control.health import BackEnd
+from lowgear.control.revisions.records import Assurance, Conditions, Proposal, Summary
+from lowgear.errors import InputError, PlanningError
+from lowgear.files.policy_file import check_fits, policy_from_json, policy_to_json
+from lowgear.files.snapshot import restore_fleet
+from lowgear.fleet.model import Fleet
+from lowgear.fleet.policy import Check, Policy
+from lowgear.planning.certificate import is_certified, verify
+from lowgear.planning.power import modelled_power
+
+_MOST_MISSES = 5
+
+
+def admit(job: Admit, progress: ProgressCallback) -> JobResult:
+    fleet = restore_fleet(job.fleet)
+    assurance: Assurance = "certified"
+    if job.policy:
+        policy = _parse(job.policy)
+        check_fits(fleet, policy)
+        if not is_certified(fleet, policy):
+            policy = replace(policy, certificate=None, headroom=None)  # claims about another fleet
+            assurance = "unchecked" if job.force else _simulated(fleet, policy, progress)
+    else:
+        from lowgear.planning.planner import plan  # slow to import, and most pushes need none
+
+        policy = plan(fleet, **asdict(job.options), progress=progress)
+    power, options = modelled_power(fleet, policy), policy.options_in_effect
+    summary = Summary(policy.method, assurance, power, Conditions(), options, fleet.slo)
+    return JobResult(Proposal(job.fleet, _encode(replace(policy, power=power)), summary))
+
+
+def replan(job: Replan, plan: Callable[..., Policy]) -> JobResult:
+    """A plan for the new conditions or, failing that, full speed. `plan` is `lowgear.plan`."""
+    pushed, options = restore_fleet(job.pushed.fleet), _parse(job.pushed.policy).options_in_effect
+    fleet, shortfall, dead = job.conditions.applied_to(pushed), "", frozenset[BackEnd]()
+    previous = job.previous.summary.conditions.applied_to(pushed), _parse(job.previous.policy)
+    try:
+        policy = plan(fleet, **asdict(options), previous=previous)
+    except PlanningError as error:
+        # A server whose agent is away most likely still serves, and now every one is needed.
+        hosts = defaultdict(set)
+        for server in pushed.servers:
+            for application in server.applications:
+                hosts[application].add(server.name)
+        fleet = job.conditions.leaving_out(job.dead, hosts).applied_to(pushed)
+        policy, shortfall, dead = _stopgap(fleet), str(error), job.dead
+    assurance: Assurance = "unchecked" if shortfall else "certified"
+    power = modelled_power(fleet, policy)
+    summary = Summary(
+        policy.method, assurance, power, job.conditions, options, fleet.slo, dead=dead
+    )
+    return JobResult(Proposal(job.pushed.fleet, _encode(policy), summary), shortfall)
+
+
+def _stopgap(fleet: Fleet) -> Policy:
+    """Full speed and even utilisation, also where that is above 100%."""
+    from lowgear.planning.baselines import full_speed
+
+    capacity: dict[str, float] = defaultdict(float)
+    for server in fleet.servers:
+        for name in server.applications:
+            capacity[name] += server.cores * server.speed.max
+    # Even shares do not depend on the amount of traffic, so find them for an amount that fits.
+    worst_case = sum(app.load / capacity[app.name] for app in fleet.applications)
+    policy = full_speed(fleet.with_traffic(0.5 / worst_case))
+    return replace(policy, power=modelled_power(fleet, policy))
+
+
+def _simulated(fleet: Fleet, policy: Policy, progress: ProgressCallback) -> Assurance:
+    progress("Simulating: the policy has no certificate for this fleet", 0.0)
+    misses = [check for check in verify(fleet, policy) if check.estimate > check.violation]
+    if not misses:
+        return "simulated"
+    misses.sort(key=lambda check: check.violation / check.estimate)
+    lines = [f"  {_describe(check)}" for check in misses[:_MOST_MISSES]]
+    if len(misses) > _MOST_MISSES:
+        lines.append(f"  and {len(misses) - _MOST_MISSES} more")
+    if policy.slo and policy.slo != fleet.slo:
+        lines.append(
+            "It was planned for another objective. To adopt that, push it with its fleet and "
+            f"--threshold {policy.slo.threshold:g} --violation {policy.slo.violation:g}."
+        )
+    raise InputError(
+        "Refused: in simulation this policy misses the fleet's objectives.\n"
+        + "\n".join(lines)
+        + "\nNothing was changed. Plan again for this fleet, or push with --force."
+    )
+
+
+def _describe(check: Check) -> str:
+    others = f" and {len(check.names) - 1} like it" if len(check.names) > 1 else ""
+    return (
+        f"{check.kind} {check.names[0]}{others}: {100 * check.estimate:.3g}% of requests take "
+        f"{check.threshold:g} or longer, where {100 * check.violation:.3g}% may"
+    )
+
+
+def _parse(document: bytes) -> Policy:
+    try:
+        return policy_from_json(json.loads(document))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"The policy is not JSON: {error}.") from error
+
+
+def _encode(policy: Policy) -> bytes:
+    return json.dumps(policy_to_json(policy), separators=(",", ":")).encode()

@@ -1,0 +1,168 @@
+"""Pushes and roll-backs, one at a time and in the order that they came."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from typing import Any
+
+from lowgear.control.agents.probing import probe_back_ends, why_unasked
+from lowgear.control.changes.jobs import Admit, Planner, ProgressCallback
+from lowgear.control.changes.preview import absence_warnings, compare
+from lowgear.control.errors import StoreError
+from lowgear.control.revisions.records import Action, Proposal
+from lowgear.control.revisions.revision import Revision, unpack
+from lowgear.control.rollout.back_ends import ProbeFindings, added_back_ends, judge_probes
+from lowgear.control.rollout.steps import UNKNOWN, Step
+from lowgear.control.runner import RolloutRunner
+from lowgear.control.store.sqlite import DamagedStoreError
+from lowgear.errors import InputError
+from lowgear_proto.v1.operator_pb2 import Change
+
+log = logging.getLogger(__name__)
+
+_MOST_DETAILS = 5
+
+
+class ChangeQueue:
+    def __init__(self, runner: RolloutRunner, planner: Planner) -> None:
+        self._runner, self._store, self._planner = runner, runner.store, planner
+        self._turn = asyncio.Lock()
+        self._operators = 0  # that hold the turn or wait for it
+        self._background: asyncio.Task[None] | None = None
+
+    @property
+    def idle(self) -> bool:
+        return not self._operators and self._runner.state.step is Step.DONE
+
+    async def push(
+        self, job: Admit, who: str, message: str, dry_run: bool, progress: ProgressCallback
+    ) -> Change:
+        async with self._operator_turn(dry_run, progress):
+            if not job.fleet:
+                job = replace(job, fleet=(await self.in_force()).fleet)
+            verdict = await self._planner(job, progress)
+            return await self.submit(verdict.proposal, who, "push", message, dry_run=dry_run)
+
+    async def rollback(
+        self, revision: int, who: str, message: str, dry_run: bool, progress: ProgressCallback
+    ) -> Change:
+        async with self._operator_turn(dry_run, progress):
+            if revision:
+                proposal = await asyncio.to_thread(self._proposal_at, revision)
+            else:
+                revision, proposal = await asyncio.to_thread(self._previous_choice)
+            message = f"to revision {revision}" + (f": {message}" if message else "")
+            return await self.submit(proposal, who, "rollback", message, dry_run=dry_run)
+
+    async def in_background(self, work: Coroutine[Any, Any, None]) -> None:
+        """Do the controller's own work while `idle`. It is dropped if an operator comes."""
+        async with self._turn:
+            self._background = task = asyncio.create_task(work)
+            try:
+                await asyncio.wait([task])
+            finally:
+                task.cancel()
+                await asyncio.wait([task])
+        if not task.cancelled():
+            task.result()
+
+    def drop_background(self) -> None:
+        if self._background:
+            self._background.cancel()
+
+    async def submit(
+        self, proposal: Proposal, who: str, action: Action, message: str, *, dry_run: bool = False
+    ) -> Change:
+        """The caller holds the turn."""
+        runner = self._runner
+        window = runner.settings.drift_window
+        revision = await asyncio.to_thread(unpack, proposal, runner.site, window)
+        change = await asyncio.to_thread(compare, runner.target, revision, advise=action == "push")
+        found = await self._check_back_ends(revision)
+        change.warnings.extend(found.warnings)
+        if found.refusal and not dry_run:
+            details = "".join(f"\n  {warning}" for warning in found.warnings[:_MOST_DETAILS])
+            raise InputError(f"Refused: {found.refusal} Nothing was changed.{details}")
+        if found.refusal:
+            change.refusal = found.refusal
+        absent = revision.config.servers.keys() - runner.servers.view().attached
+        change.warnings.extend(
+            absence_warnings(runner.routing, revision.config, absent, runner.state.managed)
+        )
+        if not dry_run:
+            # Unpacking fills in what the first release left out of a summary.
+            proposal = replace(proposal, summary=revision.summary or proposal.summary)
+            change.revision = await runner.start(
+                proposal, revision, who, action, message, boost=found.stand_ins
+            )
+        if action != "replan":
+            _log_warnings(change, who)
+        return change
+
+    async def in_force(self) -> Proposal:
+        if self._runner.state.target == UNKNOWN:
+            raise InputError("The controller has no fleet yet. Run: lowgear push FLEET [POLICY]")
+        return await asyncio.to_thread(self._store.proposal, self._runner.state.target)
+
+    async def _check_back_ends(self, revision: Revision) -> ProbeFindings:
+        """Have the balancers try the new back ends, before any traffic depends on them."""
+        runner, staying = self._runner, self._runner.routing
+        if not (added := await asyncio.to_thread(added_back_ends, staying.config, revision.config)):
+            return ProbeFindings()
+        results = await probe_back_ends(runner.balancers, added)
+        unasked = {
+            name: why_unasked(runner.balancers.get(name), runner.settings.step_timeout)
+            for name in added.keys() - results.keys()
+        }
+        return await asyncio.to_thread(
+            judge_probes, staying, revision.config, results, runner.checks, unasked
+        )
+
+    def _proposal_at(self, revision: int) -> Proposal:
+        entry = self._store.entry(revision)
+        if entry is None or entry.summary is None:
+            raise InputError(f"There is no policy at revision {revision}. See `lowgear history`.")
+        return self._store.proposal(revision)
+
+    def _previous_choice(self) -> tuple[int, Proposal]:
+        try:
+            latest = self._store.choice_before(self._runner.last_revision + 1)
+            if not (earlier := self._store.choice_before(latest)):
+                raise InputError("There is no earlier push to go back to. See `lowgear history`.")
+            return earlier, self._store.proposal(earlier)
+        except DamagedStoreError as error:
+            raise StoreError(
+                f"Damage in the store {self._store.path} hides the push to go back to. Nothing was "
+                "changed. Pick a revision from `lowgear history`, and run `lowgear rollback N`."
+            ) from error
+
+    @asynccontextmanager
+    async def _operator_turn(
+        self, dry_run: bool, progress: ProgressCallback
+    ) -> AsyncIterator[None]:
+        if dry_run:
+            yield
+            return
+        if not self.idle:
+            progress("Waiting for an earlier change to end", 0.0)
+        self._operators += 1
+        self.drop_background()
+        try:
+            async with self._turn:
+                await self._runner.settled()
+                yield
+        finally:
+            self._operators -= 1
+
+
+def _log_warnings(change: Change, who: str) -> None:
+    """The first release's command shows none of them."""
+    subject = f"revision {change.revision}" if change.revision else f"dry run by {who}"
+    for warning in change.warnings:
+        log.warning("%s: %s", subject, warning)
+    if change.refusal:
+        log.warning("%s: it would be refused: %s", subject, change.refusal)

@@ -1,0 +1,89 @@
+"""Where a fleet runs: on the addresses in its file, or in an emulation on loopback."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from pydantic import PositiveFloat, TypeAdapter, ValidationError
+
+from lowgear.errors import InputError
+from lowgear.fleet.model import Application, Fleet, Listener, Server
+
+_LOOPBACK = "127.0.0.1"
+
+
+class Addresses(Protocol):
+    @property
+    def time_scale(self) -> float:
+        """Real seconds in one unit of the fleet's time."""
+
+    def listeners(self, fleet: Fleet) -> Mapping[str, Mapping[str, Listener]]:
+        """For each balancer, where each of its applications listens."""
+
+    def backend(self, server: Server, application: Application) -> tuple[str, int]:
+        """The address and the port at which a server takes an application's connections."""
+
+
+class RealAddresses:
+    time_scale = 1.0
+
+    def listeners(self, fleet: Fleet) -> Mapping[str, Mapping[str, Listener]]:
+        applications = {application.name: application for application in fleet.applications}
+        return {
+            balancer.name: {name: _listener(applications[name]) for name in balancer.applications}
+            for balancer in fleet.balancers
+        }
+
+    def backend(self, server: Server, application: Application) -> tuple[str, int]:
+        if server.address is None:
+            raise InputError(
+                f"A balancer routes {application.name} to server {server.name}, which has no "
+                "address. Give it an `address` in the fleet file."
+            )
+        return server.address, server.ports.get(application.name, _listener(application).port)
+
+
+def _listener(application: Application) -> Listener:
+    if application.listen is None:
+        raise InputError(
+            f"A balancer routes application {application.name}, which has no listener. "
+            "Give it `listen: {address, port}` in the fleet file."
+        )
+    return application.listen
+
+
+@dataclass(frozen=True)
+class _Ports:
+    time_scale: PositiveFloat
+    listeners: Mapping[str, Mapping[str, int]]
+    backends: Mapping[str, Mapping[str, int]]
+
+
+class EmulatedAddresses:
+    """The ports and the clock of a running emulation, from the file that it wrote."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            self._ports = TypeAdapter(_Ports).validate_json(path.read_bytes())
+        except (OSError, ValidationError) as error:
+            raise InputError(f"{path} does not describe an emulation: {error}") from error
+        self.time_scale = self._ports.time_scale
+
+    def listeners(self, fleet: Fleet) -> Mapping[str, Mapping[str, Listener]]:
+        names = {application.name for application in fleet.applications}
+        return {
+            balancer: {app: Listener(_LOOPBACK, ports[app]) for app in ports if app in names}
+            for balancer, ports in self._ports.listeners.items()
+        }
+
+    def backend(self, server: Server, application: Application) -> tuple[str, int]:
+        port = self._ports.backends.get(server.name, {}).get(application.name)
+        if port is None:
+            raise InputError(
+                f"The running emulation has no {application.name} on server {server.name}. "
+                "Push the fleet that it was started with, or emulate this one."
+            )
+        return _LOOPBACK, port

@@ -1,0 +1,148 @@
+"""A fleet and a policy, cut into what each agent does once a rollout has ended."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lowgear.control.revisions.addresses import Addresses
+from lowgear.control.revisions.variability import lead, swing
+from lowgear.fleet.model import Application, Fleet, Listener, Server
+from lowgear.fleet.policy import Policy
+from lowgear_proto.v1 import agent_pb2
+from lowgear_proto.v1.agent_pb2 import Backend, Route, RoutingAssignment, SpeedAssignment
+
+_PROTOCOLS = {"tcp": agent_pb2.PROTOCOL_TCP, "udp": agent_pb2.PROTOCOL_UDP}
+_GUARD_SECONDS = 1.0  # about the shortest time over which a host's guard judges its load
+_THRESHOLD_WITHOUT_OBJECTIVE = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Config:
+    servers: Mapping[str, SpeedAssignment] = field(default_factory=dict)
+    balancers: Mapping[str, RoutingAssignment] = field(default_factory=dict)
+    shares: Mapping[tuple[str, str], float] = field(default_factory=dict)  # (application, server)
+    longest_threshold: float = 0.0  # in seconds
+    loads: Mapping[str, float] = field(default_factory=dict)  # mean work a second, by application
+
+
+def rungs_of(plan: SpeedAssignment) -> Sequence[float]:
+    """The speeds with 1, 2, ... requests present; the last repeats."""
+    return plan.ladder or [plan.busy_speed]
+
+
+def configure(fleet: Fleet, policy: Policy, site: Addresses) -> Config:
+    """A server that the policy leaves out stays a standby, so that balancers see it return."""
+    shares = {(app, s): share for app, row in policy.routing.items() for s, share in row.items()}
+    covered = {app.name: _covered(app, policy, site) for app in fleet.applications}
+    applications = {application.name: application for application in fleet.applications}
+    hosts = defaultdict(list)
+    servers = {}
+    for server in fleet.servers:
+        for name in server.applications:
+            hosts[name].append(server)
+        mix = [(applications[a], shares.get((a, server.name), 0.0)) for a in server.applications]
+        servers[server.name] = _speed_plan(server, policy, site)
+        servers[server.name].MergeFrom(_planned_traffic([(covered[a.name], s) for a, s in mix]))
+        threshold = _tightest_threshold(fleet, server, mix)
+        servers[server.name].threshold_seconds = threshold * site.time_scale
+    balancers = {
+        name: RoutingAssignment(
+            routes=[
+                _route(applications[app], listener, hosts[app], policy, site)
+                for app, listener in listeners.items()
+            ]
+        )
+        for name, listeners in site.listeners(fleet).items()
+    }
+    loads = {name: application.load for name, application in applications.items()}
+    return Config(servers, balancers, shares, _longest_threshold(fleet) * site.time_scale, loads)
+
+
+class _Covered(NamedTuple):
+    """An application's traffic that the plan covers, headroom included, by the second."""
+
+    load: float
+    rate: float
+    peak: float  # a multiple of both
+    lead: float
+
+
+def _covered(application: Application, policy: Policy, site: Addresses) -> _Covered:
+    certified = policy.certificate.headroom if policy.certificate else 0.0
+    growth = 1 + max(certified, policy.headroom or 0.0)
+    return _Covered(
+        load=growth * application.load,
+        rate=growth * application.rate / site.time_scale,
+        peak=swing(application, _GUARD_SECONDS / site.time_scale).high,
+        lead=lead(application) * site.time_scale,
+    )
+
+
+def _planned_traffic(mix: Sequence[tuple[_Covered, float]]) -> SpeedAssignment:
+    """What a server's guard judges by, from its share of each application."""
+    load, rate = sum(s * a.load for a, s in mix), sum(s * a.rate for a, s in mix)
+    if not (load and rate):
+        return SpeedAssignment()
+    return SpeedAssignment(
+        planned_load=sum(s * a.load * a.peak for a, s in mix),
+        planned_rate=sum(s * a.rate * a.peak for a, s in mix),
+        mean_load=load,
+        mean_rate=rate,
+        burst_seconds=max(
+            sum(s * a.load * a.lead for a, s in mix) / load,
+            sum(s * a.rate * a.lead for a, s in mix) / rate,
+        ),
+    )
+
+
+def _speed_plan(server: Server, policy: Policy, site: Addresses) -> SpeedAssignment:
+    ladder = policy.ladders.get(server.name, ())
+    return SpeedAssignment(
+        idle_speed=server.speed.min,
+        busy_speed=max(ladder, default=policy.speeds.get(server.name, server.speed.min)),
+        ladder=ladder,
+        full_speed=server.speed.max,
+        cores=server.cores,
+        switch_delay_seconds=server.switch_delay * site.time_scale,
+    )
+
+
+def _tightest_threshold(
+    fleet: Fleet, server: Server, mix: Sequence[tuple[Application, float]]
+) -> float:
+    served = [app for app, share in mix if share > 0] or [app for app, _ in mix]
+    objectives = [fleet.objective_of(server), *(application.slo for application in served)]
+    thresholds = [objective.threshold for objective in objectives if objective]
+    return min(thresholds) if thresholds else _longest_threshold(fleet)
+
+
+def _longest_threshold(fleet: Fleet) -> float:
+    objectives = [fleet.slo, *(s.slo for s in fleet.servers), *(a.slo for a in fleet.applications)]
+    return max((o.threshold for o in objectives if o), default=_THRESHOLD_WITHOUT_OBJECTIVE)
+
+
+def _route(
+    application: Application,
+    listener: Listener,
+    hosts: Sequence[Server],
+    policy: Policy,
+    site: Addresses,
+) -> Route:
+    shares = policy.routing[application.name]
+    index = {server.name: position for position, server in enumerate(hosts)}
+    backends = []
+    for server in hosts:
+        address, port = site.backend(server, application)
+        share = shares.get(server.name, 0.0)
+        backends.append(Backend(server=server.name, address=address, port=port, share=share))
+    return Route(
+        application=application.name,
+        address=listener.address,
+        port=listener.port,
+        protocol=_PROTOCOLS[listener.protocol],
+        backends=backends,
+        sequence=[index[name] for name in policy.sequences.get(application.name, ())],
+    )

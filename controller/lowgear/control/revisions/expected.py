@@ -1,0 +1,112 @@
+"""What a plan expects to see, in real seconds."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lowgear.control.revisions.variability import Swing, swing
+from lowgear.fleet.model import Application, Fleet, Server, Trace
+from lowgear.fleet.policy import Policy
+
+_STRETCH = 20  # requests; over fewer, large ones pass for chance
+
+
+@dataclass(frozen=True)
+class ExpectedRate:
+    """An amount a second: of requests, or of work."""
+
+    mean: float
+    variance: float  # of the amount in one second; it grows in step with the time observed
+    swing: Swing
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How one application's work varies."""
+
+    dispersion: float  # the variance of the work in one second, over its mean
+    swing: Swing  # of the mean size of a request, over a stretch of them
+
+
+@dataclass(frozen=True)
+class ExpectedOfServer:
+    work: ExpectedRate
+    capacity: float  # work a second, with every core at the planned speed
+    power: tuple[float, float] | None  # idle and loaded; a ladder has no single loaded power
+
+
+@dataclass(frozen=True)
+class Expected:
+    requests: Mapping[str, ExpectedRate] = field(default_factory=dict)  # by application
+    servers: Mapping[str, ExpectedOfServer] = field(default_factory=dict)
+    hosts: Mapping[str, frozenset[str]] = field(default_factory=dict)  # by application
+    loads: Mapping[str, float] = field(default_factory=dict)  # by application
+    headroom: float = 0.0
+    sizes: Mapping[str, Sizes] = field(default_factory=dict)  # by application
+    shares: Mapping[tuple[str, str], float] = field(default_factory=dict)  # application, server
+
+
+def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> Expected:
+    applications = {app.name: app for app in fleet.applications}
+    swings = {app.name: swing(app, window / time_scale) for app in fleet.applications}
+    sizes = {app.name: _sizes(app, time_scale) for app in fleet.applications}
+    hosts = defaultdict(set)
+    servers = {}
+    for server in fleet.servers:
+        for name in server.applications:
+            hosts[name].add(server.name)
+        shares = {name: policy.routing[name].get(server.name, 0.0) for name in server.applications}
+        mix = [(applications[name], share) for name, share in shares.items() if share > 0]
+        servers[server.name] = _server(server, policy, _work(mix, swings, sizes))
+    requests = {
+        name: ExpectedRate(
+            app.rate / time_scale, app.rate / time_scale * _burstiness(app), swings[name]
+        )
+        for name, app in applications.items()
+    }
+    return Expected(
+        requests,
+        servers,
+        {name: frozenset(names) for name, names in hosts.items()},
+        {name: app.load for name, app in applications.items()},
+        policy.certificate.headroom if policy.certificate else 0.0,
+        sizes,
+        {(name, s): x for name, split in policy.routing.items() for s, x in split.items()},
+    )
+
+
+def _burstiness(application: Application) -> float:
+    return max(1.0, application.arrival_scv)
+
+
+def _sizes(app: Application, time_scale: float) -> Sizes:
+    # An emulation shrinks work along with time, and leaves speeds, and so loads, as they are.
+    dispersion = time_scale * app.mean_work * (_burstiness(app) + app.work_scv)
+    if not isinstance(app.traffic, Trace):
+        return Sizes(dispersion, Swing())
+    works = app.traffic.works
+    done = np.cumsum(np.resize(works, len(works) + _STRETCH))  # a trace repeats
+    means = (done[_STRETCH:] - done[:-_STRETCH]) / (_STRETCH * app.mean_work)
+    return Sizes(dispersion, Swing(float(means.min()), float(means.max())))
+
+
+def _work(
+    mix: list[tuple[Application, float]], swings: Mapping[str, Swing], sizes: Mapping[str, Sizes]
+) -> ExpectedRate:
+    variance = sum(share * app.load * sizes[app.name].dispersion for app, share in mix)
+    widest = Swing(
+        min((swings[app.name].low for app, _ in mix), default=1.0),
+        max((swings[app.name].high for app, _ in mix), default=1.0),
+    )
+    return ExpectedRate(sum(share * app.load for app, share in mix), variance, widest)
+
+
+def _server(server: Server, policy: Policy, work: ExpectedRate) -> ExpectedOfServer:
+    speed = policy.speeds.get(server.name, server.speed.min)
+    power = server.idle_power, float(server.loaded_power(speed))
+    has_ladder = server.name in policy.ladders
+    return ExpectedOfServer(work, server.cores * speed, None if has_ladder else power)

@@ -1,0 +1,50 @@
+"""A stored proposal, unpacked into what the running controller needs of it."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+from lowgear.control.revisions.addresses import Addresses
+from lowgear.control.revisions.config import Config, configure
+from lowgear.control.revisions.expected import Expected, forecast
+from lowgear.control.revisions.promises import Promises, promises_of
+from lowgear.control.revisions.records import Proposal, Summary
+from lowgear.files.policy_file import policy_from_json
+from lowgear.files.snapshot import restore_fleet
+from lowgear.fleet.model import Fleet
+
+
+@dataclass(frozen=True)
+class Revision:
+    """With no arguments, the state of things before the first push."""
+
+    summary: Summary | None = None
+    config: Config = field(default_factory=Config)
+    forecast: Expected = field(default_factory=Expected)
+    promises: Promises = field(default_factory=Promises)
+
+    @property
+    def without(self) -> frozenset[str]:
+        return self.summary.conditions.without if self.summary else frozenset()
+
+
+@lru_cache(maxsize=1)  # most revisions change the policy alone
+def _restored(snapshot: bytes) -> Fleet:
+    return restore_fleet(snapshot)
+
+
+def unpack(proposal: Proposal, site: Addresses, drift_window: float) -> Revision:
+    """Slow for a large fleet, so call it off the event loop."""
+    every_server = replace(proposal.summary.conditions, without=frozenset(), down=frozenset())
+    fleet = every_server.applied_to(_restored(proposal.fleet))
+    policy = policy_from_json(json.loads(proposal.policy))
+    # The first release kept these only in the documents.
+    options = proposal.summary.options or policy.options_in_effect
+    return Revision(
+        replace(proposal.summary, options=options, slo=fleet.slo),
+        configure(fleet, policy, site),
+        forecast(fleet, policy, site.time_scale, drift_window),
+        promises_of(_restored(proposal.fleet), policy, options),
+    )

@@ -1,0 +1,65 @@
+"""The log: one line for each decision, with its reason."""
+
+from __future__ import annotations
+
+import logging
+import time
+
+from lowgear.control.rollout.steps import Rollout, Step
+from lowgear.control.wording import listed
+from lowgear.text import escaped
+
+log = logging.getLogger(__name__)
+
+PURPOSES = {
+    Step.RAISE: "servers go to the higher of their old and new speeds",
+    Step.MOVE: "balancers move the traffic",
+    Step.DRAIN: "requests on the old routes finish",
+    Step.LOWER: "servers go to their planned speeds",
+}
+
+
+class _OneLine(logging.Formatter):
+    """Names and reasons come from others, and must not forge a line or drive a terminal."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        stamp = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(record.created))
+        text = escaped(record.message)
+        return f"{stamp}.{int(record.msecs):03d}Z {record.levelname} {text}"
+
+
+def log_to_stderr() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine())
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
+
+
+def log_transition(old: Rollout, new: Rollout) -> None:
+    if new.failed and not old.failed:
+        log.warning("revision %d: rolling back, because %s", new.failed, new.reason)
+    if (old.step, old.target) != (new.step, new.target):
+        log_step(new)
+    if missed := new.behind.keys() - old.behind.keys():
+        log.warning(
+            "%s: new speed not confirmed; at most the old share until it is", listed(missed)
+        )
+    if answered := old.behind.keys() - new.behind.keys():
+        log.info("%s: no longer held to an older share", listed(answered))
+    if boosted := new.boosted - old.boosted:
+        log.warning(
+            "%s: going to full speed, as more traffic than planned may come", listed(boosted)
+        )
+    if relieved := old.boosted - new.boosted:
+        log.info("%s: the extra traffic is gone; returning to the planned speed", listed(relieved))
+    if new.step is Step.DONE and (drained := old.live - new.live):
+        log.info("lowering speeds: the traffic of revision %d has drained", max(drained))
+
+
+def log_step(state: Rollout) -> None:
+    if state.step is Step.DONE and state.failed:
+        log.warning("revision %d: rolled back", state.failed)
+    elif state.step is Step.DONE:
+        log.info("revision %d: applied", state.target)
+    else:
+        subject = f"undoing revision {state.failed}" if state.failed else f"revision {state.target}"
+        log.info("%s: step %s: %s", subject, state.step, PURPOSES[state.step])

@@ -1,0 +1,361 @@
+"""The order of a rollout, decided without I/O.
+
+The invariant: a server gets no more work than its speed was planned for, or it runs at full speed.
+
+A revision is *live* while its traffic may still reach a server, and a server's assignment
+covers the speeds of every live revision (see assignments.py). So the steps are:
+
+    raise   the target becomes live; wait until the servers confirm
+    move    send the balancers the target's routes; wait until they confirm
+    drain   wait for the requests that the old routes sent
+    lower   the old revision is no longer live; wait until the servers confirm
+
+A host that is down does not hold this up. A balancer that missed a move keeps its revision
+live. A server that missed a raise is *behind*: it gets no larger share than it had.
+
+A server that may get more than any live revision gives it (see overload.py) is *boosted* to full
+speed. Where we send it that traffic, it confirms first. It stays boosted until every balancer has
+shown that the traffic is gone. If even full speed would not do, the traffic is not moved.
+
+The caller stores each state before it sends anything that follows from it. Nothing else
+needs to survive a crash.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+
+from lowgear.control.health import BackEnd, Checks, avoided_by_any, named
+from lowgear.control.revisions.config import Config
+from lowgear.control.rollout.back_ends import added_back_ends, back_ends_of, with_back_ends_removed
+from lowgear.control.rollout.overload import Routing, above_plan, harmed_by
+from lowgear.control.wording import listed
+
+# Whatever was in force before the first push. Only full speed is sure to cover its traffic.
+UNKNOWN = 0
+
+
+class Step(StrEnum):
+    RAISE = "raise"
+    MOVE = "move"
+    DRAIN = "drain"
+    LOWER = "lower"
+    DONE = "done"
+
+
+@dataclass(frozen=True)
+class Rollout:
+    """These names are the store's format. A new field needs a default."""
+
+    step: Step = Step.DONE
+    target: int = UNKNOWN
+    fallback: int = UNKNOWN  # where a failure leads back to
+    failed: int | None = None  # the revision that is being, or has just been, rolled back
+    reason: str = ""
+    awaited: frozenset[str] = frozenset()  # were up when this step began, so they must answer
+    silent: frozenset[str] = frozenset()  # have let us wait in vain, so we do not wait again
+    routing: int = UNKNOWN  # what balancers are told to route by
+    routed: Mapping[str, frozenset[int]] = field(default_factory=dict)  # what each may route by
+    draining: frozenset[int] = frozenset()
+    managed: frozenset[str] = frozenset()  # servers that may have had an assignment from us
+    behind: Mapping[str, int] = field(default_factory=dict)  # missed a raise: what each covers
+    paused: bool = False
+    pause_revision: int = 0  # the history's latest pause or resume
+    boosted: frozenset[str] = frozenset()
+    # By balancer, the applications that were alive and lose a back end in this move.
+    at_risk: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    restoring: bool = False  # there is no policy to go back to, so agents that fail are passed by
+
+    @property
+    def live(self) -> frozenset[int]:
+        return self.draining.union({self.target, self.routing}, *self.routed.values())
+
+    @property
+    def revisions(self) -> frozenset[int]:
+        """Every revision that this state, or the next, refers to."""
+        fallback = () if self.step is Step.DONE else (self.fallback,)
+        return self.live.union(fallback, self.behind.values())
+
+
+@dataclass(frozen=True)
+class AgentStates:
+    """What is known of the agents of one role. Answers are to their current assignments."""
+
+    attached: frozenset[str] = frozenset()
+    returning: frozenset[str] = frozenset()  # gone for too short a time to be called down
+    overdue: frozenset[str] = frozenset()  # have been unresponsive for longer than a step may take
+    unassigned: frozenset[str] = frozenset()  # attached, with nothing to answer
+    applied: frozenset[str] = frozenset()
+    rejected: Mapping[str, str] = field(default_factory=dict)  # with the reason
+    holding: Mapping[str, int] = field(default_factory=dict)  # what those kept, where we know
+    excused: frozenset[str] = frozenset()  # out of service, so their answers do not matter
+
+    @property
+    def ready(self) -> frozenset[str]:
+        """One that has left may hold its current assignment, but could not confirm another."""
+        return self.applied & self.attached
+
+
+@dataclass(frozen=True)
+class Observed:
+    servers: AgentStates
+    balancers: AgentStates
+    checks: Mapping[str, Checks] = field(default_factory=dict)  # each balancer's last results
+    reported: frozenset[str] = frozenset()  # balancers whose results are of their current routes
+    steady: frozenset[str] = frozenset()  # and whose earlier routes have drained
+    timed_out: bool = False  # this step has had its time
+    drained: bool = False  # so has the last revision that began to drain
+
+    @property
+    def avoided(self) -> frozenset[BackEnd]:
+        return avoided_by_any(self.checks.values())
+
+
+Configs = Mapping[int, Config]
+
+
+def begin(state: Rollout, target: int, configs: Configs, view: Observed) -> Rollout:
+    """Start a rollout. The last one must be done."""
+    answered = frozenset[str]().union(
+        *(a.applied.union(a.rejected, a.unassigned) for a in (view.servers, view.balancers))
+    )
+    present = view.servers.attached.union(
+        view.servers.returning, view.balancers.attached, view.balancers.returning
+    )
+    silent = (state.silent & present) - answered | view.servers.overdue | view.balancers.overdue
+    fresh = replace(state, target=target, fallback=state.target, silent=silent)
+    fresh = replace(fresh, failed=None, reason="", restoring=False)
+    return _boost(_enter(Step.RAISE, fresh, configs, view), configs, view)
+
+
+def begin_anew(state: Rollout, target: int, configs: Configs, view: Observed) -> Rollout:
+    """Start a rollout at any step, as the balancers turn out to have routes that we do not know."""
+    blank = Rollout(
+        routed=dict.fromkeys(state.routed, frozenset({UNKNOWN})),
+        managed=state.managed,
+        paused=state.paused,
+        pause_revision=state.pause_revision,
+    )
+    return replace(begin(blank, target, configs, view), restoring=True)
+
+
+def advance(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+    """The next state, or an equal one if there is nothing to do but wait."""
+    noted = _note_servers(state, configs, view)
+    noted = _release(state, configs, view) if noted is state else noted
+    noted = _boost(_note_balancers(noted, configs, view), configs, view)
+    if noted != state:
+        return noted  # assignments may have changed, and then the view's answers are stale
+    following = _next_step(state, configs, view)
+    return state if following is state else _boost(following, configs, view)
+
+
+def waiting_for(state: Rollout, configs: Configs, view: Observed) -> frozenset[str]:
+    """The agents whose answers this step still needs."""
+    members, agents = _concerned(state, configs, view)
+    expected = (state.awaited | agents.attached | agents.returning) & members
+    applied = agents.applied
+    if state.step is Step.MOVE:
+        applied -= state.at_risk.keys() - view.reported
+    return expected.difference(applied, agents.rejected, agents.excused, state.silent)
+
+
+def routing_in_force(state: Rollout, configs: Configs, avoided: frozenset[BackEnd]) -> Routing:
+    behind = frozenset((name, configs[revision]) for name, revision in state.behind.items())
+    return Routing(configs[state.routing], behind, avoided)
+
+
+def _next_step(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+    if state.step is Step.DONE:
+        return _end_drain(state, configs, view) if view.drained else state
+    if state.step is Step.DRAIN:
+        # A boost can end with this step only if the balancers' next reports are in.
+        unheard = (state.routed.keys() & view.balancers.applied) - view.steady
+        reports_due = state.boosted and unheard & view.balancers.attached and not view.timed_out
+        if reports_due or not view.drained:
+            return state
+        return _enter(Step.LOWER, _end_drain(state, configs, view), configs, view)
+    if not (state.failed or state.restoring) and (failure := _failure(state, configs, view)):
+        return _roll_back(state, failure, configs, view)  # the way back passes by those that fail
+    if waiting_for(state, configs, view) and not view.timed_out:
+        return state
+    if state.step is Step.RAISE:
+        return _move_traffic(state, configs, view)
+    following = Step.DRAIN if state.step is Step.MOVE else Step.DONE
+    return _enter(following, replace(state, at_risk={}), configs, view)
+
+
+def _failure(state: Rollout, configs: Configs, view: Observed) -> str | None:
+    members, agents = _concerned(state, configs, view)
+    if rejecters := sorted(members.intersection(agents.rejected) - agents.excused):
+        return f"{listed(rejecters)} rejected it: {agents.rejected[rejecters[0]]}"
+    for balancer in sorted(state.at_risk.keys() & view.reported):
+        if cut_off := state.at_risk[balancer] - view.checks[balancer].reached:
+            return (
+                f"balancer {balancer} reaches no back end of {listed(cut_off)} with it. "
+                "Check the addresses and ports in the fleet file."
+            )
+    if silent := _timed_out(state, configs, view):
+        return f"{listed(silent)} did not answer in time at step {state.step}"
+    return None
+
+
+def _timed_out(state: Rollout, configs: Configs, view: Observed) -> frozenset[str]:
+    if not view.timed_out:
+        return frozenset()
+    _, agents = _concerned(state, configs, view)
+    return waiting_for(state, configs, view) & (state.awaited | agents.attached)
+
+
+def _concerned(
+    state: Rollout, configs: Configs, view: Observed
+) -> tuple[frozenset[str], AgentStates]:
+    if state.step is Step.MOVE:
+        return frozenset(configs[state.target].balancers), view.balancers
+    if state.step in (Step.RAISE, Step.LOWER):
+        return frozenset(configs[state.target].servers), view.servers
+    return frozenset(), AgentStates()
+
+
+def _enter(step: Step, state: Rollout, configs: Configs, view: Observed) -> Rollout:
+    entered = replace(state, step=step)
+    members, agents = _concerned(entered, configs, view)
+    return replace(entered, awaited=members & agents.attached)
+
+
+def _roll_back(state: Rollout, reason: str, configs: Configs, view: Observed) -> Rollout:
+    silent = state.silent | _timed_out(state, configs, view)
+    back = replace(
+        state, target=state.fallback, failed=state.target, reason=reason, silent=silent, at_risk={}
+    )
+    if state.step is Step.RAISE:  # no traffic has moved
+        return _enter(Step.LOWER, back, configs, view)
+    if state.step is Step.MOVE:  # no server has slowed down, so the traffic can return at once
+        return _enter(Step.MOVE, _route_by_target(back), configs, view)
+    return _enter(Step.RAISE, back, configs, view)
+
+
+def _move_traffic(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+    """End the raise, unless some servers must be boosted first, or the move would do harm."""
+    old, new = configs[state.routing], configs[state.target]
+    unconfirmed = new.servers.keys() - view.servers.applied
+    # A server that serves without ever having had an agent runs as its own governor decides.
+    serving = unconfirmed if state.routing == UNKNOWN else old.servers.keys()
+    missed = unconfirmed - (serving - state.managed)
+    still_behind = _no_longer_behind(state, view.servers.applied).behind
+    behind = {**dict.fromkeys(missed, state.routing), **still_behind}
+    moved = replace(_route_by_target(state), behind=behind)
+
+    avoided = view.avoided
+    # A back end that fails at its old address may be fine at its new one.
+    readdressed = map(back_ends_of, added_back_ends(old, new).values()) if avoided else ()
+    change = routing_in_force(moved, configs, avoided.difference(*readdressed))
+    if harmed := harmed_by(change, routing_in_force(state, configs, avoided)):
+        if state.failed:  # going back is worse than the failure, which only left a server too fast
+            return replace(state, step=Step.DONE, target=state.failed, failed=None, reason="")
+        return _roll_back(state, _explain_harm(harmed, change), configs, view)
+    if more := _needing_boost(moved, configs, view) - state.boosted:
+        return replace(state, boosted=state.boosted | more)
+
+    at_risk = {
+        balancer: applications & view.checks[balancer].reached
+        for balancer, applications in with_back_ends_removed(old, new).items()
+        if balancer in view.checks and not state.failed
+    }
+    return _enter(Step.MOVE, replace(moved, at_risk=at_risk), configs, view)
+
+
+def _route_by_target(state: Rollout) -> Rollout:
+    return replace(state, routing=state.target, draining=state.draining | {state.routing})
+
+
+def _explain_harm(harmed: frozenset[str], change: Routing) -> str:
+    causes = []
+    if behind := [name for name, _ in change.behind if name in change.config.servers]:
+        causes.append(f"the agent of {listed(behind)} has not confirmed the new speed")
+    if change.avoided:
+        causes.append(f"balancers cannot reach {listed(named(change.avoided))}")
+    return (
+        f"it would overload {listed(harmed)}: {', and '.join(causes)}. "
+        "Mend that, or take those servers out of the fleet file, and push again."
+    )
+
+
+def _end_drain(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+    """Drop the revisions that have drained, and the boosts that no balancer can still need."""
+    if state.draining:
+        state = replace(state, draining=frozenset())
+    if state.boosted and state.routed.keys() <= view.steady:
+        released = _no_longer_behind(state, view.servers.ready)
+        needed = _needing_boost(state, configs, view) | _needing_boost(released, configs, view)
+        needed |= view.servers.attached.intersection(state.behind)  # it may be about to confirm
+        return replace(state, boosted=state.boosted & needed)
+    return state
+
+
+def _boost(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+    more = _needing_boost(state, configs, view) - state.boosted
+    return replace(state, boosted=state.boosted | more) if more else state
+
+
+def _needing_boost(state: Rollout, configs: Configs, view: Observed) -> frozenset[str]:
+    avoided = view.avoided
+    others = (Routing(configs[n], avoided=avoided) for n in sorted(state.live - {state.routing}))
+    return above_plan((*others, routing_in_force(state, configs, avoided)), configs[state.target])
+
+
+def _note_servers(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+    known = frozenset[str]().union(*(configs[revision].servers for revision in state.revisions))
+    in_use = frozenset[str]().union(*(configs[revision].servers for revision in state.live))
+    managed = (state.managed & known) | (view.servers.attached & in_use)
+    behind = {name: revision for name, revision in state.behind.items() if name in in_use}
+    noted = replace(state, managed=managed, boosted=state.boosted & known, behind=behind)
+    return state if noted == state else noted
+
+
+def _release(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+    """Give the servers that were behind, and have now confirmed, their planned shares.
+
+    While another is still behind, they also take part of its share. So this moves traffic, and
+    takes the same care as `_move_traffic`.
+    """
+    servers, avoided = view.servers, view.avoided
+    if servers.ready.isdisjoint(state.behind):
+        return state
+    released = _no_longer_behind(state, servers.ready)
+    staying = routing_in_force(state, configs, avoided)
+    if harmed_by(routing_in_force(released, configs, avoided), staying):
+        return state
+    needed = _needing_boost(released, configs, view)
+    if not needed <= state.boosted:
+        return replace(state, boosted=state.boosted | needed)
+    about_to_confirm = servers.attached.difference(
+        servers.applied, servers.rejected, servers.overdue
+    )
+    return released if needed.isdisjoint(about_to_confirm) else state
+
+
+def _no_longer_behind(state: Rollout, caught_up: frozenset[str]) -> Rollout:
+    behind = {name: revision for name, revision in state.behind.items() if name not in caught_up}
+    return replace(state, behind=behind)
+
+
+def _note_balancers(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+    agents, told = view.balancers, configs[state.routing].balancers
+    routed = dict(state.routed)
+    for name in told:
+        if name in agents.applied:
+            routed[name] = frozenset({state.routing})
+        elif agents.holding.get(name) in routed.get(name, ()):
+            routed[name] = frozenset({agents.holding[name], state.routing})
+        elif name in agents.attached:
+            routed[name] = routed.get(name, frozenset()) | {state.routing}
+    # Its rules outlive its agent, so a balancer counts until the fleet drops it too.
+    counted = agents.attached.union(agents.returning, told, configs[state.target].balancers)
+    routed = {name: known for name, known in routed.items() if name in counted}
+    if routed == state.routed:
+        return state
+    released = frozenset[int]().union(*state.routed.values()).difference(*routed.values())
+    return replace(state, routed=routed, draining=state.draining | released)

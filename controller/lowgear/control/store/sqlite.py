@@ -1,0 +1,261 @@
+"""The history and the rollout's state, in one SQLite file. Each call is one transaction."""
+
+from __future__ import annotations
+
+import fcntl
+import hashlib
+import os
+import sqlite3
+import threading
+import uuid
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from lowgear.control.errors import StoreError
+from lowgear.control.revisions.records import Entry, Proposal
+from lowgear.control.rollout.steps import Rollout
+
+FORMAT = 1
+_APPLICATION_ID = int.from_bytes(b"LOWG")
+# SQLite notices damage to its own structure, but not to the values in it; hence the digests.
+_SCHEMA = (
+    "CREATE TABLE controller (epoch TEXT NOT NULL, rollout BLOB NOT NULL, digest TEXT NOT NULL)",
+    "CREATE TABLE documents (digest TEXT PRIMARY KEY, deflated BLOB NOT NULL)",
+    "CREATE TABLE history (revision INTEGER PRIMARY KEY, entry BLOB NOT NULL, digest TEXT NOT NULL,"
+    " fleet TEXT REFERENCES documents, policy TEXT REFERENCES documents)",
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT}",
+)
+_ROLLOUT, _ENTRY = TypeAdapter(Rollout), TypeAdapter(Entry)
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+T = TypeVar("T")
+
+
+class DamagedStoreError(StoreError):
+    """What was read is not what was written. Other records may be intact."""
+
+
+class Store:
+    """Calls block on the disk, and may come from any thread."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._mutex = threading.Lock()
+        self._claim = _claim(path)
+        self._db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        try:
+            self.epoch = self._open()
+        except StoreError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        with self._mutex:
+            self._db.close()
+            os.close(self._claim)
+
+    def rollout(self) -> Rollout:
+        return self._decode(_ROLLOUT, *self._one("SELECT rollout, digest FROM controller"))
+
+    def last_revision(self) -> int:
+        return int(self._one("SELECT coalesce(max(revision), 0) FROM history")[0])
+
+    def entry(self, revision: int) -> Entry | None:
+        rows = self._all("SELECT entry, digest FROM history WHERE revision = ?", revision)
+        return self._decode(_ENTRY, *rows[0]) if rows else None
+
+    def entries(self, limit: int | None = None) -> dict[int, Entry | None]:
+        """Newest first, with None for each that is damaged."""
+        query = "SELECT revision, entry, digest FROM history ORDER BY revision DESC LIMIT ?"
+        found: dict[int, Entry | None] = {}
+        for revision, *record in self._all(query, limit or -1):
+            try:
+                found[revision] = self._decode(_ENTRY, *record)
+            except StoreError:
+                found[revision] = None
+        return found
+
+    def proposal(self, revision: int) -> Proposal:
+        """What a revision rolled out. It must be one that has a policy."""
+        entry = self.entry(revision)
+        if entry is None or entry.summary is None:
+            raise self._damaged(f"revision {revision} is missing")
+        digests = self._one("SELECT fleet, policy FROM history WHERE revision = ?", revision)
+        return Proposal(self._document(digests[0]), self._document(digests[1]), entry.summary)
+
+    def operators_choice(self, revision: int) -> int:
+        """The push or roll-back that a revision is, or that it was re-planned from."""
+        entry = self.entry(revision)
+        if entry and entry.action == "replan":
+            base = entry.summary.base if entry.summary else 0
+            return base or self.choice_before(revision)
+        return revision
+
+    def choice_before(self, revision: int) -> int:
+        """The last push or roll-back that took effect before a revision, or 0.
+
+        It reads no more than it must, so damage to a pause or an older entry does not matter.
+        """
+        query = (
+            "SELECT entry, digest FROM history WHERE revision < ? AND policy IS NOT NULL"
+            " ORDER BY revision DESC LIMIT 1"
+        )
+        while rows := self._all(query, revision):
+            entry = self._decode(_ENTRY, *rows[0])
+            if entry.action in ("push", "rollback") and entry.outcome == "applied":
+                return entry.revision
+            revision = entry.revision
+        return 0
+
+    def append(
+        self,
+        entry: Entry,
+        proposal: Proposal | None,
+        rollout: Rollout,
+        concluded: Entry | None = None,
+    ) -> None:
+        documents = (proposal.fleet, proposal.policy) if proposal else ()
+        with self._transaction():
+            fleet, policy = [self._keep(document) for document in documents] or (None, None)
+            self._db.execute(
+                "INSERT INTO history VALUES (?, ?, ?, ?, ?)",
+                (entry.revision, *_encode(_ENTRY, entry), fleet, policy),
+            )
+            self._set_rollout(rollout, concluded)
+
+    def update(self, rollout: Rollout, concluded: Entry | None = None) -> None:
+        """Record a step, and with it the outcome of a revision if that is now known."""
+        with self._transaction():
+            self._set_rollout(rollout, concluded)
+
+    def _open(self) -> str:
+        # EXTRA also syncs the folder, without which a power cut could undo the last commit.
+        self._all("PRAGMA synchronous = EXTRA")
+        if self._one("PRAGMA page_count")[0] == 0:
+            self._create()
+        if self._one("PRAGMA application_id")[0] != _APPLICATION_ID:
+            raise StoreError(f"{self.path} is another program's database. Choose another --store.")
+        if (found := self._one("PRAGMA user_version")[0]) > FORMAT:
+            raise StoreError(
+                f"The store {self.path} has format {found}, and this Lowgear reads up to "
+                f"{FORMAT}. Upgrade Lowgear."
+            )
+        if (verdict := self._one("PRAGMA quick_check(1)")[0]) != "ok":
+            raise self._damaged(" ".join(verdict.split()))
+        return str(self._one("SELECT epoch FROM controller")[0])
+
+    def _create(self) -> None:
+        with self._transaction():
+            for statement in _SCHEMA:
+                self._db.execute(statement)
+            first = uuid.uuid4().hex, *_encode(_ROLLOUT, Rollout())
+            self._db.execute("INSERT INTO controller VALUES (?, ?, ?)", first)
+
+    def _set_rollout(self, rollout: Rollout, concluded: Entry | None) -> None:
+        self._db.execute(
+            "UPDATE controller SET rollout = ?, digest = ?", _encode(_ROLLOUT, rollout)
+        )
+        if concluded:
+            self._db.execute(
+                "UPDATE history SET entry = ?, digest = ? WHERE revision = ?",
+                (*_encode(_ENTRY, concluded), concluded.revision),
+            )
+
+    def _keep(self, document: bytes) -> str:
+        digest = _digest(document)
+        if not self._db.execute("SELECT 1 FROM documents WHERE digest = ?", (digest,)).fetchone():
+            row = digest, zlib.compress(document, 1)
+            self._db.execute("INSERT INTO documents VALUES (?, ?)", row)
+        return digest
+
+    def _document(self, digest: str) -> bytes:
+        (deflated,) = self._one("SELECT deflated FROM documents WHERE digest = ?", digest)
+        try:
+            return self._intact(zlib.decompress(deflated), digest)
+        except (zlib.error, TypeError) as error:
+            raise self._damaged("a fleet or a policy in it cannot be unpacked") from error
+
+    def _decode(self, adapter: TypeAdapter[T], data: bytes, digest: str) -> T:
+        try:
+            return adapter.validate_json(self._intact(data, digest))
+        except ValidationError as error:
+            raise self._damaged("a record in it cannot be read") from error
+
+    def _intact(self, data: object, digest: str) -> bytes:
+        if not isinstance(data, bytes) or _digest(data) != digest:
+            raise self._damaged("a record in it does not match its checksum")
+        return data
+
+    def _one(self, query: str, *values: object) -> Sequence[Any]:
+        rows = self._all(query, *values)
+        if not rows:
+            raise self._damaged("a record is missing")
+        return rows[0]
+
+    def _all(self, query: str, *values: object) -> list[Sequence[Any]]:
+        with self._access("read"):
+            return self._db.execute(query, values).fetchall()
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        with self._access("write"), self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            yield
+
+    @contextmanager
+    def _access(self, verb: str) -> Iterator[None]:
+        try:
+            with self._mutex:
+                yield
+        except UnicodeDecodeError as error:
+            raise self._damaged("its schema cannot be read") from error
+        except sqlite3.Error as error:
+            if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF in _DAMAGE:
+                raise self._damaged(str(error)) from error
+            raise StoreError(
+                f"Cannot {verb} the store {self.path}: {error}. Nothing in it was changed. "
+                "Free some space, or mend the disk or its permissions."
+            ) from error
+
+    def _damaged(self, cause: str) -> StoreError:
+        return DamagedStoreError(
+            f"The store {self.path} is damaged: {cause}. It was left as it is, and agents keep "
+            "their assignments. To go on, move it aside and push again."
+        )
+
+
+def _claim(path: Path) -> int:
+    """Keep other controllers out, and make the file private if it is new."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lock = os.open(f"{path.resolve()}.lock", os.O_RDWR | os.O_CREAT, 0o600)
+    except OSError as error:
+        raise _cannot_open(path, error) from error
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
+    except OSError as error:
+        os.close(lock)
+        raise _cannot_open(path, error) from error
+    return lock
+
+
+def _cannot_open(path: Path, error: OSError) -> StoreError:
+    if isinstance(error, BlockingIOError):
+        return StoreError(f"Another controller is using the store {path}. Stop that one first.")
+    return StoreError(f"Cannot open the store {path}: {error.strerror}. Check --store.")
+
+
+def _encode(adapter: TypeAdapter[T], value: T) -> tuple[bytes, str]:
+    data = adapter.dump_json(value)
+    return data, _digest(data)
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()

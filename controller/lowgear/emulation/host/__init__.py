@@ -1,0 +1,1 @@
+"""One emulated server: its CPU, the sysfs that its agent drives, and its service."""

@@ -1,0 +1,111 @@
+"""An emulated processor: shares its cores equally, and meters its energy. No I/O, no clock."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from lowgear.fleet.model import PowerTable, Server
+
+Job = TypeVar("Job")
+
+
+@dataclass(frozen=True)
+class CpuUsage:
+    """What a processor did over some time."""
+
+    time: float
+    energy: float
+    busy: float  # time, weighted by the share of cores that were busy
+    work: float  # per core
+
+    def since(self, earlier: CpuUsage) -> CpuUsage:
+        return CpuUsage(
+            self.time - earlier.time,
+            self.energy - earlier.energy,
+            self.busy - earlier.busy,
+            self.work - earlier.work,
+        )
+
+
+class EmulatedCpu(Generic[Job]):
+    """Processor sharing in virtual time. `ask` and `admit` act at `time`; the rest move it on."""
+
+    def __init__(self, server: Server, speed: float, time: float) -> None:
+        self.time = time
+        self._server = server
+        self._idle_power = server.idle_power
+        self._served = 0.0  # the work that a request present from the start would have received
+        self._jobs: list[tuple[float, int, Job]] = []
+        self._order = itertools.count()
+        self._rises: list[tuple[float, float]] = []  # (when, speed), ascending in both
+        self._energy = self._busy = self._work = 0.0
+        self._run_at(speed)
+
+    @property
+    def present(self) -> int:
+        return len(self._jobs)
+
+    @property
+    def usage(self) -> CpuUsage:
+        return CpuUsage(self.time, self._energy, self._busy, self._work)
+
+    def ask(self, speed: float) -> None:
+        """Change speed: a fall at once, a rise after the server's switching delay."""
+        self._rises = [(when, min(pending, speed)) for when, pending in self._rises]
+        if speed > self._speed:
+            self._rises.append((self.time + self._server.switch_delay, speed))
+        else:
+            self._run_at(speed)
+
+    def admit(self, work: float, job: Job) -> None:
+        heapq.heappush(self._jobs, (self._served + work, next(self._order), job))
+
+    def run_events(self, until: float) -> list[Job]:
+        """Return the jobs that end by `until`. Time stops at the last event, not at `until`."""
+        finished: list[Job] = []
+        while True:
+            rise = self._rises[0][0] if self._rises else math.inf
+            end = self._next_end()
+            if min(rise, end) > until:
+                return finished
+            self._pass_time(min(rise, end))
+            if rise <= end:
+                self._run_at(self._rises.pop(0)[1])
+            else:
+                finished.append(heapq.heappop(self._jobs)[2])
+
+    def run(self, until: float) -> list[Job]:
+        finished = self.run_events(until)
+        self._pass_time(until)
+        return finished
+
+    def _run_at(self, speed: float) -> None:
+        self._speed = speed
+        self._loaded_power = float(self._server.loaded_power(speed))
+
+    def _pace(self) -> float:
+        return self._speed * min(1.0, self._server.cores / len(self._jobs))
+
+    def _next_end(self) -> float:
+        if not self._jobs:
+            return math.inf
+        return self.time + max(0.0, self._jobs[0][0] - self._served) / self._pace()
+
+    def _pass_time(self, until: float) -> None:
+        span, self.time = until - self.time, until
+        busy = min(1.0, len(self._jobs) / self._server.cores)
+        if self._jobs:
+            self._served += span * self._pace()
+        self._busy += span * busy
+        self._work += span * busy * self._speed
+        self._energy += span * self._power(busy)
+
+    def _power(self, busy: float) -> float:
+        if not busy and not isinstance(self._server.power, PowerTable):
+            # A formula has no sleep state: an idle core draws less only once it is slowed down.
+            busy = 1 / self._server.cores
+        return self._idle_power + busy * (self._loaded_power - self._idle_power)

@@ -1,0 +1,132 @@
+"""The service on an emulated host: takes requests over TCP, and tells its agent their count."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import math
+import socket
+import time
+from collections.abc import AsyncIterator, Callable
+from typing import cast
+
+from lowgear.emulation.clock import Clock
+from lowgear.emulation.host import protocol as wire
+from lowgear.emulation.host.cpu import CpuUsage, EmulatedCpu
+from lowgear.emulation.host.cpufreq import Driver
+from lowgear.emulation.processes import EmulatedHost
+
+# Real seconds.
+REPEAT = 0.5  # between datagrams, when the count does not change
+REACTION = 0.05  # a speed that is written this soon after a count is the answer to that count
+
+_Job = tuple[int, asyncio.Transport]
+
+
+class Service:
+    """Serves at the speed that it reads from its host's tree, and knows nothing of the policy.
+
+    Scaled time would magnify the agent's fraction of a millisecond into a switching delay that
+    the fleet does not have. So the agent's answer to a count takes effect from when the count
+    changed, and the server's own `switch_delay` is what holds it back.
+    """
+
+    def __init__(
+        self, host: EmulatedHost, clock: Clock, driver: Driver, agent: socket.socket
+    ) -> None:
+        self._host = host
+        self._clock = clock
+        self._driver = driver
+        self._agent = agent
+        self._reply = f"{host.server.name}\n".encode()
+        self._speed = driver.speed()
+        self._processor = EmulatedCpu[_Job](host.server, self._speed, clock.now())
+        self._told: int | None = None
+        self._told_at = -math.inf
+
+    def step(self, now: float) -> None:
+        """Follow the tree, and answer what has finished. Call this about once a millisecond."""
+        self._follow_tree(now)
+        self._answer(self._processor.run_events(now))
+        self._tell_agent()
+
+    def usage(self, now: float) -> CpuUsage:
+        self._catch_up(now)
+        return self._processor.usage
+
+    def admit(self, number: int, work: float, client: asyncio.Transport) -> None:
+        self._catch_up(self._clock.now())
+        self._clock.arrive(number)
+        self._processor.admit(work, (number, client))
+        self._tell_agent()
+
+    def _catch_up(self, now: float) -> None:
+        self._follow_tree(now)
+        self._answer(self._processor.run(now))
+        self._tell_agent()  # or a departure would hide the arrival that follows it
+
+    def _follow_tree(self, now: float) -> None:
+        speed = self._driver.speed()
+        if speed == self._speed:
+            return
+        if (now - self._processor.time) * self._clock.time_scale > REACTION:
+            self._answer(self._processor.run(now))
+        self._speed = speed
+        self._processor.ask(speed)
+
+    def _answer(self, finished: list[_Job]) -> None:
+        for number, client in finished:
+            if not client.is_closing():
+                self._clock.depart(number)
+                client.write(self._reply)
+
+    def _tell_agent(self) -> None:
+        count, wall = self._processor.present, time.monotonic()
+        if count == self._told and wall - self._told_at < REPEAT:
+            return
+        # If the agent is behind, or gone, the next step tries again.
+        with contextlib.suppress(OSError):
+            self._agent.sendto(b"%d" % count, str(self._host.socket))
+            self._told, self._told_at = count, wall
+
+
+class _Connection(asyncio.Protocol):
+    """Reads one request. The peer closes, and a health check does so without asking anything."""
+
+    def __init__(self, admit: Callable[[int, float, asyncio.Transport], None]) -> None:
+        self._admit = admit
+        self._received = b""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        line, newline, _ = (self._received + data).partition(b"\n")
+        self._received = b"" if newline else line
+        if not newline and len(line) < wire.MAX_LINE:
+            return
+        try:
+            number, work = wire.decode_request(line)
+        except ValueError:
+            self._transport.abort()
+        else:
+            self._admit(number, work, self._transport)
+
+
+@contextlib.asynccontextmanager
+async def serving(host: EmulatedHost, clock: Clock) -> AsyncIterator[Service]:
+    """Listen on the host's port. The caller keeps the worker stepping."""
+    with (
+        contextlib.closing(Driver(host.sysfs, host.server)) as driver,
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as agent,
+        wire.open_socket() as listener,
+    ):
+        agent.setblocking(False)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind((wire.LOOPBACK, host.port))
+        worker = Service(host, clock, driver, agent)
+        server = await asyncio.get_running_loop().create_server(
+            lambda: _Connection(worker.admit), sock=listener, backlog=socket.SOMAXCONN
+        )
+        with contextlib.closing(server):
+            yield worker

@@ -1,0 +1,137 @@
+"""Where each part of an emulated fleet lives, and the command that starts it."""
+
+from __future__ import annotations
+
+import json
+import random
+import socket
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from lowgear.emulation.host.cpufreq import build_tree
+from lowgear.emulation.host.protocol import LOOPBACK
+from lowgear.emulation.sandbox import EmulationError, Program
+from lowgear.emulation.sizing import longest_threshold
+from lowgear.fleet.model import Balancer, Fleet, Server
+
+# Below the ports that Linux and macOS give to outgoing connections, one of which could
+# otherwise take a port between our choosing it and its owner binding it.
+_PORTS = range(10_000, 32_768)
+# Real seconds. No traffic starts until the first rollout has drained.
+_LONGEST_DRAIN = 2.0
+
+
+@dataclass(frozen=True)
+class EmulatedHost:
+    server: Server
+    folder: Path
+    port: int  # for all of its applications
+
+    @property
+    def sysfs(self) -> Path:
+        return self.folder / "sys"
+
+    @property
+    def socket(self) -> Path:
+        return self.folder / "activity"
+
+
+@dataclass(frozen=True)
+class EmulatedBalancer:
+    name: str
+    folder: Path
+    ports: Mapping[str, int]  # by application
+
+
+@dataclass(frozen=True)
+class Processes:
+    folder: Path
+    time_scale: float
+    drain: float  # real seconds that a rollout leaves for the old routes' requests
+    address: str  # the controller's
+    hosts: tuple[EmulatedHost, ...]
+    routers: tuple[EmulatedBalancer, ...]
+
+    def entrances(self) -> dict[str, list[int]]:
+        """The ports at which each application's clients may connect."""
+        ports: dict[str, list[int]] = {}
+        for router in self.routers:
+            for application, port in router.ports.items():
+                ports.setdefault(application, []).append(port)
+        return ports
+
+    def controller(self) -> Program:
+        store, addresses = str(self.folder / "store.db"), str(self.folder / "emulation.json")
+        arguments = ["controller", "--listen", self.address, "--store", store]
+        arguments += ["--emulation", addresses, "--drain", str(self.drain)]
+        return Program("the controller", "lowgear.cli", arguments, self.folder / "controller.log")
+
+    def agents(self, guard: str = "arrivals") -> dict[str, Program]:
+        """A guard that judged by load would take the time for which the clock waits as work."""
+        programs = {}
+        for host in self.hosts:
+            role = ["--sysfs", str(host.sysfs), "--emulated", "--activity", "datagram"]
+            role += ["--socket", str(host.socket), "--guard", guard]
+            programs[host.server.name] = self._agent(host.server.name, host.folder, role)
+        for router in self.routers:
+            role = ["--role", "balancer", "--router", "loopback"]
+            programs[router.name] = self._agent(router.name, router.folder, role)
+        return programs
+
+    def _agent(self, name: str, folder: Path, role: list[str]) -> Program:
+        arguments = ["run", f"--name={name}", "--controller", self.address]
+        arguments += ["--state-dir", str(folder / "state"), *role]
+        return Program(f"the agent of {name}", "lowgear_agent", arguments, folder / "agent.log")
+
+
+def lay_out(fleet: Fleet, folder: Path, time_scale: float) -> Processes:
+    """Choose ports, and write the hosts' trees and the controller's map of addresses."""
+    ports = free_ports()
+    # Folders are numbered, since a name may be too long for a socket's path.
+    hosts = tuple(
+        EmulatedHost(server, folder / f"host{number}", next(ports))
+        for number, server in enumerate(fleet.servers, 1)
+    )
+    routers = tuple(
+        EmulatedBalancer(
+            b.name, folder / f"balancer{number}", {a: next(ports) for a in b.applications}
+        )
+        for number, b in enumerate(_balancers(fleet), 1)
+    )
+    for host in hosts:
+        build_tree(host.sysfs, host.server)
+    for router in routers:
+        router.folder.mkdir()
+    addresses = {
+        "time_scale": time_scale,
+        "listeners": {router.name: router.ports for router in routers},
+        "backends": {h.server.name: dict.fromkeys(h.server.applications, h.port) for h in hosts},
+    }
+    (folder / "emulation.json").write_text(json.dumps(addresses))
+    drain = min(2 * longest_threshold(fleet) * time_scale, _LONGEST_DRAIN)
+    return Processes(folder, time_scale, drain, f"{LOOPBACK}:{next(ports)}", hosts, routers)
+
+
+def _balancers(fleet: Fleet) -> tuple[Balancer, ...]:
+    """The fleet's own, and one more for any applications that they leave out."""
+    covered = {name for balancer in fleet.balancers for name in balancer.applications}
+    left_out = tuple(a.name for a in fleet.applications if a.name not in covered)
+    if not left_out:
+        return fleet.balancers
+    taken = {s.name for s in fleet.servers} | {b.name for b in fleet.balancers}
+    name = "balancer"
+    while name in taken:
+        name += "-1"
+    return (*fleet.balancers, Balancer(name, left_out))
+
+
+def free_ports() -> Iterator[int]:
+    for port in random.SystemRandom().sample(_PORTS, 2000):
+        with socket.socket() as probe:
+            try:
+                probe.bind((LOOPBACK, port))
+            except OSError:
+                continue
+        yield port
+    raise EmulationError(f"Found too few free ports on {LOOPBACK} to emulate this fleet.")

@@ -1,0 +1,1 @@
+"""YAML and JSON as checked values with units, with errors that point at a line."""

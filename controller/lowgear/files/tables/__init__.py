@@ -1,0 +1,1 @@
+"""CSV as people save it, and the numbers, dates and times in its cells."""

@@ -1,0 +1,1 @@
+"""The ways in which a simulated balancer picks a server for each request."""

@@ -1,0 +1,1 @@
+"""How a server works through the requests that it is given."""

@@ -1,0 +1,120 @@
+import asyncio
+import contextlib
+import math
+import random
+import socket
+from itertools import islice
+
+import grpc
+import pytest
+
+from lowgear_agent.balancer.role import BalancerRole
+from lowgear_agent.balancer.routers.loopback import LoopbackRouter
+from lowgear_agent.daemon.agent import Agent, Identity
+from lowgear_agent.daemon.link import MAX_PROBES, ControllerTarget, Link, back_off
+from lowgear_agent.daemon.report_pace import ReportPace
+from lowgear_proto.v1 import agent_pb2 as pb
+from lowgear_proto.v1 import agent_pb2_grpc as rpc
+from tests.agent.harness import speeds
+
+
+def test_back_off_grows_to_a_cap_with_jitter():
+    pauses = list(islice(back_off(random.Random(1)), 2000))
+    assert pauses[0] <= 0.2
+    assert 1.5 <= min(pauses[4:]) < 1.6 and 2.9 < max(pauses) <= 3
+
+
+def sent(asked, host_at, seed=0):
+    """The seconds, out of 200, whose report goes out."""
+    pace = ReportPace(random.Random(seed))
+    pace.ask(asked)
+    return [t for t in range(200) if pace.admits(pb.Report(uptime_seconds=t, host=host_at(t)))]
+
+
+def working(second):
+    return pb.HostReport(work=second)
+
+
+@pytest.mark.parametrize(("asked", "gap"), [(0, 1), (math.nan, 1), (-1, 1), (10, 10), (1e9, 60)])
+def test_reports_keep_the_pace_that_the_controller_asks_for(asked, gap):
+    times = sent(asked, working)
+    assert times[0] == 0 and times[3] - times[2] == gap
+
+
+def test_a_fleet_does_not_report_in_step():
+    assert {sent(10, working, seed)[1] for seed in range(100)} == set(range(1, 11))
+
+
+def test_news_does_not_wait():
+    assert {33, 35} <= set(sent(60, lambda t: pb.HostReport(work=t, guarding=33 <= t < 35)))
+
+
+def test_a_server_at_rest_sends_one_report_in_four():
+    assert sent(0, lambda t: pb.HostReport(work=7, energy_joules=t)) == list(range(0, 200, 4))
+
+
+def converse(agent, messages, replies):
+    """What the agent says to a controller that sends these: its Hello, and so many replies."""
+    heard = asyncio.Queue()
+
+    class Script(rpc.AgentServiceServicer):
+        async def Attach(self, incoming, context):
+            for message in messages:
+                await context.write(message)
+            async for message in incoming:
+                heard.put_nowait(message)
+
+    async def talk():
+        server = grpc.aio.server()
+        rpc.add_AgentServiceServicer_to_server(Script(), server)
+        address = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
+        await server.start()
+        link = asyncio.create_task(Link(agent, ControllerTarget(address), agent.prober).keep_up())
+        try:
+            return [await asyncio.wait_for(heard.get(), 30) for _ in range(1 + replies)]
+        finally:
+            link.cancel()
+            await asyncio.wait([link])
+            await server.stop(None)
+
+    return asyncio.run(talk())
+
+
+def test_hello_tells_of_the_revision_and_the_pause_in_force(tmp_path):
+    agent = Agent(Identity("s1", "server"), object(), tmp_path, dry_run=False)
+    agent.in_force = speeds(serial=9, paused=True, pause_revision=8)
+    first, reply = converse(agent, [pb.ControllerMessage(probe=pb.Probe(id=3))], 1)
+    assert (first.hello.revision, first.hello.pause_revision, first.hello.features) == (9, 8, [])
+    assert reply.probe_result == pb.ProbeResult(id=3)
+
+
+@contextlib.contextmanager
+def silent_port():
+    """Its queue of connections is full, so further ones get no answer."""
+    with contextlib.ExitStack() as held:
+        address = held.enter_context(
+            socket.create_server(("127.0.0.1", 0), backlog=1)
+        ).getsockname()
+        with contextlib.suppress(TimeoutError):
+            while True:
+                held.enter_context(socket.create_connection(address, 0.1))
+        yield address[1]
+
+
+def test_slow_probes_hold_up_no_assignment_and_too_many_are_answered_empty(tmp_path):
+    agent = Agent(
+        Identity("lb", "balancer"), BalancerRole(LoopbackRouter()), tmp_path, dry_run=False
+    )
+    empty = pb.Assignment(version=pb.Version(epoch="e", serial=1), routing={})
+    with silent_port() as port:
+        backend = pb.Backend(server="s1", address="127.0.0.1", port=port)
+        routes = [pb.Route(application="web", protocol=pb.PROTOCOL_TCP, backends=[backend])]
+        probes = [pb.Probe(id=n, routes=routes) for n in range(MAX_PROBES + 1)]
+        messages = [pb.ControllerMessage(probe=probe) for probe in probes]
+        messages.append(pb.ControllerMessage(assignment=empty))
+        first, surplus, applied, *slow = converse(agent, messages, len(messages))
+    assert first.hello.features == ["probe"]
+    assert surplus.probe_result == pb.ProbeResult(id=MAX_PROBES)
+    assert applied.answer.applied
+    failures = {m.probe_result.id: m.probe_result.backends[0].failure for m in slow}
+    assert failures == dict.fromkeys(range(MAX_PROBES), "no answer in 0.6 s")

@@ -1,0 +1,89 @@
+import shutil
+import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lowgear.control.errors import StoreError
+from lowgear.control.revisions.addresses import RealAddresses
+from lowgear.control.revisions.revision import unpack
+from lowgear.control.rollout.steps import Step
+from lowgear.control.store.sqlite import Store
+from tests.builders import FIXTURES
+
+SAMPLE = FIXTURES / "formats/store-1.db"
+
+
+def everything_in(path):
+    with closing(Store(path)) as store:
+        entries = [store.entry(revision) for revision in store.entries()]
+        proposals = {e.revision: store.proposal(e.revision) for e in entries if e.summary}
+        return store.epoch, store.rollout(), entries, proposals
+
+
+@pytest.fixture
+def sample(tmp_path):
+    return Path(shutil.copy(SAMPLE, tmp_path))
+
+
+def test_format_1_still_opens(sample):
+    """The sample's controller was killed while it waited for a balancer."""
+    _, rollout, entries, proposals = everything_in(sample)
+    assert [(entry.action, entry.outcome) for entry in reversed(entries)] == [
+        ("push", "applied"),
+        ("push", "rolled back"),
+        ("replan", "applied"),
+        ("pause", "applied"),
+        ("rollback", "rolling out"),
+    ]
+    assert (rollout.step, rollout.routed, rollout.paused) == (Step.MOVE, {"lb": {3, 5}}, True)
+    replanned = unpack(proposals[3], RealAddresses(), 60)
+    assert replanned.without == {"s2"}
+    assert replanned.config.shares == {("web", "s1"): 1}
+    assert unpack(proposals[5], RealAddresses(), 60).config.servers["s1"].ladder == [1.5, 2]
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [
+        ("PRAGMA user_version = 2", "has format 2.*Upgrade"),
+        ("PRAGMA application_id = 7", "another program's"),
+        ("DROP TABLE history", "damaged"),
+        ("DELETE FROM controller", "damaged"),
+        ("DELETE FROM documents", "damaged"),
+        ("UPDATE history SET entry = CAST(replace(entry, 'push', 'hush') AS BLOB)", "checksum"),
+    ],
+)
+def test_a_store_that_cannot_be_trusted_is_refused_and_left_alone(sample, statement, message):
+    with closing(sqlite3.connect(sample, isolation_level=None)) as db:
+        db.execute(statement)
+    before = sample.read_bytes()
+    with pytest.raises(StoreError, match=message):
+        everything_in(sample)
+    assert sample.read_bytes() == before
+
+
+@given(place=st.floats(0, 1, exclude_max=True), noise=st.binary(min_size=1, max_size=40))
+def test_damage_anywhere_is_harmless_or_reported(tmp_path_factory, place, noise):
+    path = Path(shutil.copy(SAMPLE, tmp_path_factory.mktemp("damage")))
+    intact, data = everything_in(path), bytearray(path.read_bytes())
+    used = [index for index, byte in enumerate(data) if byte]
+    start = used[int(place * len(used))]
+    data[start : start + len(noise)] = noise
+    path.write_bytes(data)
+    with suppress(StoreError):
+        assert everything_in(path)[1:] == intact[1:]
+    assert path.read_bytes() == data
+
+
+def test_a_new_store_is_private_has_its_own_epoch_and_one_user(tmp_path):
+    path = tmp_path / "new/store.db"
+    with closing(Store(path)) as store, closing(Store(tmp_path / "other.db")) as other:
+        assert store.epoch != other.epoch
+        with pytest.raises(StoreError, match="Another controller"):
+            Store(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert everything_in(path)[0] == store.epoch

@@ -1,0 +1,122 @@
+"""The worker on real sockets and files. The tests play the agent, and move time by hand."""
+
+import asyncio
+import contextlib
+import socket
+
+import pytest
+
+from lowgear.emulation.clock import Clock
+from lowgear.emulation.host.cpufreq import POLICY, Driver, build_tree
+from lowgear.emulation.host.service import serving
+from lowgear.emulation.processes import EmulatedHost, free_ports
+from lowgear.emulation.sandbox import open_sandbox
+from tests.builders import server
+
+
+class ManualClock(Clock):
+    time = 0.0
+
+    def now(self):
+        return self.time
+
+
+def write_speed(root, text):
+    with (root / POLICY / "scaling_setspeed").open("r+") as file:
+        file.write(text)
+
+
+class Bench:
+    def __init__(self, host, worker, clock, agent):
+        self.host, self.worker, self.clock, self.agent = host, worker, clock, agent
+
+    async def send(self, line):
+        reader, writer = await asyncio.open_connection("127.0.0.1", self.host.port)
+        writer.write(line)
+        self.writer = writer
+        return reader
+
+    async def count(self):
+        return await asyncio.wait_for(asyncio.get_running_loop().sock_recv(self.agent, 99), 30)
+
+    async def told(self, count):
+        while await self.count() != count:
+            pass  # an earlier count may be repeated
+
+    def step(self, time, write=None):
+        if write:
+            write_speed(self.host.sysfs, f"{write}000000\n")
+        self.clock.time = time
+        self.worker.step(time)
+
+
+@contextlib.asynccontextmanager
+async def open_bench(**settings):
+    with open_sandbox() as sandbox, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as agent:
+        host = EmulatedHost(server(low=1, high=4, **settings), sandbox.folder, next(free_ports()))
+        build_tree(host.sysfs, host.server)
+        write_speed(host.sysfs, "1000000\n")
+        agent.bind(str(host.socket))
+        agent.setblocking(False)
+        clock = ManualClock(time_scale=1.0)
+        async with serving(host, clock) as worker:
+            yield Bench(host, worker, clock, agent)
+
+
+@pytest.mark.parametrize(
+    ("written_at", "delay", "busy"),
+    [
+        (None, 0, 8),  # nobody raises the speed
+        (0.01, 0, 2),  # an answer to the count takes effect from the count
+        (0.01, 1, 1 + 7 / 4),  # but for the switching delay
+        (4, 0, 4 + 4 / 4),  # any other change takes effect when it is written
+    ],
+)
+def test_a_request_is_served_at_the_speed_in_the_tree(written_at, delay, busy):
+    async def scenario():
+        async with open_bench(switch_delay=delay) as bench:
+            reply = await bench.send(b"7 8.0\n")
+            await bench.told(b"1")
+            if written_at:
+                bench.step(written_at, write=4)
+            bench.step(10)
+            assert await reply.readline() == b"s\n"
+            await bench.told(b"0")
+            assert bench.worker.usage(10).busy == pytest.approx(busy)
+
+    asyncio.run(scenario())
+
+
+@pytest.mark.parametrize("junk", [b"GET / HTTP/1.1\r\n", b"1 nan\n", b"1 -2\n", b"9" * 2000])
+def test_health_checks_and_junk_are_not_requests(junk):
+    async def scenario():
+        async with open_bench() as bench:
+            await bench.send(b"")
+            bench.writer.close()
+            reply = await bench.send(junk)
+            with pytest.raises(ConnectionResetError):
+                await reply.read()
+            bench.step(1)
+            assert await bench.count() == b"0"
+
+    asyncio.run(scenario())
+
+
+@pytest.mark.parametrize(
+    ("steps", "text", "speed"),
+    [
+        ((), "1234567\n", 1.234567),
+        ((), "99000000\n", 4),
+        ((), "5\n", 1),
+        ((), "fast\n", 4),
+        ((1, 1.1, 4), "1100000\n", 1.1),
+        ((1, 1.1, 4), "1100001\n", 4),
+        ((1, 1.1, 4), "9000000\n", 4),
+    ],
+)
+def test_the_driver_clamps_and_rounds_up_like_the_kernel(tmp_path, steps, text, speed):
+    host = server(low=1, high=4, steps=steps)
+    build_tree(tmp_path, host)
+    write_speed(tmp_path, text)
+    with contextlib.closing(Driver(tmp_path, host)) as driver:
+        assert driver.speed() == speed
