@@ -1,6 +1,6 @@
 """Repeat the experiments of Baik and Ko, with our strategies added.
 
-It redraws docs/plots, and prints the tables of docs/paper.md. Every figure is simulated.
+It redraws docs/plots, and prints the tables of docs/internals/paper.md. Every figure is simulated.
 
 usage: python -m benchmarks.paper [EXPERIMENT...]
 """

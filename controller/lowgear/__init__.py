@@ -1,6 +1,7 @@
 """Plan and simulate static policies that keep tail-latency objectives on the least power.
 
-The names in `__all__` are the public API, and docs/api.md describes them. Submodules are private.
+The names in `__all__` are the public API, and docs/reference/api.md describes them.
+Submodules are private.
 """
 
 import importlib

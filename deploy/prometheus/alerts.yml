@@ -1,4 +1,4 @@
-# Prometheus alert rules. They assume one fleet; docs/runbook.md says what to do.
+# Prometheus alert rules. They assume one fleet; docs/guides/runbook.md says what to do.
 groups:
   - name: lowgear-controller
     rules:

@@ -112,7 +112,7 @@ def test_calibrate_shows_the_theta_that_plan_uses():
 
 
 def test_the_api_example_runs(tmp_path):
-    page = (EXAMPLES.parent / "docs" / "api.md").read_text()
+    page = (EXAMPLES.parent / "docs" / "reference" / "api.md").read_text()
     (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     (tmp_path / "examples").symlink_to(EXAMPLES)
     command = [sys.executable, "-c", example]

@@ -185,7 +185,7 @@ def test_the_controller_does_not_listen_in_plain_text_beyond_loopback(tmp_path):
 
 
 def test_an_operators_own_ca_works(tmp_path):
-    """The commands are those of docs/security.md, with RSA keys."""
+    """The commands are those of docs/guides/security.md, with RSA keys."""
     new = "openssl req -x509 -newkey rsa:2048 -nodes -keyout {0}.key -out {0}.crt -subj /CN={0}"
     leaf = new + " -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE"
     leaf += " -addext extendedKeyUsage={1} -addext subjectAltName={2}"

@@ -1,4 +1,4 @@
-"""Runs the commands of docs/tutorial.md as they are written."""
+"""Runs the commands of docs/guides/tutorial.md as they are written."""
 
 import json
 import os
@@ -31,7 +31,7 @@ def shell(script):
 
 def test_the_tutorial_goes_from_a_log_to_an_emulated_push(tmp_path):
     folder = tmp_path / "tutorial"
-    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "guides" / "tutorial.md").read_text(encoding="utf-8")
     page = page.replace(FOLDER, shlex.quote(str(folder)))
     *first_terminal, emulate, second_terminal = re.findall(r"```sh\n(.*?)```", page, re.S)
 
