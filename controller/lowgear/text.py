@@ -1,12 +1,12 @@
-"""Pieces of error messages."""
+"""Pieces of messages: lists of names, counts, shares, and users' text made safe to show."""
 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Sequence
 
 _LONGEST_QUOTE = 60
-_LONGEST_LIST = 12
 
 
 def quoted(value: object) -> str:
@@ -30,6 +30,19 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def significant(value: float, digits: int) -> str:
+    """That many significant digits, without an exponent or trailing zeros."""
+    if not value:
+        return "0"
+    decimals = max(0, digits - 1 - math.floor(math.log10(abs(value))))
+    text = f"{value:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
+
+
+def percent(share: float, digits: int = 3) -> str:
+    return f"{significant(100 * share, digits)}%"
+
+
 def as_percent(share: float) -> str:
     """With every digit that was typed, so that it can be typed again."""
     return f"{100 * share:.10g}%"
@@ -51,10 +64,20 @@ def suggestion(word: str, known: Collection[str]) -> str:
     near = difflib.get_close_matches(word[:_LONGEST_QUOTE].casefold(), by_folded, n=1)
     if near:
         return f"Did you mean {quoted(by_folded[near[0]])}?"
-    return f"Choose from {listed(known)}."
+    return f"Choose from {choices(known)}."
+
+
+def shortened(names: Sequence[str], most: int) -> str:
+    """The first names, in a line that stays short however many there are."""
+    shown, hidden = ", ".join(names[:most]), len(names) - most
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
 
 
 def listed(names: Collection[str]) -> str:
-    shown = ", ".join(quoted(name) for name in list(names)[:_LONGEST_LIST])
-    hidden = len(names) - _LONGEST_LIST
-    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+    """Names of servers or applications, which have no order of their own."""
+    return shortened(sorted(names), most=5)
+
+
+def choices(names: Collection[str]) -> str:
+    """Words that the user may type, in their given order."""
+    return shortened([quoted(name) for name in names], most=12)

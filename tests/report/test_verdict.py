@@ -4,9 +4,10 @@ import pytest
 
 from lowgear.report.charts import tail_chart
 from lowgear.report.content import Pool, ReportContent, Tail
-from lowgear.report.figures import number, percent, seconds
+from lowgear.report.figures import number, seconds
 from lowgear.report.study import judge
 from lowgear.report.verdict import verdict_on
+from lowgear.text import percent
 
 TAIL = Tail("server", "s", 2.0, 0.01, 0.001, (0.0, 0.002), "kept", None, ((2.0, 0.001), (4.0, 0.0)))
 GOOD = ReportContent(

@@ -40,10 +40,6 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
-
-
 def say(text: str = "", *, stderr: bool = False) -> None:
     click.echo(printable(text), err=stderr)
 

@@ -8,7 +8,8 @@ import math
 from dataclasses import dataclass
 
 from lowgear.report.content import ReportContent, Tail
-from lowgear.report.figures import number, percent, seconds
+from lowgear.report.figures import number, seconds
+from lowgear.text import percent
 
 _DECADES_BELOW_LIMIT = 1
 _MOST_TICKS = 5

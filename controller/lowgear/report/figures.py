@@ -2,24 +2,11 @@
 
 from __future__ import annotations
 
-import math
+from lowgear.text import significant
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else plain(value, 3)
-
-
-def plain(value: float, digits: int) -> str:
-    """That many significant digits, without an exponent or trailing zeros."""
-    if not value:
-        return "0"
-    decimals = max(0, digits - 1 - math.floor(math.log10(abs(value))))
-    text = f"{value:,.{decimals}f}"
-    return text.rstrip("0").rstrip(".") if decimals else text
-
-
-def percent(share: float, digits: int = 3) -> str:
-    return f"{plain(100 * share, digits)}%"
+    return f"{value:,.0f}" if abs(value) >= 100 else significant(value, 3)
 
 
 def seconds(value: float) -> str:

@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from lowgear.report import charts, figures
 from lowgear.report.content import ReportContent
 from lowgear.report.verdict import verdict_on
-from lowgear.text import counted
+from lowgear.text import counted, percent
 
 
 def render(findings: ReportContent, fleet_name: str, policy_name: str | None) -> str:
@@ -22,7 +22,7 @@ def render(findings: ReportContent, fleet_name: str, policy_name: str | None) ->
     )
     environment.filters.update(
         number=figures.number,
-        percent=figures.percent,
+        percent=percent,
         seconds=figures.seconds,
         counted=counted,
     )

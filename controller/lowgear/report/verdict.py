@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from lowgear.report.content import ReportContent
-from lowgear.report.figures import number, percent
-from lowgear.text import counted, listed
+from lowgear.report.figures import number
+from lowgear.text import choices, counted, percent
 
 _NO_SAVING = 0.001
 _SMALL_SAVING = 0.1
@@ -89,4 +89,4 @@ def _caveats(findings: ReportContent) -> Iterator[str]:
     )
     yield "The yearly figure takes this traffic as constant, day and night. It leaves out cooling."
     if findings.traces:
-        yield f"For {listed(findings.traces)}, the results cover the recorded trace only."
+        yield f"For {choices(findings.traces)}, the results cover the recorded trace only."

@@ -8,16 +8,14 @@ from typing import TYPE_CHECKING
 import click
 
 from lowgear.cli.operating.remote import Remote, as_dict, figure
-from lowgear.cli.output import print_json, print_table, printable, progress_bar, say, warn
+from lowgear.cli.output import print_json, print_long_table, printable, progress_bar, say, warn
 from lowgear.control.errors import OutcomeUnknownError
-from lowgear.control.wording import listed
 from lowgear.errors import LowgearError
+from lowgear.text import listed
 
 if TYPE_CHECKING:
     from lowgear.control.api.client import Client, Progress
     from lowgear_proto.v1.operator_pb2 import Change, Result
-
-_MOST_ROWS = 40
 
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show the change, and make none.")
 
@@ -87,7 +85,10 @@ def _print_change(change: Change) -> None:
             ]
             for server in change.servers
         ]
-        _print_some(["Server", ">Speed before", ">after", ">Utilisation before", ">after"], rows)
+        print_long_table(
+            ["Server", ">Speed before", ">after", ">Utilisation before", ">after"], rows
+        )
+        say()
     if change.routes:
         rows = [
             [
@@ -97,17 +98,11 @@ def _print_change(change: Change) -> None:
             ]
             for route in change.routes
         ]
-        _print_some(["Application", ">Traffic moved", ""], rows)
+        print_long_table(["Application", ">Traffic moved", ""], rows)
+        say()
     if not (change.servers or change.routes):
         say("No speed or route changes.")
     say(f"Modelled power: {_power(change)}. The policy is {change.assurance}.")
-
-
-def _print_some(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    print_table(headers, rows[:_MOST_ROWS])
-    if len(rows) > _MOST_ROWS:
-        say(f"and {len(rows) - _MOST_ROWS} more; --json lists them all")
-    say()
 
 
 def _speeds(rungs: Sequence[float]) -> str:

@@ -10,7 +10,7 @@ import click
 
 from lowgear.cli.operating.remote import Remote, as_dict, figure, planning_of, remote_options
 from lowgear.cli.output import json_option, print_json, print_table, say
-from lowgear.control.wording import listed
+from lowgear.text import listed
 
 if TYPE_CHECKING:
     from lowgear_proto.v1.operator_pb2 import AgentStatus, Drift, Status

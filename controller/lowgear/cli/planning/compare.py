@@ -11,7 +11,6 @@ from lowgear.cli.options import objective_options, planning_options, read_fleet,
 from lowgear.cli.output import (
     figure,
     json_option,
-    percent,
     print_json,
     print_table,
     progress_bar,
@@ -19,7 +18,7 @@ from lowgear.cli.output import (
 )
 from lowgear.cli.planning.plan import effort_option, seed_option
 from lowgear.cli.planning.simulate import requests_option
-from lowgear.text import describe_options
+from lowgear.text import describe_options, percent
 
 if TYPE_CHECKING:
     from lowgear.simulation.outcome import Outcome

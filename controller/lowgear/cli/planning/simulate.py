@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import click
 
 from lowgear.cli.options import objective_options, read_fleet
-from lowgear.cli.output import figure, json_option, percent, print_json, print_long_table, say, warn
+from lowgear.cli.output import figure, json_option, print_json, print_long_table, say, warn
 from lowgear.cli.planning.plan import seed_option
+from lowgear.text import percent
 
 if TYPE_CHECKING:
     from lowgear.simulation.outcome import Lateness, Outcome

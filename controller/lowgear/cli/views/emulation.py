@@ -8,12 +8,13 @@ import sys
 import time
 from pathlib import Path
 
-from lowgear.cli.output import figure, percent, print_table, say
+from lowgear.cli.output import figure, print_table, say
 from lowgear.emulation.launch import Emulation
 from lowgear.emulation.result import ObservedLateness, Result, ServerResult
 from lowgear.emulation.testbed import Progress
 from lowgear.files.policy_file import save_policy
 from lowgear.planning.baselines import full_speed
+from lowgear.text import percent
 
 TICKER_SECONDS = 2.0
 _LATE = (">Late", ">allowed")

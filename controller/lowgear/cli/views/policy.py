@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from lowgear.cli.output import figure, percent, print_long_table, say
+from lowgear.cli.output import figure, print_long_table, say
 from lowgear.fleet.model import Fleet, Server
 from lowgear.fleet.policy import Certificate, Policy
 from lowgear.planning.baselines import full_speed
 from lowgear.planning.groups import likeness, shortlist
 from lowgear.planning.power import server_load_figures
+from lowgear.text import percent
 
 
 def print_plan(fleet: Fleet, policy: Policy) -> None:

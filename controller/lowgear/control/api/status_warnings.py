@@ -12,7 +12,7 @@ from lowgear.control.rollout.steps import UNKNOWN, Step
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.watch.monitor import Monitor, describe_keep_alive
 from lowgear.control.watch.outages import describe_outages
-from lowgear.control.wording import listed
+from lowgear.text import listed
 
 _EXPIRY_NOTICE_DAYS = 14
 

@@ -17,6 +17,7 @@ from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Check, Policy
 from lowgear.planning.certificate import is_certified, verify
 from lowgear.planning.power import modelled_power
+from lowgear.text import percent
 
 _MOST_MISSES = 5
 
@@ -100,8 +101,8 @@ def _simulated(fleet: Fleet, policy: Policy, progress: ProgressCallback) -> Assu
 def _describe(check: Check) -> str:
     others = f" and {len(check.names) - 1} like it" if len(check.names) > 1 else ""
     return (
-        f"{check.kind} {check.names[0]}{others}: {100 * check.estimate:.3g}% of requests take "
-        f"{check.threshold:g} or longer, where {100 * check.violation:.3g}% may"
+        f"{check.kind} {check.names[0]}{others}: {percent(check.estimate)} of requests take "
+        f"{check.threshold:g} or longer, where {percent(check.violation)} may"
     )
 
 

@@ -10,7 +10,7 @@ from lowgear.control.revisions.promises import loosenings
 from lowgear.control.revisions.revision import Revision
 from lowgear.control.rollout.overload import Routing
 from lowgear.control.rollout.shares import is_fast_enough, planned_shares
-from lowgear.control.wording import listed
+from lowgear.text import listed
 from lowgear_proto.address import Address
 from lowgear_proto.v1.agent_pb2 import Route
 from lowgear_proto.v1.operator_pb2 import Change, RouteChange, ServerChange

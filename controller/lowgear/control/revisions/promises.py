@@ -7,10 +7,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from lowgear.control.wording import listed
 from lowgear.fleet.model import Fleet, Objective, Options
 from lowgear.fleet.policy import Policy
-from lowgear.text import as_percent
+from lowgear.text import as_percent, listed
 
 _MOST_OBJECTIVES = 10
 _ROUNDING = 1e-9

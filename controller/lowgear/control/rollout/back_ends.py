@@ -9,7 +9,7 @@ from enum import StrEnum
 from lowgear.control.health import BackEnd, Checks, avoided_by_any
 from lowgear.control.revisions.config import Config
 from lowgear.control.rollout.overload import Routing, above_plan, harmed_by
-from lowgear.control.wording import listed
+from lowgear.text import listed
 from lowgear_proto.address import Address
 from lowgear_proto.v1.agent_pb2 import Backend, ProbeResult, Route
 

@@ -6,8 +6,7 @@ import logging
 import time
 
 from lowgear.control.rollout.steps import Rollout, Step
-from lowgear.control.wording import listed
-from lowgear.text import escaped
+from lowgear.text import escaped, listed
 
 log = logging.getLogger(__name__)
 

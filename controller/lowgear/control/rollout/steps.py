@@ -31,7 +31,7 @@ from lowgear.control.health import BackEnd, Checks, avoided_by_any, named
 from lowgear.control.revisions.config import Config
 from lowgear.control.rollout.back_ends import added_back_ends, back_ends_of, with_back_ends_removed
 from lowgear.control.rollout.overload import Routing, above_plan, harmed_by
-from lowgear.control.wording import listed
+from lowgear.text import listed
 
 # Whatever was in force before the first push. Only full speed is sure to cover its traffic.
 UNKNOWN = 0

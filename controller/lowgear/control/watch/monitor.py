@@ -20,7 +20,7 @@ from lowgear.control.runner import RolloutRunner
 from lowgear.control.watch.drift import Observation, find_drift, find_keep_alive
 from lowgear.control.watch.losses import UNCHECKED, Losses, Subject, Trouble
 from lowgear.control.watch.outages import Outage, describe_outages, find_outages
-from lowgear.control.wording import listed
+from lowgear.text import listed
 from lowgear_proto.v1.operator_pb2 import Drift
 
 log = logging.getLogger(__name__)

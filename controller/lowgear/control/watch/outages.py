@@ -9,7 +9,7 @@ from typing import Literal
 
 from lowgear.control.health import Checks
 from lowgear.control.revisions.config import Config
-from lowgear.control.wording import listed
+from lowgear.text import listed
 
 Kind = Literal["total", "cut off", "unconfirmed"]
 

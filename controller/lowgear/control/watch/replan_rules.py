@@ -11,7 +11,7 @@ from lowgear.control.revisions.records import Conditions
 from lowgear.control.revisions.revision import Revision
 from lowgear.control.watch.drift import Observation, observed_conditions
 from lowgear.control.watch.losses import Subject, dispensable
-from lowgear.control.wording import listed
+from lowgear.text import listed
 
 _FIRST_RETRY, _LONGEST_RETRY = 15.0, 900.0
 

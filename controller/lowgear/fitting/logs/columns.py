@@ -10,7 +10,7 @@ from lowgear.files.tables.timestamps import split_unit
 from lowgear.fitting.logs.log import Log
 from lowgear.fitting.logs.outcomes import Screen, usual_screens
 from lowgear.fitting.options import FitOptions, Stamp
-from lowgear.text import listed, quoted
+from lowgear.text import choices, quoted
 
 WRAPPING_TIME = "logged_at"  # the column that a wrapping's stamps add to a log
 
@@ -117,7 +117,7 @@ def _has(columns: Sequence[str], name: str | None, stems: Sequence[str]) -> bool
 def _column(columns: Sequence[str], name: str | None, stems: Sequence[str], flag: str) -> str:
     name = name or _usual(columns, stems)
     if name is None:
-        raise ColumnError(f"name one of the columns {listed(columns)} with {flag}.")
+        raise ColumnError(f"name one of the columns {choices(columns)} with {flag}.")
     return columns[find_column(name, columns)]
 
 

@@ -12,7 +12,7 @@ from lowgear.fitting.logs.columns import has_size
 from lowgear.fitting.logs.formats import access_log
 from lowgear.fitting.logs.log import Log
 from lowgear.fitting.options import FitOptions
-from lowgear.text import listed
+from lowgear.text import choices
 
 _DURATION = r"\d+(?:\.\d+)?(?:[mnuµ]?s)?"
 _NO_DURATION = (
@@ -40,7 +40,7 @@ def _log(log_format: str, lines: Sequence[access_log.Fields], options: FitOption
         if len(numbers) > 1 and not (options.duration or options.work):
             doubts.append(
                 "The last of several numbers was taken as the duration. If it is an earlier one, "
-                f"give --duration with its place in the line: {listed(numbers[:-1])}."
+                f"give --duration with its place in the line: {choices(numbers[:-1])}."
             )
     rows = access_log.rows_of(log_format, "the combined log format")
     return Log("Apache", rows, stamp="start", doubts=doubts, advice=_NO_DURATION)
