@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.results import Row, report
+from benchmarks.support.results import Row, report
 from lowgear_agent.client import REPEAT_SECONDS
 from lowgear_agent.host.sysfs import Machine
 from tests.agent.harness import AgentProcess, run_arguments, until

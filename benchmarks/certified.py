@@ -1,8 +1,8 @@
 """Certified plans for the example fleets, each judged by the reference simulator."""
 
-from benchmarks import reference
-from benchmarks.results import Row, report
-from benchmarks.timing import EXAMPLES, lowgear
+from benchmarks.support import reference
+from benchmarks.support.results import Row, report
+from benchmarks.support.timing import EXAMPLES, lowgear
 from lowgear.cli.options import read_fleet
 from lowgear.files.policy_file import policy_from_json
 

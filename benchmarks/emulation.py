@@ -5,8 +5,8 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-from benchmarks.results import Row, report
-from benchmarks.timing import EXAMPLES, lowgear
+from benchmarks.support.results import Row, report
+from benchmarks.support.timing import EXAMPLES, lowgear
 from lowgear.files.fleet_file import load_fleet
 from lowgear.files.policy_file import save_policy
 from lowgear.planning.planner import plan

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.results import Row, report
-from benchmarks.timing import Timed, lowgear
+from benchmarks.support.results import Row, report
+from benchmarks.support.timing import Timed, lowgear
 
 RATE = 2000
 AGENT = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.results import Row, report
+from benchmarks.support.results import Row, report
 from lowgear import load_fleet, plan
 from lowgear.control.revisions.addresses import RealAddresses
 from lowgear.control.revisions.config import configure

@@ -2,8 +2,8 @@
 
 import tempfile
 
-from benchmarks.results import Row, report
-from benchmarks.timing import generated_fleet, lowgear
+from benchmarks.support.results import Row, report
+from benchmarks.support.timing import generated_fleet, lowgear
 
 BEST_KNOWN = {(2000, None): 3_700_657, (2000, 5): 3_365_170, (20_000, None): 36_542_933}
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.timing import EXAMPLES, generated_fleet
+from benchmarks.support.timing import EXAMPLES, generated_fleet
 from lowgear import PlanningError, load_fleet, plan, simulate
 from lowgear.fleet.model import Distribution, Objective
 from lowgear.simulation import schedule, simulator

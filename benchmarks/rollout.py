@@ -21,8 +21,8 @@ from subprocess import PIPE
 
 import psutil
 
-from benchmarks.make_fleet import make_fleet
-from benchmarks.results import Row, report
+from benchmarks.support.make_fleet import make_fleet
+from benchmarks.support.results import Row, report
 from lowgear.control.api.certificates import Authority, create_authority
 from lowgear.control.api.identity import Caller
 from lowgear.files.fleet_file import load_fleet

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.results import Row, report
+from benchmarks.support.results import Row, report
 from lowgear_agent.balancer.health import HealthMonitor
 from lowgear_agent.balancer.options import RouterSettings, make_balancer, make_router
 from lowgear_agent.balancer.routers.loopback import LoopbackRouter

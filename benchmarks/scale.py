@@ -3,8 +3,8 @@
 import tempfile
 import time
 
-from benchmarks.results import Row, report
-from benchmarks.timing import EXAMPLES, generated_fleet, lowgear
+from benchmarks.support.results import Row, report
+from benchmarks.support.timing import EXAMPLES, generated_fleet, lowgear
 from lowgear import load_fleet, plan
 from lowgear.files.policy_file import policy_from_json
 from lowgear.planning.certificate import is_certified

@@ -6,8 +6,8 @@ import time
 
 import ciw
 
-from benchmarks.results import Row, report
-from benchmarks.timing import EXAMPLES
+from benchmarks.support.results import Row, report
+from benchmarks.support.timing import EXAMPLES
 from lowgear import load_fleet, plan, simulate
 
 REQUESTS, CIW_REQUESTS = 24_000_000, 30_000

@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.results import Row, report
+from benchmarks.support.results import Row, report
 
 LOWGEAR = [sys.executable, "-m", "lowgear.cli"]
 FLEET = Path(__file__).parents[1] / "examples/paper.yaml"

@@ -10,9 +10,9 @@ import time
 
 from scipy.stats import binom
 
-from benchmarks import reference
-from benchmarks.random_fleets import random_fleet
-from benchmarks.results import Row, report
+from benchmarks.support import reference
+from benchmarks.support.random_fleets import random_fleet
+from benchmarks.support.results import Row, report
 from lowgear import InfeasibleError, PlanningError, plan, simulate
 
 # The reference is slow, so a longer run of the whole fleet in our own simulator backs it up.

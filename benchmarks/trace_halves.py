@@ -8,8 +8,8 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.reference import judge
-from benchmarks.results import Row, report
+from benchmarks.support.reference import judge
+from benchmarks.support.results import Row, report
 from lowgear import load_fleet, plan
 from lowgear.cli.output import percent, print_table
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks import reference
+from benchmarks.support import reference
 from lowgear.simulation.servers import processor_sharing as kernel
 from lowgear.simulation.servers.queues import Queues
 from tests.builders import server

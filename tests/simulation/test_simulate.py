@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import reference
+from benchmarks.support import reference
 from lowgear import InputError, plan, simulate
 from lowgear.fleet.model import Balancer, Objective
 from lowgear.simulation import schedule

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks import reference
+from benchmarks.support import reference
 from lowgear.fleet.model import Application, Trace
 from lowgear.simulation import lognormal as by_inversion
 from lowgear.simulation.traffic.sources import generator

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import reference
-from benchmarks.random_fleets import random_fleet
+from benchmarks.support import reference
+from benchmarks.support.random_fleets import random_fleet
 from lowgear import load_fleet, load_policy, plan, save_policy, simulate
 from lowgear.fleet.model import Application, Balancer, Objective, PowerTable, Trace
 from lowgear.planning.certificate import is_certified, verify

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks import reference
-from benchmarks.make_fleet import make_fleet
+from benchmarks.support import reference
+from benchmarks.support.make_fleet import make_fleet
 from lowgear import load_fleet, plan
 from lowgear.files.policy_file import check_fits
 from lowgear.fleet.model import Objective

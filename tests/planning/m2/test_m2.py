@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.make_fleet import make_fleet
+from benchmarks.support.make_fleet import make_fleet
 from lowgear import InputError, PlanningError, load_fleet, plan, simulate
 from lowgear.fleet.model import Objective, SpeedRange
 from lowgear.planning.m2 import calibration, ipopt_solver

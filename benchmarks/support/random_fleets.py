@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks import reference
+from benchmarks.support import reference
 from lowgear.fleet.model import (
     Application,
     Distribution,

@@ -1,0 +1,1 @@
+"""What the benchmarks share: fleets, a second simulator, timed commands and result tables."""
