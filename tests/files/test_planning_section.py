@@ -6,7 +6,8 @@ from dataclasses import replace
 import pytest
 
 from lowgear import load_fleet, load_policy
-from lowgear.files.snapshot import dump_fleet, fingerprint, restore_fleet
+from lowgear.files.snapshot import dump_fleet, restore_fleet
+from lowgear.fleet.fingerprint import fingerprint
 from lowgear.fleet.policy import Options
 from tests.builders import FIXTURES
 from tests.files.samples import FLEET, refusal, written

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from lowgear.errors import InputError
 from lowgear.files.fleet_file import load_fleet
 from lowgear.files.policy_file import load_policy, policy_to_json, save_policy
-from lowgear.files.snapshot import dump_fleet, fingerprint, restore_fleet
+from lowgear.files.snapshot import dump_fleet, restore_fleet
+from lowgear.fleet.fingerprint import fingerprint
 from lowgear.fleet.model import Balancer, Objective, PowerFormula
 from tests.builders import FIXTURES
 from tests.files.samples import refusal

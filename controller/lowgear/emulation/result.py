@@ -9,7 +9,7 @@ from typing import Any
 from lowgear.emulation.host.cpu import CpuUsage
 from lowgear.emulation.late_counts import Count, LateCounts
 from lowgear.emulation.sizing import total_rate
-from lowgear.fleet.model import Fleet, Objective, Server, Trace
+from lowgear.fleet.model import Fleet, Objective, Server, longest_period
 from lowgear.fleet.policy import Policy
 from lowgear.planning.power import modelled_power
 
@@ -112,11 +112,11 @@ def _warnings(fleet: Fleet, seen: Observations) -> list[str]:
             "the run, and latency and power may read a little high. Close other programs, or slow "
             f"the run down with --time-scale {2 * seen.time_scale:.2g}."
         )
-    periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
-    if periods and seen.duration < 0.95 * max(periods):
-        whole = round(max(periods) * total_rate(fleet))
+    period = longest_period(fleet.applications)
+    if seen.duration < 0.95 * period:
+        whole = round(period * total_rate(fleet))
         warnings.append(
-            f"This run replayed only the first {seen.duration / max(periods):.0%} of the trace, "
+            f"This run replayed only the first {seen.duration / period:.0%} of the trace, "
             f"and the plan is for all of it. --requests {whole} replays it all."
         )
     return warnings

@@ -1,4 +1,4 @@
-"""A fleet as bytes that need no other file, and the fingerprint of a fleet with its policy.
+"""A fleet as bytes that need no other file: what `push` sends, and the controller stores.
 
 A snapshot is a header line and one zlib stream. The stream holds a line of JSON, with the fleet
 as a fleet file would state it, and then each trace's times and works.
@@ -6,7 +6,6 @@ as a fleet file would state it, and then each trace's times and works.
 
 from __future__ import annotations
 
-import hashlib
 import json
 import zlib
 from collections.abc import Iterable, Mapping
@@ -18,19 +17,15 @@ from lowgear.files import limits
 from lowgear.files.documents.document import Document
 from lowgear.files.fleet_assembly import assemble_fleet
 from lowgear.files.fleet_sections import TraceSection
+from lowgear.fleet.facts import facts_of
 from lowgear.fleet.model import (
     Application,
     Distribution,
     Fleet,
     Floats,
-    Objective,
     Options,
-    PowerFormula,
-    PowerTable,
-    Server,
     Trace,
 )
-from lowgear.fleet.policy import Policy
 
 _MAGIC = b"lowgear-fleet "
 _FORMAT = 1
@@ -40,47 +35,32 @@ _LARGEST = 4 * limits.FILE_BYTES + 2 * _FLOAT.itemsize * limits.TRACE_REQUESTS
 
 def dump_fleet(fleet: Fleet) -> bytes:
     traces = [a.traffic for a in fleet.applications if isinstance(a.traffic, Trace)]
-    content: dict[str, object] = {
-        "fleet": {
-            "slo": fleet.slo,
-            "applications": [_application_entry(a) for a in fleet.applications],
-            "servers": [_server_entry(server) for server in fleet.servers],
-            "balancers": fleet.balancers,
-        },
-        "traces": [[len(trace.times), trace.period] for trace in traces],
-    }
-    if fleet.planning != Options():
-        content["planning"] = fleet.planning  # within "fleet", an older controller would refuse it
-    line = json.dumps(content, separators=(",", ":"), default=vars).encode()
+    entry = facts_of(fleet)
+    planning = entry.pop("planning")
+    content = {"fleet": entry, "traces": [[len(trace.times), trace.period] for trace in traces]}
+    if planning != Options():
+        content["planning"] = planning  # within "fleet", an older controller would refuse it
+    line = json.dumps(content, separators=(",", ":"), default=_entry).encode()
     arrays = [_pack(values) for trace in traces for values in (trace.times, trace.works)]
     return b"%s%d\n%s" % (_MAGIC, _FORMAT, zlib.compress(b"".join([line, b"\n", *arrays]), 3))
 
 
-def _application_entry(application: Application) -> dict[str, object]:
-    entry: dict[str, object] = {
-        "name": application.name,
-        "slo": application.slo,
-        "listen": application.listen,
-    }
-    if isinstance(traffic := application.traffic, Trace):
-        return entry | {"trace": {"file": traffic.source, "time": "time", "work": "work"}}
-    for key, value in (("interarrival", traffic.interarrival), ("work", traffic.work)):
-        entry[key] = {"distribution": value.kind, "mean": value.mean, "scv": value.scv}
-    return entry
-
-
-def _server_entry(server: Server) -> dict[str, object]:
-    return {
-        "name": server.name,
-        "cores": server.cores,
-        "speed": server.speed,
-        "power": server.power,
-        "applications": server.applications,
-        "slo": server.slo,
-        "switch_delay": server.switch_delay,
-        "address": server.address,
-        "ports": dict(server.ports),
-    }
+def _entry(part: object) -> dict[str, object]:
+    """A part of a fleet as a fleet file states it. Most keys have the names of their fields."""
+    if isinstance(part, Mapping):
+        return dict(part)
+    facts = facts_of(part)
+    match part:
+        case Application(traffic=Trace()):
+            facts["trace"] = facts.pop("traffic")
+        case Application():
+            facts |= facts_of(facts.pop("traffic"))
+        case Distribution():
+            return {"distribution": facts.pop("kind"), **facts}
+        case Trace():
+            del facts["times"], facts["works"], facts["period"]  # these are stored apart
+            return {"file": facts.pop("source"), "time": "time", "work": "work", **facts}
+    return facts
 
 
 def _pack(values: Floats) -> bytes:
@@ -140,73 +120,3 @@ def _restore_traces(
             raise ValueError("a trace is unsorted, or has work that is out of range")
         traces[index] = Trace(times, works, float(period), section.file)
     return traces
-
-
-def fingerprint(fleet: Fleet, policy: Policy) -> str:
-    """A digest of all that decides latency, so that any edit to it voids a certificate.
-
-    Power, addresses and the order of entries are left out. Certificates in users' files hold
-    this value, so what goes into it must never change.
-    """
-    applications = {a.name: _application_facts(a, fleet, policy) for a in fleet.applications}
-    servers = {
-        server.name: [
-            server.cores,
-            _floats([server.speed.min, server.switch_delay]),
-            _floats(policy.ladder_of(server.name)) if server.name in policy.speeds else None,
-            _objective_facts(fleet.objective_of(server)),
-        ]
-        for server in fleet.servers
-    }
-    return _digest([applications, servers])
-
-
-def power_fingerprint(fleet: Fleet, policy: Policy) -> str:
-    """A digest of the policy's stated power, and of all that decides its true power."""
-    curves = {server.name: _power_facts(server.power) for server in fleet.servers}
-    return _digest([fingerprint(fleet, policy), curves, float(policy.power or 0)])
-
-
-def _digest(facts: object) -> str:
-    return "sha256:" + hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
-
-
-def _power_facts(power: PowerFormula | PowerTable) -> list[object]:
-    if isinstance(power, PowerTable):
-        return [float(power.idle), *map(_floats, power.loaded)]
-    return [*_floats([power.base, power.coefficient, power.exponent])]
-
-
-def _application_facts(application: Application, fleet: Fleet, policy: Policy) -> list[object]:
-    shares = policy.routing.get(application.name, {})
-    sequence = policy.sequences.get(application.name)
-    traffic = application.traffic
-    return [
-        _trace_facts(traffic)
-        if isinstance(traffic, Trace)
-        else [_distribution_facts(traffic.interarrival), _distribution_facts(traffic.work)],
-        _objective_facts(application.slo),
-        [sequence, fleet.balancer_count(application.name)]
-        if sequence
-        else {server: float(share) for server, share in shares.items() if share > 0},
-    ]
-
-
-def _trace_facts(trace: Trace) -> list[object]:
-    digest = hashlib.sha256()
-    for values in (trace.times, trace.works):
-        digest.update(np.ascontiguousarray(values, dtype=_FLOAT).data)
-    return [digest.hexdigest(), float(trace.period)]
-
-
-def _distribution_facts(distribution: Distribution) -> list[object]:
-    return [distribution.kind, *_floats([distribution.mean, distribution.scv])]
-
-
-def _objective_facts(objective: Objective | None) -> list[float] | None:
-    return _floats([objective.threshold, objective.violation]) if objective else None
-
-
-def _floats(numbers: Iterable[float]) -> list[float]:
-    """JSON spells 5 and 5.0 differently."""
-    return [float(number) for number in numbers]

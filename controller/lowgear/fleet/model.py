@@ -1,9 +1,16 @@
-"""A fleet as the rest of Lowgear sees it: checked, with pools expanded and traces loaded."""
+"""A fleet as the rest of Lowgear sees it: checked, with pools expanded and traces loaded.
+
+To add a fact to a fleet, give one of these classes a field with a default, and give its section
+in `files/fleet_sections.py` a key of the same name. The field is then loaded, pushed to the
+controller, compared between servers and covered by certificates. If it cannot change latency,
+say what it does affect; see `Affects`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
 from typing import Literal
 
@@ -15,6 +22,24 @@ from lowgear.errors import InputError
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 DistributionKind = Literal["exponential", "lognormal", "gamma", "deterministic"]
+
+
+class Affects(IntEnum):
+    """What an edit to a field can change. Each level includes those before it.
+
+    A field that does not say counts as LATENCY, which errs on the safe side. A field never
+    affects more than the one that holds it: all within a server's `power` counts as POWER.
+    """
+
+    NOTHING = 0  # a name or an address, of which planning takes no notice
+    CHOICES = 1  # which policies may be chosen: servers that differ in it are planned apart
+    POWER = 2  # the power of a given policy: an edit voids the power that a policy file states
+    LATENCY = 3  # the latency of a given policy: an edit voids its certificate
+
+
+_NOTHING = {"affects": Affects.NOTHING}
+_CHOICES = {"affects": Affects.CHOICES}
+_POWER = {"affects": Affects.POWER}
 
 
 @dataclass(frozen=True)
@@ -43,7 +68,7 @@ class Trace:
     times: Floats
     works: Floats
     period: float
-    source: str = ""  # the file's name, for messages
+    source: str = field(default="", metadata=_NOTHING)  # the file's name, for messages
 
 
 @dataclass(frozen=True)
@@ -68,7 +93,7 @@ class Application:
     name: str
     traffic: Renewal | Trace
     slo: Objective | None = None
-    listen: Listener | None = None
+    listen: Listener | None = field(default=None, metadata=_NOTHING)
 
     @cached_property
     def rate(self) -> float:
@@ -112,11 +137,18 @@ class Application:
         return replace(self, traffic=replace(old, interarrival=gaps))
 
 
+def longest_period(applications: Iterable[Application]) -> float:
+    """How long one pass of their longest trace takes; 0 if none of them has a trace."""
+    periods = (a.traffic.period for a in applications if isinstance(a.traffic, Trace))
+    return max(periods, default=0.0)
+
+
 @dataclass(frozen=True)
 class SpeedRange:
     min: float
-    max: float
-    steps: tuple[float, ...] = ()  # ascending, from min to max; empty means any speed in range
+    max: float = field(metadata=_CHOICES)
+    # Ascending, from min to max. Empty means any speed in that range.
+    steps: tuple[float, ...] = field(default=(), metadata=_CHOICES)
 
 
 @dataclass(frozen=True)
@@ -134,15 +166,16 @@ class PowerTable:
 
 @dataclass(frozen=True)
 class Server:
-    name: str
+    name: str = field(metadata=_NOTHING)
     speed: SpeedRange
-    power: PowerFormula | PowerTable
-    applications: tuple[str, ...]
+    power: PowerFormula | PowerTable = field(metadata=_POWER)
+    applications: tuple[str, ...] = field(metadata=_CHOICES)
     cores: int = 1
     slo: Objective | None = None  # its own; Fleet.objective_of adds the fleet's default
     switch_delay: float = 0.0  # how long a rise in speed takes to come into force
-    address: str | None = None
-    ports: Mapping[str, int] = field(default_factory=dict, hash=False)  # else the listener's port
+    address: str | None = field(default=None, metadata=_NOTHING)
+    # By application. One that is left out uses its listener's port.
+    ports: Mapping[str, int] = field(default_factory=dict, hash=False, metadata=_NOTHING)
 
     @property
     def idle_power(self) -> float:
@@ -166,7 +199,7 @@ class Server:
 
 @dataclass(frozen=True)
 class Balancer:
-    name: str
+    name: str = field(metadata=_NOTHING)
     applications: tuple[str, ...]
 
 
@@ -197,7 +230,8 @@ class Fleet:
     servers: tuple[Server, ...]
     slo: Objective | None = None
     balancers: tuple[Balancer, ...] = ()
-    planning: Options = Options()  # for whatever a command or a caller leaves unsaid
+    # Used for any option that a command or a caller does not give.
+    planning: Options = field(default=Options(), metadata=_CHOICES)
 
     def objective_of(self, server: Server) -> Objective | None:
         return server.slo or self.slo

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal
 
-from lowgear.files.snapshot import fingerprint
+from lowgear.fleet.fingerprint import fingerprint
 from lowgear.fleet.model import Fleet, Objective
 from lowgear.fleet.policy import Check, Policy
 from lowgear.planning.power import utilisations

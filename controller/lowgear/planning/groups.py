@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from lowgear.fleet.facts import likeness
 from lowgear.fleet.model import Fleet, Floats, Ints, Server
 
 Group = tuple[Server, ...]
@@ -79,12 +80,6 @@ class GroupedFleet:
                 for group, application in zip(self.group, self.application, strict=True)
             ]
         )
-
-
-def likeness(fleet: Fleet, server: Server) -> tuple[object, ...]:
-    """All that planning knows of a server. Servers that agree in it are interchangeable."""
-    hardware = server.speed, server.power, server.cores, server.switch_delay
-    return *hardware, frozenset(server.applications), fleet.objective_of(server)
 
 
 def like_servers(fleet: Fleet) -> list[Group]:

@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 
 from lowgear.errors import InputError
-from lowgear.fleet.model import Fleet, Floats, Trace
+from lowgear.fleet.model import Fleet, Floats, longest_period
 from lowgear.simulation.totals import Totals
 from lowgear.simulation.traffic.sources import BLOCK, Seed, fleet_sources
 
@@ -80,8 +80,7 @@ def default_requests(fleet: Fleet) -> int:
 
 def requests_per_lap(fleet: Fleet) -> float:
     """The fleet's requests during one pass of its longest trace; 0 without a trace."""
-    periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
-    return max(periods, default=0.0) * sum(application.rate for application in fleet.applications)
+    return longest_period(fleet.applications) * sum(a.rate for a in fleet.applications)
 
 
 def run(fleet: Fleet, start: Callable[[Lane], Strategy], requests: int | None, seed: int) -> Totals:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from lowgear.cli.output import figure, print_long_table, say
+from lowgear.fleet.facts import likeness
 from lowgear.fleet.model import Fleet, Server
 from lowgear.fleet.policy import Certificate, Policy
 from lowgear.planning.baselines import full_speed
-from lowgear.planning.groups import likeness, shortlist
+from lowgear.planning.groups import shortlist
 from lowgear.planning.power import server_load_figures
 from lowgear.text import percent
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from lowgear.errors import PlanningError
-from lowgear.files.snapshot import fingerprint, power_fingerprint
+from lowgear.fleet.fingerprint import fingerprint, power_fingerprint
 from lowgear.fleet.model import Fleet, Floats, Trace
 from lowgear.fleet.policy import Certificate, Check, Policy
 from lowgear.planning.balance import balanced_shares

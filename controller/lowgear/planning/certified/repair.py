@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from lowgear.errors import PlanningError
-from lowgear.files.snapshot import fingerprint
+from lowgear.fleet.fingerprint import fingerprint
 from lowgear.fleet.model import Fleet, Server
 from lowgear.fleet.policy import Policy
 from lowgear.planning.balance import balanced_shares

@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from lowgear.errors import PlanningError
-from lowgear.fleet.model import Floats, Trace
+from lowgear.fleet.model import Floats, Trace, longest_period
 from lowgear.planning.certified import sequences
 from lowgear.planning.certified.objectives import Objectives
 from lowgear.planning.runners import Runner
@@ -103,7 +103,7 @@ class Stations:
         trials = {}
         for group, ladder in ladders.items():
             trial = self._trials(group, (ladder,), run)[0]
-            if period := _longest_period(trial.feeds):
+            if period := longest_period(feed.application for feed in trial.feeds):
                 windows = max(1, round(period / window))
                 laps = round(trial.batches * trial.batch_length / period)
                 trials[group] = [
@@ -128,7 +128,7 @@ class Stations:
         duration = run.requests[group] / sum(feed.rate for feed in feeds)
         lanes = 2 if run.requests[group] > LONG_RUN else 1
         batches, length = BATCHES, duration / BATCHES
-        if period := _longest_period(feeds):
+        if period := longest_period(feed.application for feed in feeds):
             _require_a_short_lap(feeds, period)
             # Batches of whole laps differ by chance alone, and not by their hour of the day.
             laps = max(run.fewest_laps, math.ceil(duration / period))
@@ -184,8 +184,3 @@ def _require_a_short_lap(feeds: Sequence[Feed], period: float) -> None:
             f"trace, and at most {LONGEST_LAP:.0g} can be planned for. Shorten that trace to its "
             "busiest part, or describe it by distributions."
         )
-
-
-def _longest_period(feeds: Sequence[Feed]) -> float:
-    traffic = [feed.application.traffic for feed in feeds]
-    return max((trace.period for trace in traffic if isinstance(trace, Trace)), default=0.0)

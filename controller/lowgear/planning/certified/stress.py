@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lowgear.fleet.model import Fleet, Floats, Trace
+from lowgear.fleet.model import Fleet, Floats, longest_period
 from lowgear.planning.certified.proof import Proof
 from lowgear.planning.certified.stations import Run
 
@@ -45,8 +45,7 @@ def traffic_limit(proof: Proof, run: Run) -> float:
 
 
 def window_length(fleet: Fleet) -> float | None:
-    periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
-    return max(periods) / WINDOWS if periods else None
+    return longest_period(fleet.applications) / WINDOWS or None
 
 
 def worst_windows(proof: Proof, run: Run, window: float) -> dict[int, float]:
