@@ -22,7 +22,8 @@ from lowgear_agent.balancer.health import HealthMonitor
 from lowgear_agent.balancer.options import RouterSettings, make_balancer, make_router
 from lowgear_agent.balancer.routers.loopback import LoopbackRouter
 from lowgear_agent.balancer.routes import Backend, Endpoint, Route
-from lowgear_agent.sockets import allow_many_sockets, reset
+from lowgear_agent.sockets import reset
+from lowgear_proto.file_limit import raise_file_limit
 from lowgear_proto.v1 import agent_pb2 as pb
 
 LOCALHOST = ip_address("127.0.0.1")
@@ -109,7 +110,7 @@ def proxy_row():
 
 async def health_row(count=2000, seconds=5):
     """On loopback this pays for the back ends' half of each handshake too."""
-    allow_many_sockets()
+    raise_file_limit()
     servers = [listen() for _ in range(count)]
     monitor = HealthMonitor()
     await monitor.watch({endpoint for _, endpoint in servers})

@@ -1,19 +1,13 @@
-"""The limit on open files, which a host of many CPUs can reach."""
+"""Say so when the agent has run out of open files, as it can on a host of many CPUs."""
 
 from __future__ import annotations
 
 import errno
-import resource
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from lowgear_agent.errors import AgentError
-
-
-def file_limit() -> int:
-    soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    return sys.maxsize if soft == resource.RLIM_INFINITY else soft
+from lowgear_proto.file_limit import file_limit
 
 
 def shortage(error: BaseException) -> str | None:

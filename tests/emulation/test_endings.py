@@ -36,7 +36,7 @@ def test_an_interrupt_cleans_up_before_it_exits(small, signal_number):
         ("store.db", "the controller"),
         ("--name=only", "the agent of only"),
         ("--name=balancer", "the agent of balancer"),
-        ("keeper", "its clean-up process"),
+        ("emulation.cleanup", "its clean-up process"),
     ],
 )
 def test_the_death_of_any_child_ends_the_rest(small, word, named):

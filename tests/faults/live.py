@@ -15,8 +15,8 @@ from lowgear.control.api.client import PushOptions, connect
 from lowgear.emulation import operator as steering
 from lowgear.emulation.host.cpufreq import Driver
 from lowgear.emulation.load import LoadGenerator, requests_of
-from lowgear.emulation.processes import lay_out
 from lowgear.emulation.sandbox import Program, open_sandbox
+from lowgear.emulation.topology import build_topology
 from lowgear.files.fleet_file import load_fleet
 from lowgear.files.policy_file import policy_to_json
 from lowgear.files.snapshot import dump_fleet
@@ -63,13 +63,13 @@ class LiveFleet:
         self.folder = sandbox.folder
         (self.folder / "fleet.yaml").write_text(FLEET)
         self.fleet = load_fleet(self.folder / "fleet.yaml")
-        self.layout = replace(lay_out(self.fleet, self.folder, time_scale=1.0), drain=1.0)
-        self.hosts = {host.server.name: host for host in self.layout.hosts}
-        self.cable = Cable(self.layout.address)
-        by_cable = replace(self.layout, address=self._call(self.cable.listen()))
+        self.topology = replace(build_topology(self.fleet, self.folder, time_scale=1.0), drain=1.0)
+        self.hosts = {host.server.name: host for host in self.topology.hosts}
+        self.cable = Cable(self.topology.address)
+        by_cable = replace(self.topology, address=self._call(self.cable.listen()))
         self.agents = by_cable.agents(guard="load")  # the default, since time is real here
         workers = {f"{name} worker": _worker(host) for name, host in self.hosts.items()}
-        self.programs = {"controller": self.layout.controller(), **self.agents, **workers}
+        self.programs = {"controller": self.topology.controller(), **self.agents, **workers}
         self.processes = {}
         self._seed = 0
 
@@ -101,7 +101,7 @@ class LiveFleet:
         return {agent.name for agent in self.status().agents if agent.guarding}
 
     def await_agents(self):
-        self._call(steering.await_agents(self.layout.address, self.agents))
+        self._call(steering.await_agents(self.topology.address, self.agents))
 
     def await_rest(self):
         def at_rest():
@@ -120,17 +120,17 @@ class LiveFleet:
         return self.ask(lambda client: client.push(*documents, PushOptions(force=True))).revision
 
     def roll_out(self, pushed):
-        return self._call(steering.push(self.layout.address, self.fleet, pushed))
+        return self._call(steering.push(self.topology.address, self.fleet, pushed))
 
     def ask(self, question):
         async def asking():
-            async with connect(self.layout.address) as client:
+            async with connect(self.topology.address) as client:
                 return await question(client)
 
         return self._call(asking())
 
     def command(self, *words):
-        words = [sys.executable, "-m", "lowgear.cli", *words, "--controller", self.layout.address]
+        words = [sys.executable, "-m", "lowgear.cli", *words, "--controller", self.topology.address]
         return subprocess.run(words, capture_output=True, text=True)
 
     def state_folder(self, name):
@@ -154,7 +154,7 @@ class LiveFleet:
     def traffic(self):
         """Send the fleet's own rate of requests. Afterwards, every one of them has ended."""
         self._seed += 1
-        traffic = Traffic(self.fleet, self.layout, self._seed)
+        traffic = Traffic(self.fleet, self.topology, self._seed)
         sending = asyncio.run_coroutine_threadsafe(traffic.send(), self._traffic_loop)
         try:
             yield traffic
@@ -169,12 +169,12 @@ class LiveFleet:
 class Traffic:
     """Open-loop, but a starved machine skips requests: catching up would starve it for good."""
 
-    def __init__(self, fleet, layout, seed):
+    def __init__(self, fleet, topology, seed):
         self.responses = []
         self.stopping = False
         requests = _timely(requests_of(fleet, seed, start=time.monotonic()))
         record = self.responses.append
-        self._load = LoadGenerator(requests, layout.entrances(), WallClock(), record, timeout=30)
+        self._load = LoadGenerator(requests, topology.entrances(), WallClock(), record, timeout=30)
 
     async def send(self):
         while not self.stopping or self._load.unanswered:

@@ -16,7 +16,7 @@ from lowgear_agent.balancer.routes import Endpoint, Placement, Route
 from lowgear_agent.balancer.shares import cut_off, without_dead
 from lowgear_agent.balancer.validation import read_routes
 from lowgear_agent.errors import AgentError, Rejected
-from lowgear_agent.sockets import allow_many_sockets
+from lowgear_proto.file_limit import raise_file_limit
 from lowgear_proto.v1 import agent_pb2 as pb
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ class BalancerRole:
         self._maintain_at = 0.0
 
     async def start(self) -> None:
-        allow_many_sockets()
+        raise_file_limit()
         await self._router.start()
         self._checks = asyncio.create_task(self._health.run())
 

@@ -9,8 +9,8 @@ import click
 from lowgear_agent.cli.hardware import measure, probe
 from lowgear_agent.cli.run import restore, run
 from lowgear_agent.errors import AgentError
-from lowgear_agent.logs import printable
 from lowgear_proto.errors import ChannelError
+from lowgear_proto.logs import escaped
 
 
 class _Commands(click.Group):
@@ -18,7 +18,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except (AgentError, ChannelError) as error:
-            raise click.ClickException(printable(str(error))) from error
+            raise click.ClickException(escaped(str(error))) from error
 
 
 @click.group(

@@ -20,9 +20,9 @@ from lowgear_agent.cli.options import (
 )
 from lowgear_agent.errors import AgentError
 from lowgear_agent.host.sysfs import Machine, name_cpus
-from lowgear_agent.logs import printable
 from lowgear_agent.open_files import naming_shortage
 from lowgear_agent.state import holding
+from lowgear_proto.logs import escaped
 
 if TYPE_CHECKING:
     from lowgear_agent.host.measure import PowerMeasurements
@@ -54,7 +54,7 @@ def probe(name: str, cpus: frozenset[int] | None, machine: Machine, as_json: boo
             lines.append(f"Energy: RAPL, from {', '.join(findings.energy_zones)}")
         lines += [f"Note: {note}" for note in findings.notes]
         lines += [f"In the way: {obstacle}" for obstacle in findings.obstacles]
-        click.echo("\n".join(map(printable, lines)))
+        click.echo("\n".join(map(escaped, lines)))
         if findings.groups:
             click.echo(f"\nFor `servers` in the fleet file:\n\n{fleet_entry(findings.groups)}")
     sys.exit(1 if findings.obstacles else 0)

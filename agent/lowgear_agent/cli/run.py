@@ -28,10 +28,10 @@ from lowgear_agent.cli.options import (
 )
 from lowgear_agent.client import DEFAULT_SOCKET
 from lowgear_agent.host.sysfs import Machine
-from lowgear_agent.logs import log_to_stderr, printable
 from lowgear_agent.server.activity import Activity
 from lowgear_agent.state import holding
 from lowgear_proto.address import DEFAULT_CONTROLLER, Address
+from lowgear_proto.logs import escaped, log_to_stderr
 
 if TYPE_CHECKING:
     from lowgear_agent.role import Role
@@ -138,7 +138,7 @@ def run(
             paced=not emulated,
         )
         part = ServerRole(settings, state_dir=state_dir, dry_run=dry_run)
-    log_to_stderr()
+    log_to_stderr("lowgear_agent")
     with nullcontext() if dry_run else holding(state_dir):
         agent = Agent(Identity(name, role), part, state_dir, dry_run=dry_run)
         asyncio.run(serve(agent, dialled, metrics_address))
@@ -174,6 +174,6 @@ def restore(state_dir: Path, dry_run: bool, as_json: bool) -> None:
     elif undone:
         click.echo("Would undo:" if dry_run else "Undone:")
         for line in undone:
-            click.echo(f"  {printable(line)}")
+            click.echo(f"  {escaped(line)}")
     else:
-        click.echo(f"Nothing to restore: {printable(str(state_dir))} records no change.")
+        click.echo(f"Nothing to restore: {escaped(str(state_dir))} records no change.")

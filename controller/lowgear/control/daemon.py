@@ -5,9 +5,8 @@ from __future__ import annotations
 import asyncio
 import gc
 import logging
-import resource
 import signal
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 
@@ -27,6 +26,7 @@ from lowgear.control.runner import RolloutRunner
 from lowgear.control.store.sqlite import Store
 from lowgear_proto.address import Address
 from lowgear_proto.channel import open_server
+from lowgear_proto.file_limit import raise_file_limit
 from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import agent_pb2, agent_pb2_grpc, operator_pb2, operator_pb2_grpc
 
@@ -45,7 +45,7 @@ async def serve(
     allow_plaintext: bool,
     metrics: Address | None,
 ) -> None:
-    _allow_many_connections()
+    raise_file_limit()  # each agent takes one
     gc.set_threshold(50_000)  # or a large rollout spends much of its time tracing live streams
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -99,10 +99,3 @@ def _log_start(runner: RolloutRunner, address: Address, tls: TlsFiles | None) ->
         log.info("%s holds no policy yet; waiting for a push", runner.store.path)
     else:
         log_step(runner.state)
-
-
-def _allow_many_connections() -> None:
-    """Each agent takes a descriptor, and the usual soft limit is 1,024."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):  # macOS has a lower limit than the one that it states
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 2**16)), hard))

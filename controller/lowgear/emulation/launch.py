@@ -7,15 +7,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from lowgear.emulation.interrupts import Interrupts, taking_interrupts
-from lowgear.emulation.processes import Processes, lay_out
 from lowgear.emulation.sandbox import Sandbox, open_sandbox
+from lowgear.emulation.topology import Topology, build_topology
 from lowgear.fleet.model import Fleet
 
 
 @dataclass(frozen=True)
 class Emulation:
     fleet: Fleet
-    layout: Processes
+    topology: Topology
     sandbox: Sandbox
     interrupts: Interrupts
 
@@ -29,7 +29,7 @@ class Emulation:
 def launch(fleet: Fleet, time_scale: float) -> Iterator[Emulation]:
     """Start the controller and the agents, without waiting for them."""
     with taking_interrupts() as interrupts, open_sandbox() as sandbox:
-        layout = lay_out(fleet, sandbox.folder, time_scale)
-        for program in (layout.controller(), *layout.agents().values()):
+        topology = build_topology(fleet, sandbox.folder, time_scale)
+        for program in (topology.controller(), *topology.agents().values()):
             sandbox.start(program)
-        yield Emulation(fleet, layout, sandbox, interrupts)
+        yield Emulation(fleet, topology, sandbox, interrupts)

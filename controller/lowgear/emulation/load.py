@@ -13,7 +13,7 @@ from lowgear.emulation.host import protocol as wire
 from lowgear.fleet.model import Fleet
 from lowgear.simulation.traffic.sources import request_stream
 
-# Each takes two files here and two in a router; sandbox.OPEN_FILES leaves room for them.
+# Each takes two files here and two in a router; a Mac allows a process 10,240.
 MAX_UNANSWERED = 4000
 
 

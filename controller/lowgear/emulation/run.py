@@ -32,7 +32,7 @@ def run(emulation: Emulation, policy: Policy, traffic: Traffic) -> Result:
 
 
 async def _run(emulation: Emulation, policy: Policy, traffic: Traffic) -> Result:
-    async with open_testbed(emulation.fleet, emulation.layout) as testbed:
+    async with open_testbed(emulation.fleet, emulation.topology) as testbed:
         job = _push_and_send(emulation, testbed, policy, traffic)
         return await alongside(job, testbed.tick_for_ever(), _supervise(emulation))
 
@@ -40,8 +40,8 @@ async def _run(emulation: Emulation, policy: Policy, traffic: Traffic) -> Result
 async def _push_and_send(
     emulation: Emulation, testbed: Testbed, policy: Policy, traffic: Traffic
 ) -> Result:
-    address = emulation.layout.address
-    await steering.await_agents(address, emulation.layout.agents())
+    address = emulation.topology.address
+    await steering.await_agents(address, emulation.topology.agents())
     revision = await steering.push(address, emulation.fleet, policy)
     traffic.on_start()
     notes: set[str] = set()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import resource
 import secrets
 import signal
 import subprocess
@@ -16,8 +15,8 @@ from pathlib import Path
 
 from lowgear.emulation.cleanup import sweep
 from lowgear.errors import LowgearError
+from lowgear_proto.file_limit import raise_file_limit
 
-OPEN_FILES = 10_240  # the most that a Mac allows; its default is 256
 MAX_FOLDER_BYTES = 80  # a Mac allows 103 for the path of a Unix socket
 # Settings that are meant for the operator's real fleet.
 _NOT_INHERITED = {"LOWGEAR_CONTROLLER", "LOWGEAR_CA", "LOWGEAR_CERT", "LOWGEAR_KEY"}
@@ -87,7 +86,7 @@ class Sandbox:
 @contextmanager
 def open_sandbox() -> Iterator[Sandbox]:
     """The keeper starts before the folder exists, so that there is never anything unguarded."""
-    _allow_open_files()
+    raise_file_limit()
     folder = _name_folder()
     keeper = subprocess.Popen(
         _python("lowgear.emulation.cleanup", str(folder)),
@@ -113,10 +112,3 @@ def _name_folder() -> Path:
     name = f"lowgear-{secrets.token_hex(5)}"
     folder = Path(tempfile.gettempdir(), name)
     return folder if len(bytes(folder)) <= MAX_FOLDER_BYTES else Path("/tmp", name)
-
-
-def _allow_open_files() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = OPEN_FILES if hard == resource.RLIM_INFINITY else min(OPEN_FILES, hard)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

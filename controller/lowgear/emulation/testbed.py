@@ -15,9 +15,9 @@ from lowgear.emulation.host.cpu import CpuUsage
 from lowgear.emulation.host.service import Service, serving
 from lowgear.emulation.late_counts import Count, LateCounts
 from lowgear.emulation.load import LoadGenerator, requests_of
-from lowgear.emulation.processes import Processes
 from lowgear.emulation.result import Observations
 from lowgear.emulation.sizing import longest_threshold
+from lowgear.emulation.topology import Topology
 from lowgear.fleet.model import Fleet
 
 T = TypeVar("T")
@@ -39,10 +39,10 @@ class Progress:
 
 class Testbed:
     def __init__(
-        self, fleet: Fleet, layout: Processes, clock: Clock, workers: Mapping[str, Service]
+        self, fleet: Fleet, topology: Topology, clock: Clock, workers: Mapping[str, Service]
     ):
         self._fleet = fleet
-        self._layout = layout
+        self._layout = topology
         self._clock = clock
         self._workers = workers
         self._tally = LateCounts(fleet)
@@ -115,11 +115,11 @@ async def alongside(job: Coroutine[None, None, T], *chores: Coroutine[None, None
 
 
 @asynccontextmanager
-async def open_testbed(fleet: Fleet, layout: Processes) -> AsyncIterator[Testbed]:
-    clock = Clock(layout.time_scale)
+async def open_testbed(fleet: Fleet, topology: Topology) -> AsyncIterator[Testbed]:
+    clock = Clock(topology.time_scale)
     async with AsyncExitStack() as stack:
         workers = {
             host.server.name: await stack.enter_async_context(serving(host, clock))
-            for host in layout.hosts
+            for host in topology.hosts
         }
-        yield Testbed(fleet, layout, clock, workers)
+        yield Testbed(fleet, topology, clock, workers)

@@ -9,8 +9,8 @@ import pytest
 from lowgear.emulation.clock import Clock
 from lowgear.emulation.host.cpufreq import POLICY, Driver, build_tree
 from lowgear.emulation.host.service import serving
-from lowgear.emulation.processes import EmulatedHost, free_ports
 from lowgear.emulation.sandbox import open_sandbox
+from lowgear.emulation.topology import EmulatedHost, free_ports
 from tests.builders import server
 
 

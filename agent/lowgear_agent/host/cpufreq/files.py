@@ -10,9 +10,9 @@ from pathlib import Path
 
 from lowgear_agent.errors import AgentError
 from lowgear_agent.host.sysfs import read
-from lowgear_agent.open_files import file_limit, naming_shortage
-from lowgear_agent.sockets import allow_many_sockets
+from lowgear_agent.open_files import naming_shortage
 from lowgear_agent.state import lock_directory
+from lowgear_proto.file_limit import file_limit, raise_file_limit
 
 GOVERNOR = "scaling_governor"
 MIN = "scaling_min_freq"
@@ -92,7 +92,7 @@ class Claims:
     """The policies that this process holds."""
 
     def __init__(self, *, dry_run: bool) -> None:
-        allow_many_sockets()
+        raise_file_limit()
         self.dry_run = dry_run
         self._held: dict[Path, PolicyFiles] = {}
 

@@ -72,9 +72,9 @@ def controller(
 
     from lowgear.control.daemon import serve
     from lowgear.control.revisions.addresses import EmulatedAddresses, RealAddresses
-    from lowgear.control.rollout.step_log import log_to_stderr
+    from lowgear_proto.logs import log_to_stderr
 
-    log_to_stderr()
+    log_to_stderr("lowgear", utc=True)
     asyncio.run(
         serve(
             listen,

@@ -69,12 +69,12 @@ def _figure(value: float | None) -> str:
 
 def invite(emulation: Emulation) -> None:
     """Print commands that work as they stand, with a second policy to push."""
-    other = emulation.layout.folder / "full-speed.json"
+    other = emulation.topology.folder / "full-speed.json"
     save_policy(full_speed(emulation.fleet), other)
-    lines = [f"The emulation is running, with its logs in {emulation.layout.folder}."]
+    lines = [f"The emulation is running, with its logs in {emulation.topology.folder}."]
     lines += ["In another terminal, try:", ""]
     for command in (["status"], ["push", str(other)], ["rollback"]):
-        words = [*_own_command(), *command, "--controller", emulation.layout.address]
+        words = [*_own_command(), *command, "--controller", emulation.topology.address]
         lines.append(f"  {shlex.join(words)}")
     lines += ["", "`push` also takes your own policy, or the fleet file. Ctrl-C ends the run.", ""]
     say("\n".join(lines), stderr=True)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import logging
-import time
 
 from lowgear.control.rollout.steps import Rollout, Step
-from lowgear.text import escaped, listed
+from lowgear.text import listed
 
 log = logging.getLogger(__name__)
 
@@ -16,21 +15,6 @@ PURPOSES = {
     Step.DRAIN: "requests on the old routes finish",
     Step.LOWER: "servers go to their planned speeds",
 }
-
-
-class _OneLine(logging.Formatter):
-    """Names and reasons come from others, and must not forge a line or drive a terminal."""
-
-    def formatMessage(self, record: logging.LogRecord) -> str:
-        stamp = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(record.created))
-        text = escaped(record.message)
-        return f"{stamp}.{int(record.msecs):03d}Z {record.levelname} {text}"
-
-
-def log_to_stderr() -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_OneLine())
-    logging.basicConfig(level=logging.INFO, handlers=[handler])
 
 
 def log_transition(old: Rollout, new: Rollout) -> None:

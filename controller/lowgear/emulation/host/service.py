@@ -14,7 +14,7 @@ from lowgear.emulation.clock import Clock
 from lowgear.emulation.host import protocol as wire
 from lowgear.emulation.host.cpu import CpuUsage, EmulatedCpu
 from lowgear.emulation.host.cpufreq import Driver
-from lowgear.emulation.processes import EmulatedHost
+from lowgear.emulation.topology import EmulatedHost
 
 # Real seconds.
 REPEAT = 0.5  # between datagrams, when the count does not change

@@ -45,7 +45,7 @@ class EmulatedBalancer:
 
 
 @dataclass(frozen=True)
-class Processes:
+class Topology:
     folder: Path
     time_scale: float
     drain: float  # real seconds that a rollout leaves for the old routes' requests
@@ -85,7 +85,7 @@ class Processes:
         return Program(f"the agent of {name}", "lowgear_agent", arguments, folder / "agent.log")
 
 
-def lay_out(fleet: Fleet, folder: Path, time_scale: float) -> Processes:
+def build_topology(fleet: Fleet, folder: Path, time_scale: float) -> Topology:
     """Choose ports, and write the hosts' trees and the controller's map of addresses."""
     ports = free_ports()
     # Folders are numbered, since a name may be too long for a socket's path.
@@ -110,7 +110,7 @@ def lay_out(fleet: Fleet, folder: Path, time_scale: float) -> Processes:
     }
     (folder / "emulation.json").write_text(json.dumps(addresses))
     drain = min(2 * longest_threshold(fleet) * time_scale, _LONGEST_DRAIN)
-    return Processes(folder, time_scale, drain, f"{LOOPBACK}:{next(ports)}", hosts, routers)
+    return Topology(folder, time_scale, drain, f"{LOOPBACK}:{next(ports)}", hosts, routers)
 
 
 def _balancers(fleet: Fleet) -> tuple[Balancer, ...]:
