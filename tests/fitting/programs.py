@@ -200,6 +200,7 @@ ZONED = [
     ),
     _prefix("rfc5424", '<134>1 {0:%Y-%m-%dT%H:%M:%S.%f}Z lb web 8 - [a@1 b="c\\]"] '),
     _prefix("short_iso", "{0:%Y-%m-%dT%H:%M:%S.%f%z} lb web[8]: "),
+    _prefix("varying_pid", "{0:%Y-%m-%dT%H:%M:%S.%f}Z lb web[{0.microsecond}]: "),
     _prefix("short_unix", "{1:.6f} lb web[8]: "),
     _prefix("kubectl", "[pod/web-1/web] {0:%Y-%m-%dT%H:%M:%S.%f}123Z "),
 ]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -69,9 +68,11 @@ def _write_trace(application: FittedApplication, path: Path) -> None:
         stream.write("time_us,work\n")
         for start in range(0, len(application.times), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            times, works = application.times[rows].astype(np.int64), application.works[rows]
-            cells = tuple(chain.from_iterable(zip(times.tolist(), works.tolist(), strict=True)))
-            stream.write("%d,%.6g\n" * len(times) % cells)
+            times = application.times[rows].astype(np.int64)
+            # Most logs round their durations, so there are far fewer to spell than rows.
+            works, codes = np.unique(application.works[rows], return_inverse=True)
+            spellings = np.array([f"%d,{work:.6g}\n" for work in works.tolist()], object)
+            stream.write("".join(spellings[codes].tolist()) % tuple(times.tolist()))
 
 
 def _keys(distribution: Distribution) -> dict[str, str | float]:

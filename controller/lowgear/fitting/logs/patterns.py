@@ -52,4 +52,4 @@ class PatternRows:
 def match_all(pattern: str, texts: Sequence[str]) -> list[re.Match[str] | None]:
     if IN_QUOTES in pattern and "\\" not in "".join(texts):
         pattern = pattern.replace(IN_QUOTES, _UP_TO_A_QUOTE)  # the same here, and quicker
-    return list(map(re.compile(pattern).match, texts))
+    return list(map(re.compile(pattern, re.ASCII).match, texts))

@@ -107,4 +107,10 @@ def _values(records: list[Any], keys: _Keys) -> list[Any]:
 
 
 def _cells(values: list[Any]) -> list[str]:
+    kinds = set(map(type, values))
+    if kinds == {str}:
+        return values
+    if kinds == {int}:  # such as statuses, of which there are few
+        spelt = {value: str(value) for value in set(values)}
+        return list(map(spelt.__getitem__, values))
     return ["" if value is None else f"{value}" for value in values]

@@ -15,11 +15,11 @@ _START = r"[^\[]*+.*?\[(?=\d\d/)"
 # server's own time, which leaves out slow clients and HAProxy's queue. It is -1 with no answer.
 _HTTP = PatternRows(
     (
-        rf"{_START}(?P<request_date>[^\] ]++)\] ",
-        r"(?P<frontend>[^ ~]++)~? (?P<backend>[^ /]++)/(?P<server>[^ ]++) ",
-        r"[^ /]++/[^ /]++/[^ /]++/(?P<Tr>[-\d]++)/(?P<Ta>[+\d]++) (?P<status>[-\d]++) ",
+        rf"{_START}(?P<request_date>[^\]]++)\] ",
+        r"(?P<frontend>[^ ~]++)~?+ (?P<backend>[^ /]++)/(?P<server>[^ ]++) ",
+        r"[-0-9]++/[-0-9]++/[-0-9]++/(?P<Tr>[-0-9]++)/(?P<Ta>[+0-9]++) (?P<status>[-0-9]++) ",
         r"[^ ]++ [^ ]++ [^ ]++ (?P<termination_state>[^ ]++) ",
-        r'[^"]*+"(?P<method>[^ "]*+) ?(?P<path>[^ "]*+)',
+        r'[^"]*+"(?P<method>[^ "]*+) ?+(?P<path>[^ "]*+)',
     ),
     "HAProxy's HTTP log format",
 )

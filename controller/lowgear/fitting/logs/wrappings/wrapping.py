@@ -11,6 +11,7 @@ from lowgear.fitting.logs.lines import Lines, Stamps
 from lowgear.fleet.model import Floats
 
 ISO_TIME = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d[.,]?\d*+(?:Z|[-+]\d\d:?\d\d| UTC|)"
+_TO_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 # No format reads this, so it is counted as skipped. The fragment itself might be misread.
 _UNFINISHED = "(a line whose end is missing)"
 
@@ -36,15 +37,27 @@ def prefix(
     name: str, pattern: str, stamps: Callable[[list[str]], Stamps | None] = dated
 ) -> Wrapping:
     """A wrapping that starts each line. The pattern's one group is its stamp, and may be empty."""
-    match = re.compile(pattern).match
+    match = re.compile(pattern, re.ASCII).match
 
     def unwrap(batches: Iterable[Lines]) -> Iterator[Lines]:
         for lines in batches:
-            found = list(map(match, lines.texts))
-            texts = [t[m.end() :] if m else t for m, t in zip(found, lines.texts, strict=True)]
-            yield lines.unwrapped(texts, stamps([m[1] if m else "" for m in found]))
+            first = match(lines.texts[0])
+            if first and _start_alike(lines.texts, first.end()):
+                (start, stop), end = first.span(1), first.end()
+                texts, cells = [t[end:] for t in lines.texts], [t[start:stop] for t in lines.texts]
+            else:
+                found = list(map(match, lines.texts))
+                texts = [t[m.end() :] if m else t for m, t in zip(found, lines.texts, strict=True)]
+                cells = [m[1] if m else "" for m in found]
+            yield lines.unwrapped(texts, stamps(cells))
 
     return Wrapping(name, lambda text: bool(match(text)), unwrap)
+
+
+def _start_alike(texts: Sequence[str], length: int) -> bool:
+    """Whether the starts differ only in digits. That is far quicker to tell than to match each."""
+    starts = "".join([text[:length] for text in texts]).encode().translate(_TO_ZEROS)
+    return starts == texts[0][:length].encode().translate(_TO_ZEROS) * len(texts)
 
 
 class Fragments:
