@@ -1,1 +1,1 @@
-"""The planner with the simulator in the loop. docs/reference/planning.md describes the method."""
+"""The planner with the simulator in the loop. docs/internals/method.md describes the method."""
