@@ -14,9 +14,9 @@ def balanced_shares(grouped: GroupedFleet) -> Floats:
     _require_hosts(grouped)
     shares = grouped.normalised(grouped.capacity[grouped.group])
     for _ in range(200):  # proportional fitting, which also evens out the other servers
-        utilisation = grouped.by_group(shares * grouped.load) / grouped.capacity
+        utilisation = grouped.utilisation(shares)
         shares = grouped.normalised(shares / np.maximum(utilisation[grouped.group], 1e-300))
-    if (grouped.by_group(shares * grouped.load) / grouped.capacity).max() < 0.95:
+    if grouped.utilisation(shares).max() < 0.95:
         return shares
     from lowgear.planning.feasibility import least_loading_shares  # imports SciPy
 

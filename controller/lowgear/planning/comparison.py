@@ -9,13 +9,11 @@ from lowgear.errors import InputError, PlanningError
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Options, Policy
 from lowgear.planning.baselines import full_speed
-from lowgear.planning.certified.planner import plan_equal_shares, working_groups
-from lowgear.planning.certified.search import Job
-from lowgear.planning.certified.sizing import Sizing
+from lowgear.planning.certified.planner import job_for, plan_equal_shares
 from lowgear.planning.floor import floor_power
 from lowgear.planning.planner import plan, require_an_objective
 from lowgear.planning.progress import Progress, between
-from lowgear.planning.runners import Threads
+from lowgear.planning.runners import run_in_threads
 from lowgear.simulation.balancing.prices import simulate_dynamic
 from lowgear.simulation.outcome import Outcome
 from lowgear.simulation.schedule import default_requests
@@ -36,7 +34,7 @@ def compare_strategies(
     at_full_speed = full_speed(fleet)  # an overloaded fleet is refused here, once
     count = requests or default_requests(fleet)
     plain = Options(headroom=fleet.planning.headroom)
-    job = Job(plain, seed, Sizing(effort, len(working_groups(fleet))), Threads())
+    job = job_for(fleet, plain, seed, effort, run_in_threads)
 
     def run(policy: Policy) -> Outcome:
         return simulate(fleet, policy, requests=count, seed=seed)

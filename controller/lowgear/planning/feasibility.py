@@ -12,6 +12,7 @@ from scipy.special import gammaincc, ndtr
 from lowgear.errors import InfeasibleError
 from lowgear.fleet.model import Application, Floats, Ints, Objective, Trace
 from lowgear.planning.groups import GroupedFleet, shortlist
+from lowgear.planning.objectives import APPLICATION, SERVER, Objectives
 
 
 def least_loading_shares(grouped: GroupedFleet) -> Floats:
@@ -24,33 +25,20 @@ def least_loading_shares(grouped: GroupedFleet) -> Floats:
 
 def require_reachable_objectives(grouped: GroupedFleet) -> None:
     """Refuse a fleet whose requests are too often late even alone on a server at full speed."""
-    fleet, edges = grouped.fleet, np.arange(len(grouped.group))
-    server_slos = [fleet.objective_of(server) for server in grouped.servers]
-    application_slos = [application.slo for application in fleet.applications]
-    on_server = _late_alone(grouped, [server_slos[group] for group in grouped.group])
-    on_application = _late_alone(grouped, [application_slos[i] for i in grouped.application])
-    if max(on_server.max(), on_application.max()) < 1:
+    objectives, edges = Objectives(grouped), np.arange(len(grouped.group))
+    late = _late_alone(objectives)
+    if late.max() < 1:
         return
-    # Each row is positive where its objective is missed.
-    request_share = grouped.rate / grouped.by_group(grouped.rate)[grouped.group]
-    rows = sparse.vstack(
-        [
-            sparse.coo_array((request_share * (on_server - 1), (grouped.group, edges))),
-            sparse.coo_array((on_application - 1, (grouped.application, edges))),
-        ]
-    )
+    # A row for each objective, which is positive where that objective is missed.
+    excess = objectives.weights(np.ones(len(edges))) * (late - 1)
+    rows = sparse.coo_array((excess.ravel(), (objectives.of_edge.ravel(), np.repeat(edges, 2))))
     _, worst, blame = _minimise_worst(grouped, rows, within_capacity=True)
     if worst > 1e-7:
-        groups = len(grouped.groups)
-        excess = np.maximum(
-            np.where(blame[grouped.group] > 1e-9, on_server, 0),
-            np.where(blame[groups + grouped.application] > 1e-9, on_application, 0),
-        )
-        edge = int(np.argmin(np.where(excess > 1, excess, np.inf)))  # the easiest to mend
-        own = excess[edge] == on_application[edge]
-        slo = (
-            application_slos[grouped.application[edge]] if own else server_slos[grouped.group[edge]]
-        )
+        blamed = np.where(blame[objectives.of_edge] > 1e-9, late, 0)
+        worse = blamed.max(axis=1)
+        edge = int(np.argmin(np.where(worse > 1, worse, np.inf)))  # the easiest to mend
+        column = APPLICATION if worse[edge] == late[edge, APPLICATION] else SERVER
+        slo = objectives.slos[objectives.of_edge[edge, column]]
         assert slo is not None
         raise InfeasibleError(_too_slow(grouped, edge, slo))
 
@@ -68,17 +56,14 @@ def share_at_least(application: Application, work: float) -> float:
     return float(gammaincc(1 / scv, work / (mean * scv)))
 
 
-def _late_alone(grouped: GroupedFleet, objectives: list[Objective | None]) -> Floats:
-    """Each edge's late share without any waiting, as a multiple of what is allowed."""
-    applications = grouped.fleet.applications
-    return np.array(
-        [
-            share_at_least(applications[i], slo.threshold * grouped.max_speed[g]) / slo.violation
-            if slo
-            else 0.0
-            for g, i, slo in zip(grouped.group, grouped.application, objectives, strict=True)
-        ]
-    )
+def _late_alone(objectives: Objectives) -> Floats:
+    """By edge and column: the late share without any waiting, as a multiple of what is allowed."""
+    grouped, late = objectives.grouped, np.zeros_like(objectives.thresholds)
+    work = objectives.thresholds * grouped.max_speed[grouped.group, None]
+    for edge, column in np.argwhere(objectives.stated[objectives.of_edge]):
+        application = grouped.fleet.applications[grouped.application[edge]]
+        late[edge, column] = share_at_least(application, work[edge, column])
+    return np.asarray(late / objectives.allowed[objectives.of_edge])
 
 
 def _utilisation_rows(grouped: GroupedFleet) -> sparse.coo_array:

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from lowgear.fleet.model import Fleet, Floats, Ints, PowerTable
+from lowgear.fleet.model import Fleet, Floats, Ints
 from lowgear.planning.groups import GroupedFleet, like_servers
+from lowgear.planning.power import with_corners
 
 
 def floor_power(fleet: Fleet) -> float:
@@ -18,13 +19,10 @@ def floor_power(fleet: Fleet) -> float:
     grouped = GroupedFleet(fleet, like_servers(fleet))
     groups, edges = len(grouped.groups), len(grouped.group)
     points = 200 if groups <= 100 else 30
-    speeds = [np.geomspace(s.speed.min, s.speed.max, points) for s in grouped.servers]
-    for index, server in enumerate(grouped.servers):
-        corners = (
-            [x for x, _ in server.power.loaded] if isinstance(server.power, PowerTable) else []
-        )
-        smooth = np.clip(np.append(speeds[index], corners), server.speed.min, server.speed.max)
-        speeds[index] = np.array(server.speed.steps) if server.speed.steps else smooth
+    speeds = [
+        np.array(s.speed.steps or with_corners(s, np.geomspace(s.speed.min, s.speed.max, points)))
+        for s in grouped.servers
+    ]
     owner = np.repeat(np.arange(groups), [len(own) for own in speeds])
     extra = [
         s.loaded_power(own) - s.idle_power for s, own in zip(grouped.servers, speeds, strict=True)

@@ -10,7 +10,7 @@ from lowgear.fleet.facts import likeness
 from lowgear.fleet.model import Fleet, Floats, Ints, Server
 
 Group = tuple[Server, ...]
-Routing = dict[str, dict[str, float]]
+Routing = Mapping[str, Mapping[str, float]]  # shares by application and server
 
 
 class GroupedFleet:
@@ -41,6 +41,7 @@ class GroupedFleet:
             self.application
         ].T.copy()
         self.load: Floats = self.rate * self.mean_work
+        self.second_moment = self.load * self.mean_work * (1 + self.work_scv)  # λ·E[work²]
 
     def edges_of(self, group: int) -> slice:
         return slice(self.first_edge[group], self.first_edge[group + 1])
@@ -55,6 +56,16 @@ class GroupedFleet:
         """The work per unit of time that one member of each group is offered."""
         return np.asarray(self.by_group(shares * self.load) / self.count)
 
+    def utilisation(self, shares: Floats) -> Floats:
+        """By group, at full speed."""
+        return np.asarray(self.by_group(shares * self.load) / self.capacity)
+
+    def part_of_group(self, values: Floats) -> Floats:
+        """Each edge's value over its group's total."""
+        return np.asarray(
+            values / np.maximum(self.by_group(values), np.finfo(float).tiny)[self.group]
+        )
+
     def normalised(self, weights: Floats) -> Floats:
         """The shares that are proportional to `weights` within each application."""
         totals = np.maximum(self.by_application(weights), np.finfo(float).tiny)
@@ -64,7 +75,7 @@ class GroupedFleet:
         return self.normalised(self.count[self.group])
 
     def routing(self, shares: Floats) -> Routing:
-        routing: Routing = {application.name: {} for application in self.fleet.applications}
+        routing: dict[str, dict[str, float]] = {a.name: {} for a in self.fleet.applications}
         each = (shares / self.count[self.group]).tolist()
         for group, application, share in zip(self.group, self.application, each, strict=True):
             if share > 0:
@@ -72,7 +83,7 @@ class GroupedFleet:
                 row.update((server.name, share) for server in self.groups[group])
         return routing
 
-    def shares_of(self, routing: Mapping[str, Mapping[str, float]]) -> Floats:
+    def shares_of(self, routing: Routing) -> Floats:
         rows = [routing.get(application.name, {}) for application in self.fleet.applications]
         return np.array(
             [

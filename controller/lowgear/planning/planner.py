@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Literal
 
 from threadpoolctl import threadpool_limits
@@ -15,7 +14,7 @@ from lowgear.files import limits
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Options, Policy
 from lowgear.planning.m2.planner import plan_m2
-from lowgear.planning.progress import Progress, between, quietly
+from lowgear.planning.progress import Progress, quietly
 
 Method = Literal["certified", "m2"]
 Solver = Literal["auto", "scipy", "ipopt"]
@@ -53,9 +52,13 @@ def plan(
     with threadpool_limits(1), _blaming(options.headroom):
         if method == "m2":
             return plan_m2(fleet, solver, options.headroom, progress or quietly)
-        return _certified(
-            fleet, options, int(seed), effort, previous, scheduler, progress or quietly
-        )
+        # Imported only now, so that (M2) does not wait for Numba.
+        from lowgear.planning.certified.planner import job_for, plan_certified
+        from lowgear.planning.runners import open_runner
+
+        with open_runner(scheduler) as runner:
+            job = job_for(fleet, options, int(seed), effort, runner)
+            return plan_certified(fleet, job, previous, progress or quietly)
 
 
 @contextmanager
@@ -68,41 +71,6 @@ def _blaming(headroom: float) -> Iterator[None]:
             raise
         message = f"With {headroom:.0%} more traffic: {error} Or ask for less headroom."
         raise type(error)(message) from error
-
-
-def _certified(
-    fleet: Fleet,
-    options: Options,
-    seed: int,
-    effort: float,
-    previous: tuple[Fleet, Policy] | None,
-    scheduler: str | None,
-    progress: Progress,
-) -> Policy:
-    # Imported only now, so that (M2) does not wait for Numba.
-    from lowgear.planning.certified.planner import plan_certified, working_groups
-    from lowgear.planning.certified.repair import repair
-    from lowgear.planning.certified.search import Job
-    from lowgear.planning.certified.sizing import Sizing
-    from lowgear.planning.runners import open_runner
-
-    with open_runner(scheduler) as runner:
-        job = Job(options, seed, Sizing(effort, len(working_groups(fleet))), runner)
-        if previous and (repaired := repair(fleet, *previous, job, progress)):
-            return repaired
-        starts = [previous[1].routing] if previous else []
-        # An option must never cost power, so the plan without it is always a candidate.
-        variants = list(dict.fromkeys([Options(headroom=options.headroom), options]))
-        policies, failure = [], None
-        for index, variant in enumerate(variants):
-            part = between(progress, index / len(variants), (index + 1) / len(variants))
-            try:
-                policies.append(plan_certified(fleet, replace(job, options=variant), starts, part))
-            except PlanningError as error:
-                failure = error
-        if failure and not policies:
-            raise failure
-        return replace(min(policies, key=lambda policy: policy.power or 0.0), options=options)
 
 
 def require_an_objective(fleet: Fleet) -> None:

@@ -6,14 +6,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowgear.fleet.fingerprint import power_fingerprint
-from lowgear.fleet.model import Fleet, Floats, Server
+from lowgear.files.snapshot import power_fingerprint
+from lowgear.fleet.model import Fleet, Floats, PowerTable, Server
 from lowgear.fleet.policy import Policy
 
 
 def energy_per_work(server: Server, speeds: Floats) -> Floats:
     """Above idle."""
     return (server.loaded_power(speeds) - server.idle_power) / (server.cores * speeds)
+
+
+def with_corners(server: Server, speeds: Floats) -> Floats:
+    """Those speeds and the ones in the server's power table, all clipped to its range."""
+    corners = [x for x, _ in server.power.loaded] if isinstance(server.power, PowerTable) else []
+    return np.asarray(np.clip(np.append(speeds, corners), server.speed.min, server.speed.max))
 
 
 def work_by_rung(server: Server, load: float, rungs: Floats) -> Floats:

@@ -6,7 +6,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Protocol
+from functools import partial
+from typing import TYPE_CHECKING
 
 from lowgear.errors import PlanningError
 from lowgear.simulation.schedule import cpu_count
@@ -17,48 +18,40 @@ if TYPE_CHECKING:
 
 MOST_DASK_TASKS = 256
 
-
-class Runner(Protocol):
-    def run(self, trials: Sequence[Trial], tick: Callable[[float], None]) -> list[TrialResult]:
-        """The results in order. `tick` is told the share that is done."""
+Tick = Callable[[float], None]  # is told the share that is done
+Runner = Callable[[Sequence[Trial], Tick], list[TrialResult]]  # gives the results in order
 
 
-class Threads:
-    def run(self, trials: Sequence[Trial], tick: Callable[[float], None]) -> list[TrialResult]:
-        pool, abandoned = ThreadPoolExecutor(cpu_count()), threading.Event()
-        try:
-            # The longest go first, so that no thread is left working alone at the end.
-            order = sorted(range(len(trials)), key=lambda index: -trials[index].cost)
-            futures = {index: pool.submit(run_trial, trials[index], abandoned) for index in order}
-            for finished, future in enumerate(futures.values(), 1):
-                future.result()
-                tick(finished / len(trials))
-            return [futures[index].result() for index in range(len(trials))]
-        finally:
-            abandoned.set()  # so that Ctrl-C need not wait for a long trial
-            pool.shutdown(cancel_futures=True)
+def run_in_threads(trials: Sequence[Trial], tick: Tick) -> list[TrialResult]:
+    pool, abandoned = ThreadPoolExecutor(cpu_count()), threading.Event()
+    try:
+        # The longest go first, so that no thread is left working alone at the end.
+        order = sorted(range(len(trials)), key=lambda index: -trials[index].cost)
+        futures = {index: pool.submit(run_trial, trials[index], abandoned) for index in order}
+        for finished, future in enumerate(futures.values(), 1):
+            future.result()
+            tick(finished / len(trials))
+        return [futures[index].result() for index in range(len(trials))]
+    finally:
+        abandoned.set()  # so that Ctrl-C need not wait for a long trial
+        pool.shutdown(cancel_futures=True)
 
 
-class Dask:
+def _run_on_dask(client: Client, trials: Sequence[Trial], tick: Tick) -> list[TrialResult]:
     """Dask runs a task again when the worker that held it dies."""
-
-    def __init__(self, client: Client) -> None:
-        self._client = client
-
-    def run(self, trials: Sequence[Trial], tick: Callable[[float], None]) -> list[TrialResult]:
-        size = len(trials) // MOST_DASK_TASKS + 1
-        chunks = [list(trials[start : start + size]) for start in range(0, len(trials), size)]
-        results: list[TrialResult] = []
-        for future in self._client.map(run_trials, chunks, pure=False):
-            try:
-                results += future.result()
-            except Exception as error:  # whatever a worker raised is raised again here
-                raise PlanningError(
-                    f"The Dask cluster failed a simulation: {error!r}. Check that it is still "
-                    "running, and that every worker has this version of Lowgear."
-                ) from error
-            tick(len(results) / len(trials))
-        return results
+    size = len(trials) // MOST_DASK_TASKS + 1
+    chunks = [list(trials[start : start + size]) for start in range(0, len(trials), size)]
+    results: list[TrialResult] = []
+    for future in client.map(run_trials, chunks, pure=False):
+        try:
+            results += future.result()
+        except Exception as error:  # whatever a worker raised is raised again here
+            raise PlanningError(
+                f"The Dask cluster failed a simulation: {error!r}. Check that it is still "
+                "running, and that every worker has this version of Lowgear."
+            ) from error
+        tick(len(results) / len(trials))
+    return results
 
 
 def run_trials(trials: list[Trial]) -> list[TrialResult]:
@@ -69,7 +62,7 @@ def run_trials(trials: list[Trial]) -> list[TrialResult]:
 def open_runner(scheduler: str | None) -> Iterator[Runner]:
     """This machine's threads, or the Dask cluster with that scheduler."""
     if scheduler is None:
-        yield Threads()
+        yield run_in_threads
         return
     try:
         from distributed import Client
@@ -89,4 +82,4 @@ def open_runner(scheduler: str | None) -> Iterator[Runner]:
             raise PlanningError(
                 f"The Dask cluster at {scheduler} has no workers. Start some with `dask worker`."
             ) from error
-        yield Dask(client)
+        yield partial(_run_on_dask, client)

@@ -1,4 +1,4 @@
-"""Shares as free variables, so that a quasi-Newton method can move them."""
+"""Changes of variable that let a quasi-Newton method work without constraints."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ class ShareRoots:
     """
 
     def __init__(self, grouped: GroupedFleet, importance: Floats) -> None:
-        self._layout, self._importance = grouped, importance
+        self._grouped, self._importance = grouped, importance
 
     def roots(self, shares: Floats) -> Floats:
         return np.sqrt(shares * self._importance)
 
     def shares(self, roots: Floats) -> Floats:
-        return self._layout.normalised(roots**2)
+        return self._grouped.normalised(roots**2)
 
     def gradient(self, roots: Floats, shares: Floats, by_share: Floats) -> Floats:
         """Carry a gradient with respect to the shares over to the roots."""
-        grouped, tiny = self._layout, np.finfo(float).tiny
+        grouped, tiny = self._grouped, np.finfo(float).tiny
         owner, mass = grouped.application, grouped.mass[grouped.application]
         mean = grouped.by_application(shares * by_share)[owner]
         squares = np.maximum(grouped.by_application(roots**2), tiny)[owner]

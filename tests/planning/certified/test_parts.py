@@ -7,68 +7,88 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 from lowgear import load_fleet
-from lowgear.planning.certified import sequences
-from lowgear.planning.certified.objectives import Objectives
-from lowgear.planning.certified.optimiser import Optimiser
-from lowgear.planning.certified.speeds import Shape, SpeedOptions
-from lowgear.planning.certified.stations import Run, Stations
-from lowgear.planning.certified.surrogate import Surrogate
+from lowgear.planning.certified.sampling import sequences
+from lowgear.planning.certified.sampling.allocation import Allocation
+from lowgear.planning.certified.sampling.estimates import estimate
+from lowgear.planning.certified.sampling.trials import Run, simulate
+from lowgear.planning.certified.search.optimiser import Optimiser
+from lowgear.planning.certified.search.surrogate import Surrogate
+from lowgear.planning.certified.tuning.speeds import Shape, SpeedOptions
 from lowgear.planning.groups import GroupedFleet, like_servers
-from lowgear.planning.runners import Threads
+from lowgear.planning.objectives import Objectives
+from lowgear.planning.runners import run_in_threads
 from tests.builders import EXAMPLES, application, exponential, fleet_of, paper_fleet, server
 
 
+def objectives_of(fleet):
+    return Objectives(GroupedFleet(fleet, like_servers(fleet)))
+
+
+def differences(function, point):
+    steps = 1e-6 * np.eye(len(point))
+    return [(function(point + step) - function(point - step)) / 2e-6 for step in steps]
+
+
+def estimate_at_unit_speed(fleet, requests, seed):
+    allocation = Allocation(objectives_of(fleet), np.ones(1), smooth=False)
+    run = Run(run_in_threads, np.array([requests]), (seed,), lambda done: None)
+    return estimate(allocation, simulate(allocation, {0: [(1.0,)]}, run), np.ones(1))
+
+
 @pytest.mark.parametrize("name", ["paper", "xeon"])
-def test_the_surrogates_gradient_matches_its_value(name):
-    fleet = load_fleet(EXAMPLES / f"{name}.yaml")
-    grouped = GroupedFleet(fleet, like_servers(fleet))
-    objectives = Objectives(grouped)
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("utilisation", [0.3, 0.9, 1.2])
+def test_the_surrogates_gradient_matches_finite_differences(name, smooth, utilisation):
+    surrogate = Surrogate(objectives_of(load_fleet(EXAMPLES / f"{name}.yaml")), smooth)
+    grouped, rng = surrogate.grouped, np.random.default_rng(0)
+    shares = grouped.normalised(rng.uniform(0.1, 1, len(grouped.group)))
+    log_speed = np.log(grouped.server_loads(shares) / grouped.cores / utilisation)
+    # Bring every late share near a half, so that no term of the gradient is too small to see.
+    start = surrogate.predict(shares, log_speed)
+    surrogate.correction = (rng.normal(size=start.z.shape) - start.z) * start.deviation[:, None]
+    by_late, by_log_rho = rng.normal(size=start.z.shape), rng.normal(size=len(log_speed))
+
+    def total(point):
+        at = surrogate.predict(*np.split(point, [len(shares)]))
+        return (by_late * at.late).sum() + by_log_rho @ np.log(at.utilisation)
+
+    gradient = surrogate.gradient(shares, surrogate.predict(shares, log_speed), by_late, by_log_rho)
+    expected = differences(total, np.append(shares, log_speed))
+    assert np.concatenate(gradient) == pytest.approx(expected, rel=1e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["paper", "xeon"])
+def test_the_optimisers_gradient_matches_finite_differences(name):
+    objectives = objectives_of(load_fleet(EXAMPLES / f"{name}.yaml"))
+    grouped = objectives.grouped
     optimiser = Optimiser(Surrogate(objectives, smooth=True), objectives.allowed, 0.5)
     shares = grouped.equal_shares()
     levels = np.maximum(optimiser.least_levels(shares) * 0.97, grouped.min_speed * 1.02)
     speeds = np.log(levels) * optimiser._speed_scale
     point = np.append(optimiser._roots.roots(shares), speeds)
     multipliers = np.full(len(objectives.allowed) + len(speeds), 0.3)
-
-    def cost(x):
-        return optimiser._cost(x, multipliers, 2.0)
-
-    steps = 1e-6 * np.eye(len(point))
-    differences = [(cost(point + h)[0] - cost(point - h)[0]) / 2e-6 for h in steps]
-    assert cost(point)[1] == pytest.approx(differences, rel=1e-3, abs=1e-4)
+    expected = differences(lambda x: optimiser._cost(x, multipliers, 2.0)[0], point)
+    gradient = optimiser._cost(point, multipliers, 2.0)[1]
+    assert gradient == pytest.approx(expected, rel=1e-3, abs=1e-4)
 
 
 def test_the_upper_bound_is_below_the_exact_tail_no_more_often_than_it_says():
     fleet = fleet_of([application(exponential(1), exponential(1))], [server("a"), server("b")], 10)
-    grouped = GroupedFleet(fleet, like_servers(fleet))
-    stations = Stations(Objectives(grouped), grouped.equal_shares(), smooth=False)
-    bounds = []
-    for seed in range(400):
-        run = Run(Threads(), np.array([20_000.0]), (seed,), lambda done: None)
-        results = stations.simulate({0: [(1.0,)]}, run)
-        bounds.append(stations.estimate(results, np.ones(1)).upper(0.95)[0])
+    bounds = [estimate_at_unit_speed(fleet, 2e4, seed).upper(0.95)[0] for seed in range(400)]
     assert 0 < np.sum(np.array(bounds) < 0.0194533) <= binom.ppf(0.95, 400, 0.05)
 
 
 def test_a_short_run_without_a_late_request_does_not_vouch_for_a_nearly_full_server():
     fleet = fleet_of([application(exponential(1 / 0.98), exponential(1))], [server()], 550, 0.002)
-    grouped = GroupedFleet(fleet, like_servers(fleet))
-    stations = Stations(Objectives(grouped), grouped.equal_shares(), smooth=False)
-
-    def estimate(requests, seed):
-        run = Run(Threads(), np.array([requests]), (seed,), lambda done: None)
-        return stations.estimate(stations.simulate({0: [(1.0,)]}, run), np.ones(1))
-
-    assert estimate(2e7, 0).lower(0.95)[0] > 0.002
-    short = [estimate(3e4, seed) for seed in range(100)]
+    assert estimate_at_unit_speed(fleet, 2e7, 0).lower(0.95)[0] > 0.002
+    short = [estimate_at_unit_speed(fleet, 3e4, seed) for seed in range(100)]
     assert sum(found.value[0] < 0.0005 for found in short) > 20
     assert sum(found.upper(0.95)[0] <= 0.002 for found in short) <= 5
 
 
 @given(st.lists(st.floats(0.01, 1), min_size=17, max_size=17), st.integers(0, 3))
 def test_a_sequence_keeps_the_shares_and_stays_even_without_any_one_server(weights, dead):
-    fleet = paper_fleet()
-    grouped = GroupedFleet(fleet, like_servers(fleet))
+    grouped = objectives_of(paper_fleet()).grouped
     shares = grouped.normalised(np.array(weights))
     spread = sequences.spread(grouped, shares)
     assert spread.shares == pytest.approx(shares, abs=0.003)

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from lowgear.errors import PlanningError
-from lowgear.fleet.fingerprint import fingerprint, power_fingerprint
-from lowgear.fleet.model import Fleet, Floats, Trace
-from lowgear.fleet.policy import Certificate, Check, Policy
+from lowgear.fleet.model import Fleet, Floats
+from lowgear.fleet.policy import Options, Policy
 from lowgear.planning.balance import balanced_shares
-from lowgear.planning.certified import stress
-from lowgear.planning.certified.proof import CONFIDENCE, Proof, prove
-from lowgear.planning.certified.search import STRESSING, Job, Search
-from lowgear.planning.certified.sizing import SEARCH
-from lowgear.planning.certified.starts import m2_routing, split_pools, starting_shares
+from lowgear.planning.certified.certification.policy import certify, fingerprinted
+from lowgear.planning.certified.job import Job
+from lowgear.planning.certified.repair import repair
+from lowgear.planning.certified.sampling.sizing import Sizing
+from lowgear.planning.certified.search.rounds import STAGE, Search
+from lowgear.planning.certified.search.starts import m2_routing, split_pools, starting_shares
 from lowgear.planning.feasibility import require_reachable_objectives
-from lowgear.planning.groups import Group, GroupedFleet, like_servers
+from lowgear.planning.groups import Group, GroupedFleet, Routing, like_servers
 from lowgear.planning.progress import Progress, between
+from lowgear.planning.runners import Runner
 
 WORTH_SPLITTING = 0.005  # of the power above idle; each part needs a simulation of its own
 
@@ -26,14 +26,34 @@ def working_groups(fleet: Fleet) -> list[Group]:
     return [group for group in like_servers(fleet) if group[0].applications]
 
 
+def job_for(fleet: Fleet, options: Options, seed: int, effort: float, runner: Runner) -> Job:
+    return Job(options, seed, Sizing(effort, len(working_groups(fleet))), runner)
+
+
 def plan_certified(
-    fleet: Fleet,
-    job: Job,
-    routings: Sequence[Mapping[str, Mapping[str, float]]],
-    progress: Progress,
+    fleet: Fleet, job: Job, previous: tuple[Fleet, Policy] | None, progress: Progress
 ) -> Policy:
+    """Repair the previous policy if that is possible, and otherwise plan the whole fleet."""
+    if previous and (repaired := repair(fleet, *previous, job, progress)):
+        return repaired
+    starts = [previous[1].routing] if previous else []
+    # An option must never cost power, so the plan without it is always a candidate.
+    variants = list(dict.fromkeys([Options(headroom=job.options.headroom), job.options]))
+    policies, failure = [], None
+    for index, variant in enumerate(variants):
+        part = between(progress, index / len(variants), (index + 1) / len(variants))
+        try:
+            policies.append(_plan(fleet, replace(job, options=variant), starts, part))
+        except PlanningError as error:
+            failure = error
+    if failure and not policies:
+        raise failure
+    return replace(min(policies, key=lambda policy: policy.power or 0.0), options=job.options)
+
+
+def _plan(fleet: Fleet, job: Job, routings: list[Routing], progress: Progress) -> Policy:
     """`routings` are extra places for the search to start from."""
-    progress("Searching for shares and speeds", 0.0)
+    progress(STAGE, 0.0)
     planned, groups = fleet.with_traffic(1 + job.options.headroom), working_groups(fleet)
     grouped = GroupedFleet(planned, groups)
     balanced_routing = grouped.routing(balanced_shares(grouped))
@@ -45,6 +65,7 @@ def plan_certified(
         return Search(grouped, known[0], job), starting_shares(grouped, known, job.seed)
 
     search, starts = prepare(grouped)
+    # Like servers may do better with different speeds or applications. The surrogate decides.
     if parts := split_pools(groups):
         candidates = [(search, starts), prepare(GroupedFleet(planned, parts))]
         (pooled_miss, pooled), (split_miss, split) = (
@@ -53,81 +74,17 @@ def plan_certified(
         if (split_miss * 1.1, split + WORTH_SPLITTING * abs(split)) < (pooled_miss, pooled):
             search, starts = candidates[1]
     draft = search.best_draft(starts, between(progress, 0, 0.3))
-    proof = prove(draft, job, between(progress, 0.3, 0.95))
-    return sealed(fleet, write_up(fleet, proof, job, between(progress, 0.95, 1)))
+    return fingerprinted(fleet, certify(fleet, draft, job, progress, start=0.3))
 
 
 def plan_equal_shares(fleet: Fleet, job: Job, progress: Progress) -> Policy:
     """The least certified speeds when each application is divided equally among its servers."""
     grouped = GroupedFleet(fleet.with_traffic(1 + job.options.headroom), working_groups(fleet))
     shares = grouped.equal_shares()
-    utilisation = grouped.by_group(shares * grouped.load) / grouped.capacity
+    utilisation = grouped.utilisation(shares)
     if utilisation.max() >= 1:
         raise PlanningError(f"Equal shares overload {grouped.servers[utilisation.argmax()].name}.")
     search = Search(grouped, shares, job)
     draft = search.draft(shares, search.optimiser().least_levels(shares), between(progress, 0, 0.1))
-    proof = prove(draft, job, between(progress, 0.1, 0.95))
-    policy = write_up(fleet, proof, job, between(progress, 0.95, 1))
-    return sealed(fleet, replace(policy, method="equal-shares"))
-
-
-def write_up(fleet: Fleet, proof: Proof, job: Job, progress: Progress) -> Policy:
-    """The policy that a proof stands for, with `fleet`'s other servers idle. It is not sealed."""
-    stations, grouped, headroom = proof.stations, proof.stations.grouped, job.options.headroom
-    requests = job.sizing.requests(SEARCH, stations, proof.dispersion, proof.levels)
-    run = job.run(requests, (STRESSING,), "Measuring headroom", progress)
-    window = stress.window_length(grouped.fleet)
-    worst = stress.worst_windows(proof, run, window) if window else {}
-    ladders = {s.name: ladder for g, ladder in proof.ladders.items() for s in grouped.groups[g]}
-    above_idle = proof.energy @ (stations.loads * grouped.count) / (1 + headroom)
-    return Policy(
-        method="certified",
-        power=sum(server.idle_power for server in fleet.servers) + float(above_idle),
-        routing=grouped.routing(stations.shares),
-        speeds={s.name: ladders.get(s.name, (s.speed.min,))[-1] for s in fleet.servers},
-        ladders={name: ladder for name, ladder in ladders.items() if len(ladder) > 1},
-        sequences=stations.sequences.names if stations.sequences else {},
-        slo=fleet.slo,
-        headroom=round(stress.traffic_limit(proof, run) * (1 + headroom) - 1, 4),
-        certificate=Certificate(
-            fingerprint="",
-            confidence=CONFIDENCE,
-            checks=_checks(proof, worst),
-            headroom=headroom,
-            traces=tuple(a.name for a in fleet.applications if isinstance(a.traffic, Trace)),
-            window=stress.window_length(fleet),
-        ),
-        options=job.options,
-    )
-
-
-def sealed(fleet: Fleet, policy: Policy) -> Policy:
-    """With its certificate tied to this fleet and to these shares and speeds."""
-    assert policy.certificate is not None
-    certificate = replace(
-        policy.certificate,
-        fingerprint=fingerprint(fleet, policy),
-        # Without ladders the formula gives the power, so nothing relies on the stated figure.
-        power_fingerprint=power_fingerprint(fleet, policy) if policy.ladders else None,
-    )
-    return replace(policy, certificate=certificate)
-
-
-def _checks(proof: Proof, worst_windows: Mapping[int, float]) -> tuple[Check, ...]:
-    grouped, objectives = proof.stations.grouped, proof.stations.objectives
-    names = [tuple(server.name for server in group) for group in grouped.groups]
-    names += [(application.name,) for application in grouped.fleet.applications]
-    return tuple(
-        Check(
-            kind="server" if slot < len(grouped.groups) else "application",
-            names=names[slot],
-            threshold=slo.threshold,
-            violation=slo.violation,
-            estimate=float(proof.estimate[slot]),
-            bound=float(proof.bound[slot]),
-            requests=round(proof.requests[slot]),
-            worst_window=worst_windows.get(slot),
-        )
-        for slot in objectives.binding(proof.stations.shares).tolist()
-        if (slo := objectives.slos[slot])
-    )
+    policy = certify(fleet, draft, job, progress, start=0.1)
+    return fingerprinted(fleet, replace(policy, method="equal-shares"))

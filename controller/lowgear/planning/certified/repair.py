@@ -15,9 +15,9 @@ from lowgear.fleet.model import Fleet, Server
 from lowgear.fleet.policy import Policy
 from lowgear.planning.balance import balanced_shares
 from lowgear.planning.certificate import is_certified
-from lowgear.planning.certified.planner import sealed, write_up
-from lowgear.planning.certified.proof import prove
-from lowgear.planning.certified.search import SMALL_FLEET, Job, Search
+from lowgear.planning.certified.certification.policy import certify, fingerprinted
+from lowgear.planning.certified.job import SMALL_FLEET, Job
+from lowgear.planning.certified.search.rounds import Search
 from lowgear.planning.groups import GroupedFleet
 from lowgear.planning.power import modelled_power, power_by_formula
 from lowgear.planning.progress import Progress, between
@@ -55,12 +55,12 @@ def repair(
     kept_power = _power_of(fleet.without(changed), old_fleet, old)
     if not takers:
         whole = all(abs(sum(row.values()) - 1) < 1e-9 for row in rest.routing.values())
-        return sealed(fleet, replace(rest, power=kept_power)) if whole else None
+        return fingerprinted(fleet, replace(rest, power=kept_power)) if whole else None
     try:
         part = _plan_part(replace(fleet, servers=takers), old, changed, job, progress)
     except PlanningError:
         return None
-    return sealed(fleet, _joined(_without(old, changed), part, kept_power, fleet))
+    return fingerprinted(fleet, _joined(_without(old, changed), part, kept_power, fleet))
 
 
 def _power_of(kept: Fleet, old_fleet: Fleet, old: Policy) -> float:
@@ -91,8 +91,7 @@ def _plan_part(part: Fleet, old: Policy, changed: set[str], job: Job, progress: 
     start = grouped.normalised(grouped.shares_of(old.routing) + 1e-12)
     search = Search(grouped, balanced_shares(grouped), job)
     draft = search.best_draft([start], between(progress, 0, 0.3))
-    proof = prove(draft, job, between(progress, 0.3, 0.95))
-    return write_up(part, proof, job, between(progress, 0.95, 1))
+    return certify(part, draft, job, progress, start=0.3)
 
 
 def _without(policy: Policy, servers: set[str]) -> Policy:

@@ -36,7 +36,7 @@ from lowgear.fleet.policy import Theta
 from lowgear.planning.groups import GroupedFleet
 from lowgear.planning.m2.model import THETA_THRESHOLD
 from lowgear.planning.progress import Progress
-from lowgear.planning.runners import Threads
+from lowgear.planning.runners import run_in_threads
 from lowgear.simulation.traffic.thinning import Feed
 from lowgear.simulation.trial import Trial
 
@@ -136,7 +136,7 @@ def _simulate_quantiles(
     requests = max(400_000, 200 / violation)
     trials = [_single_queue(*cell, requests, seed) for seed, cell in enumerate(cells)]
     stage = f"Calibrating θ for ε = {violation:g}"
-    results = Threads().run(trials, lambda done: progress(stage, done))
+    results = run_in_threads(trials, lambda done: progress(stage, done))
     quantiles = []
     for trial, result in zip(trials, results, strict=True):
         rarity = -np.log((result.late[0, 0].sum(axis=0) + 0.5) / result.done.sum())

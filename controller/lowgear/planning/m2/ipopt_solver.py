@@ -50,7 +50,7 @@ class NonlinearProgram:
 
     def __init__(self, model: Model, start: Floats) -> None:
         grouped = model.grouped
-        self._model, self._layout, self._edges = model, grouped, len(start)
+        self._model, self._grouped, self._edges = model, grouped, len(start)
         sums = model.sums(start)
         speeds = np.clip(LeastSpeed(model, sums).value, grouped.min_speed, grouped.max_speed)
         self.unit = float(sums[LOAD].mean())
@@ -69,33 +69,33 @@ class NonlinearProgram:
     def gradient(self, variables: Floats) -> Floats:
         sums, speeds = self._unpack(variables)
         energy, slope, _ = self._model.energy(speeds)
-        return np.append(energy[self._layout.group], slope * sums[LOAD]) / self._energy_unit
+        return np.append(energy[self._grouped.group], slope * sums[LOAD]) / self._energy_unit
 
     def constraints(self, variables: Floats) -> Floats:
         sums, speeds = self._unpack(variables)
         spare = (speeds - LeastSpeed(self._model, sums).value) / self.unit
-        return np.append(self._layout.by_application(variables[: self._edges]), spare)
+        return np.append(self._grouped.by_application(variables[: self._edges]), spare)
 
     def jacobianstructure(self) -> tuple[Ints, Ints]:
-        grouped, edges = self._layout, np.arange(self._edges)
+        grouped, edges = self._grouped, np.arange(self._edges)
         servers, applications = np.arange(len(grouped.groups)), len(grouped.mass)
         rows = [grouped.application, applications + grouped.group, applications + servers]
         return np.concatenate(rows), np.concatenate([edges, edges, self._edges + servers])
 
     def jacobian(self, variables: Floats) -> Floats:
         sums, speeds = self._unpack(variables)
-        by_sum = LeastSpeed(self._model, sums).gradient()[:, self._layout.group]
+        by_sum = LeastSpeed(self._model, sums).gradient()[:, self._grouped.group]
         by_flow = (by_sum * self._slopes).sum(axis=0) / self.unit
         return np.concatenate([np.ones(self._edges), -by_flow, np.ones(len(speeds))])
 
     def hessianstructure(self) -> tuple[Ints, Ints]:
-        speeds = self._edges + np.arange(len(self._layout.groups))
-        rows = [self._row, self._edges + self._layout.group, speeds]
+        speeds = self._edges + np.arange(len(self._grouped.groups))
+        rows = [self._row, self._edges + self._grouped.group, speeds]
         return np.concatenate(rows), np.concatenate([self._column, np.arange(self._edges), speeds])
 
     def hessian(self, variables: Floats, multipliers: Floats, objective_factor: float) -> Floats:
         sums, speeds = self._unpack(variables)
-        group = self._layout.group
+        group = self._grouped.group
         weighted = LeastSpeed(self._model, sums).hessian() * multipliers[-len(speeds) :]
         flows = np.einsum(
             "sp,stp,tp->p",
@@ -109,5 +109,5 @@ class NonlinearProgram:
         return np.concatenate(parts)
 
     def _unpack(self, variables: Floats) -> tuple[Floats, Floats]:
-        shares = variables[: self._edges] * self.unit / self._layout.load
+        shares = variables[: self._edges] * self.unit / self._grouped.load
         return self._model.sums(shares), variables[self._edges :] * self.unit

@@ -1,6 +1,8 @@
-"""Limited-memory BFGS without bounds.
+"""Limited-memory BFGS without bounds, for large fleets.
 
-It is here because importing SciPy's takes five times as long as solving for 2,000 servers.
+SciPy has the same method, but with its import a whole `lowgear plan --method m2` for 2,000 servers
+takes about twice as long. benchmarks/m2.py checks that: delete this file once SciPy costs less
+than a third more.
 """
 
 from __future__ import annotations

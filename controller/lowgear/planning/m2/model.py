@@ -33,9 +33,9 @@ class Model:
         self.coefficient = np.array([formula.coefficient for formula in formulas], float)
         self.exponent = np.array([formula.exponent for formula in formulas], float)
         self._at_idle = grouped.min_speed**self.exponent
-        moment = grouped.load * grouped.mean_work * (1 + grouped.work_scv)
         # How much each edge's share adds to each sum.
-        self.sum_slopes = np.array([grouped.rate, grouped.load, moment, grouped.arrival_scv - 1])
+        moment, variability = grouped.second_moment, grouped.arrival_scv - 1
+        self.sum_slopes = np.array([grouped.rate, grouped.load, moment, variability])
 
     def sums(self, shares: Floats) -> Floats:
         shares = np.maximum(shares, 1e-15)  # the bound divides by the rate

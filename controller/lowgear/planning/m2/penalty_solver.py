@@ -44,7 +44,7 @@ class PenalisedCost:
         grouped = model.grouped
         self.roots = ShareRoots(grouped, grouped.load / (start * grouped.load).sum())
         self._multipliers = np.zeros((2, len(grouped.groups)))
-        self._stiffness = 10.0 / len(grouped.groups)
+        self._penalty_weight = 10.0 / len(grouped.groups)
         # Keeps the logarithm finite when every server can run at its minimum, which costs nothing.
         fastest = model.energy(grouped.max_speed)[0] @ model.sums(start)[LOAD]
         self._offset = max(1e-4 * float(fastest), 1e-100)
@@ -57,22 +57,22 @@ class PenalisedCost:
         energy, energy_slope, _ = model.energy(np.maximum(least.value, grouped.min_speed))
         power = float(energy @ sums[LOAD]) + self._offset
         excess, starved_slope = self._excess(sums, least)
-        forces = np.maximum(self._multipliers + self._stiffness * excess, 0)
+        forces = np.maximum(self._multipliers + self._penalty_weight * excess, 0)
 
         by_speed = np.where(least.value > grouped.min_speed, energy_slope * sums[LOAD] / power, 0)
         by_sum = least.gradient() * (by_speed + forces[0] / least.value)
         by_sum[LOAD] += energy / power
         by_sum[RATE] += forces[1] * starved_slope
         by_share = np.einsum("se,se->e", by_sum.take(grouped.group, axis=1), model.sum_slopes)
-        cost = np.log(power) + (forces**2).sum() / (2 * self._stiffness)
+        cost = np.log(power) + (forces**2).sum() / (2 * self._penalty_weight)
         return float(cost), self.roots.gradient(roots, shares, by_share)
 
     def tighten(self, shares: Floats) -> bool:
         """Update the multipliers, and say whether the limits already hold."""
         sums = self._model.sums(shares)
         excess, _ = self._excess(sums, LeastSpeed(self._model, sums))
-        self._multipliers = np.maximum(self._multipliers + self._stiffness * excess, 0)
-        self._stiffness *= 4
+        self._multipliers = np.maximum(self._multipliers + self._penalty_weight * excess, 0)
+        self._penalty_weight *= 4
         return bool(excess.max() <= INSIDE)
 
     def _excess(self, sums: Floats, least: LeastSpeed) -> tuple[Floats, Floats]:

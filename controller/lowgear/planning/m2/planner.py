@@ -65,7 +65,7 @@ def plan_m2(fleet: Fleet, solver: str, headroom: float, progress: Progress) -> P
     by_penalty = partial(penalty_solver.solve, with_scipy=solver == "scipy")
     solve = ipopt_solver.solve if solver == "ipopt" else by_penalty
     for start in (grouped.equal_shares(), 0.99 * balanced + 0.01 * grouped.equal_shares()):
-        shares = _without_dust(grouped, solve(model, start))
+        shares = _without_tiny_shares(grouped, solve(model, start))
         if _shortfall(model, shares).max() <= 1:
             break
     else:
@@ -97,11 +97,11 @@ def _theta(grouped: GroupedFleet, violation: float, progress: Progress) -> Theta
     return calibration.calibrate(calibration.grid_for(grouped, violation), progress).theta
 
 
-def _without_dust(grouped: GroupedFleet, shares: Floats) -> Floats:
+def _without_tiny_shares(grouped: GroupedFleet, shares: Floats) -> Floats:
     """Round to zero the shares that a solver only approaches it with."""
     rates = shares * grouped.rate
-    dust = (shares < 1e-6) & (rates < 1e-6 * grouped.by_group(rates)[grouped.group])
-    return grouped.normalised(np.where(dust, 0.0, shares))
+    tiny = (shares < 1e-6) & (rates < 1e-6 * grouped.by_group(rates)[grouped.group])
+    return grouped.normalised(np.where(tiny, 0.0, shares))
 
 
 def _shortfall(model: Model, shares: Floats) -> Floats:

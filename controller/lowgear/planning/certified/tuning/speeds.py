@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lowgear.fleet.model import Floats, PowerTable, Server
-from lowgear.planning.power import energy_per_work, work_by_rung
+from lowgear.fleet.model import Floats, Server
+from lowgear.planning.power import energy_per_work, with_corners, work_by_rung
 
 RUNGS_PAST_CORES = 48
 
@@ -42,11 +42,9 @@ def worthwhile_speeds(server: Server, spacing: float) -> Floats:
     if server.speed.steps:
         speeds = np.array(server.speed.steps, float)
     else:
-        inner = _between(low, high, spacing)
-        corners = (
-            [x for x, _ in server.power.loaded] if isinstance(server.power, PowerTable) else []
+        speeds = np.unique(
+            with_corners(server, np.append([low, high], _between(low, high, spacing)))
         )
-        speeds = np.unique(np.clip(np.concatenate([[low, high], corners, inner]), low, high))
     energy = energy_per_work(server, speeds)
     best_above = np.append(np.minimum.accumulate(energy[::-1])[-2::-1], np.inf)
     return np.asarray(speeds[energy < best_above - 1e-12 * np.abs(energy)])

@@ -1,4 +1,4 @@
-"""What simulation has shown of one group at its settings, and where to look next."""
+"""One group's late shares as a function of its speed: the samples, and where to take the next."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from lowgear.fleet.model import Floats, Ints
-from lowgear.planning.certified.speeds import SpeedOptions
+from lowgear.planning.certified.tuning.speeds import SpeedOptions
 from lowgear.planning.power import energy_per_work
 from lowgear.simulation.trial import TrialResult
 
@@ -29,7 +29,7 @@ class Curve:
     def __init__(self, settings: SpeedOptions, weights: Floats, allowed: Floats) -> None:
         self.settings = settings
         self.samples: dict[int, TrialResult] = {}
-        self._strain = weights / allowed
+        self._allowance_per_late = weights / allowed
         self._negligible = 0.05 * weights[allowed < 1].sum()
         self._floor = allowed * 1e-3  # so that a share of 0 has a logarithm
         self._continuous = not settings.server.speed.steps
@@ -47,18 +47,20 @@ class Curve:
                 result.done, result.late[one], result.energy_per_work[one]
             )
 
-    def strain(self, result: TrialResult) -> Floats:
+    def allowance_used(self, result: TrialResult) -> Floats:
         """For each setting, how much of its objectives' allowances the group uses, added up."""
-        return np.asarray((late_by_edge(result) * self._strain).sum(axis=(1, 2)))
+        return np.asarray((late_by_edge(result) * self._allowance_per_late).sum(axis=(1, 2)))
 
     def nearest(self, index: int) -> int:
         return min(self.samples, key=lambda sampled: abs(sampled - index))
 
-    def most_telling(self, index: int) -> int:
+    def most_informative(self, index: int) -> int:
         """The nearest sample; or the one below it, if hardly a request was late in the nearest."""
         nearest = self.nearest(index)
         below = [sampled for sampled in self.samples if sampled < nearest]
-        return max(below) if below and self.strain(self.samples[nearest])[0] < 0.1 else nearest
+        return (
+            max(below) if below and self.allowance_used(self.samples[nearest])[0] < 0.1 else nearest
+        )
 
     def choices(self, reach: float) -> Choices:
         """The samples, what lies between them, and `reach` windows beyond them."""
@@ -67,7 +69,7 @@ class Curve:
         energy = np.concatenate([self.samples[index].energy_per_work for index in known])
         if len(known) == 1 or not self._continuous:
             return Choices(np.array(known), energy, late)
-        index = self._trusted(known, (late * self._strain).sum(axis=(1, 2)), reach)
+        index = self._trusted(known, (late * self._allowance_per_late).sum(axis=(1, 2)), reach)
         at, to = np.log(levels[known]), np.log(levels[index])
         left = np.clip(np.searchsorted(at, to) - 1, 0, len(known) - 2)
         along = (to - at[left]) / (at[left + 1] - at[left])
@@ -94,10 +96,11 @@ class Curve:
             probes.append((above[0] + chosen) // 2 if above else min(known[-1] + stride, top))
         return probes
 
-    def _trusted(self, known: list[int], strain: Floats, reach: float) -> Ints:
+    def _trusted(self, known: list[int], allowance_used: Floats, reach: float) -> Ints:
+        """The settings at which the samples may be interpolated or extrapolated."""
         levels, spans = self.settings.levels, [np.array(known)]
-        eased = strain + self._negligible
-        smooth = eased[:-1] <= CLIFF * eased[1:]
+        padded = allowance_used + self._negligible
+        smooth = padded[:-1] <= CLIFF * padded[1:]
         for (low, high), trusted in zip(pairwise(known), smooth, strict=True):
             if trusted:
                 spans.append(np.arange(low, high))

@@ -1,4 +1,9 @@
-"""Shares and speeds together, on the surrogate: L-BFGS with an augmented Lagrangian."""
+"""Shares and speeds together, on the surrogate: L-BFGS-B with an augmented Lagrangian.
+
+It minimises ln(power), subject to ln(late share / target) ≤ 0 for each objective and a limit on
+each group's utilisation. The variables are the shares' roots (see `ShareRoots`), then each group's
+ln(speed), scaled so that all have a like curvature.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +14,15 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from lowgear.fleet.model import Floats
-from lowgear.planning.certified.objectives import APPLICATION, SERVER
-from lowgear.planning.certified.speeds import worthwhile_speeds
-from lowgear.planning.certified.stations import MOST_UTILISATION
-from lowgear.planning.certified.surrogate import Forecast, Surrogate
+from lowgear.planning.certified.sampling.relaxation import MOST_UTILISATION
+from lowgear.planning.certified.search.surrogate import TINY, Prediction, Surrogate
+from lowgear.planning.certified.tuning.speeds import worthwhile_speeds
+from lowgear.planning.objectives import APPLICATION, SERVER
 from lowgear.planning.simplex import ShareRoots
 
 CLOSE_ENOUGH = 0.01  # in the logarithm of a late share
-MOST_WAVES = 5
-LOAD_STIFFNESS = 10.0  # makes 1% of utilisation count as much as 10% of a late share
+MOST_WAVES = 5  # in which groups are fixed to their frequency steps
+OVERLOAD_WEIGHT = 10.0  # makes 1% of utilisation count as much as 10% of a late share
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,10 @@ class Solution:
 
 
 class Optimiser:
-    def __init__(self, surrogate: Surrogate, aims: Floats, most_utilisation: float) -> None:
-        self._surrogate, self._aims = surrogate, aims
-        self._objectives, self._layout = surrogate.objectives, surrogate.grouped
-        grouped = self._layout
+    def __init__(self, surrogate: Surrogate, targets: Floats, most_utilisation: float) -> None:
+        self._surrogate, self._targets = surrogate, targets
+        self._objectives, self._grouped = surrogate.objectives, surrogate.grouped
+        grouped = self._grouped
         self._log_most = np.log(max(MOST_UTILISATION - 0.005, most_utilisation))
         # An application matters by its load and by its rate, and even the least matters a little.
         start = grouped.equal_shares()
@@ -45,16 +50,15 @@ class Optimiser:
         self._roots = ShareRoots(grouped, self._importance)
         self._application_weight = grouped.by_application(self._importance * start)
         self._speed_scale = 5 * np.sqrt(grouped.by_group(self._importance * start) + 1e-9)
-        energy = [
-            surrogate.energy(np.log(x))[0] for x in (surrogate.energy.lowest, grouped.max_speed)
-        ]
+        slowest, fastest = np.log([surrogate.energy.lowest, grouped.max_speed])
+        energy = surrogate.energy(slowest)[0], surrogate.energy(fastest)[0]
         scale = np.abs(energy[1]) @ grouped.by_group(start * grouped.load)
         # Keeps the logarithm of power finite where the slowest speeds cost nothing above idle.
         self._offset = 1e-3 * scale - min(0.0, energy[0].min()) * (start @ grouped.load) + 1e-100
 
     def optima(self, starts: Sequence[Floats]) -> list[Solution]:
         """The different places that the starts lead to, best first."""
-        lowest, highest = self._surrogate.energy.lowest, self._layout.max_speed
+        lowest, highest = self._surrogate.energy.lowest, self._grouped.max_speed
         found: list[Solution] = []
         solutions = [self._solve(start, None, lowest, highest) for start in starts]
         for solution in sorted(solutions, key=lambda solution: solution.rank):
@@ -64,7 +68,7 @@ class Optimiser:
 
     def on_steps(self, solution: Solution) -> Solution:
         """Fix the stepped groups to steps, a few at a time, and let the shares adapt."""
-        grouped, used = self._layout, self._layout.by_group(solution.shares * self._importance)
+        grouped, used = self._grouped, self._grouped.by_group(solution.shares * self._importance)
         lowest, highest = self._surrogate.energy.lowest, grouped.max_speed
         steps = {g: worthwhile_speeds(s, 1) for g, s in enumerate(grouped.servers) if s.speed.steps}
         largest_first = sorted(steps, key=lambda group: -used[group])
@@ -78,22 +82,22 @@ class Optimiser:
         return solution
 
     def least_levels(self, shares: Floats) -> Floats:
-        """Levels at which each group alone would keep each aim that it has a part in."""
-        grouped, weights = self._layout, self._objectives.weights(shares)
-        strain = weights[:, SERVER, None] / self._aims[self._objectives.slot]
+        """Levels at which each group alone would keep each target that it has a part in."""
+        grouped, weights = self._grouped, self._objectives.weights(shares)
+        per_late = weights[:, SERVER, None] / self._targets[self._objectives.of_edge]
         low, high = np.log(self._surrogate.energy.lowest), np.log(grouped.max_speed)
         for _ in range(14):
             middle = (low + high) / 2
-            forecast = self._surrogate.forecast(shares, middle)
-            worst = np.maximum(*(grouped.by_group(use) for use in (forecast.late * strain).T))
-            too_slow = (worst > 1) | (forecast.utilisation > MOST_UTILISATION)
+            prediction = self._surrogate.predict(shares, middle)
+            worst = np.maximum(*(grouped.by_group(use) for use in (prediction.late * per_late).T))
+            too_slow = (worst > 1) | (prediction.utilisation > MOST_UTILISATION)
             low, high = np.where(too_slow, middle, low), np.where(too_slow, high, middle)
         return np.asarray(np.exp(high))
 
     def _solve(
         self, start: Floats, levels: Floats | None, lowest: Floats, highest: Floats
     ) -> Solution:
-        grouped, scale, edges = self._layout, self._speed_scale, len(start)
+        grouped, scale, edges = self._grouped, self._speed_scale, len(start)
         start = 0.99 * start + 0.01 * grouped.equal_shares()  # a zero root cannot move
         levels = self.least_levels(start) if levels is None else levels
         point = np.append(
@@ -103,46 +107,52 @@ class Optimiser:
         bounds = Bounds(
             np.append(-free, np.log(lowest) * scale), np.append(free, np.log(highest) * scale)
         )
-        multipliers, stiffness = np.zeros(len(self._aims) + len(scale)), 1.0
+        multipliers, penalty_weight = np.zeros(len(self._targets) + len(scale)), 1.0
         options = {"maxiter": 150, "ftol": 3e-7, "gtol": 0, "maxcor": 8}
         for attempt in range(6):
-            arguments = multipliers, stiffness
+            arguments = multipliers, penalty_weight
             point = minimize(
                 self._cost, point, arguments, "L-BFGS-B", jac=True, bounds=bounds, options=options
             ).x
             shares, log_speed = self._roots.shares(point[:edges]), point[edges:] / scale
-            forecast = self._surrogate.forecast(shares, log_speed)
-            breach = self._breaches(forecast, self._objectives.weights(shares))[1]
+            prediction = self._surrogate.predict(shares, log_speed)
+            breach = self._breaches(prediction, self._objectives.weights(shares))[1]
             in_use = grouped.by_group(self._pruned(shares)) > 0
             miss = breach[np.concatenate([in_use, grouped.mass > 0, in_use])].max()
             if attempt and miss < CLOSE_ENOUGH:
                 break
-            multipliers = np.maximum(multipliers + stiffness * breach, 0)
-            stiffness *= 3
+            multipliers = np.maximum(multipliers + penalty_weight * breach, 0)
+            penalty_weight *= 3
         power = self._surrogate.energy(log_speed)[0] @ grouped.by_group(shares * grouped.load)
         return Solution(self._pruned(shares), np.exp(log_speed), float(power), float(miss))
 
     def _pruned(self, shares: Floats) -> Floats:
-        """Without the trickles that are on their way to zero."""
-        grouped = self._layout
+        """Without the tiny shares that the solver was still driving to zero."""
+        grouped = self._grouped
         fair = grouped.normalised(grouped.capacity[grouped.group])
         return grouped.normalised(np.where(shares < 0.005 * fair, 0.0, shares))
 
-    def _breaches(self, forecast: Forecast, weights: Floats) -> tuple[Floats, Floats]:
-        """Each slot's late share; and how far each slot, then each utilisation, is too high."""
-        late = self._objectives.total(weights * forecast.late) + 1e-4 * self._aims
-        overload = LOAD_STIFFNESS * (np.log(forecast.utilisation) - self._log_most)
-        return late, np.append(np.log(late / self._aims), overload)
+    def _breaches(self, prediction: Prediction, weights: Floats) -> tuple[Floats, Floats]:
+        """The late shares; and how far each of them, then each utilisation, is too high."""
+        late = self._objectives.total(weights * prediction.late) + 1e-4 * self._targets
+        overload = OVERLOAD_WEIGHT * (np.log(prediction.utilisation) - self._log_most)
+        return late, np.append(np.log(late / self._targets), overload)
 
-    def _cost(self, point: Floats, multipliers: Floats, stiffness: float) -> tuple[float, Floats]:
-        grouped, slot, groups = self._layout, self._objectives.slot, len(self._layout.groups)
+    def _cost(
+        self, point: Floats, multipliers: Floats, penalty_weight: float
+    ) -> tuple[float, Floats]:
+        grouped, of_edge, groups = (
+            self._grouped,
+            self._objectives.of_edge,
+            len(self._grouped.groups),
+        )
         roots, log_speed = point[:-groups], point[-groups:] / self._speed_scale
         shares = self._roots.shares(roots)
-        forecast = self._surrogate.forecast(shares, log_speed)
+        prediction = self._surrogate.predict(shares, log_speed)
         weights = self._objectives.weights(shares)
-        late, breach = self._breaches(forecast, weights)
-        force = np.maximum(multipliers + stiffness * breach, 0)
-        penalty = (force**2 - multipliers**2) / (2 * stiffness)
+        late, breach = self._breaches(prediction, weights)
+        force = np.maximum(multipliers + penalty_weight * breach, 0)
+        penalty = (force**2 - multipliers**2) / (2 * penalty_weight)
         # A server's penalties shrink with its use, since an unused server has nothing to keep.
         use = grouped.by_group(shares * self._importance)
         weight = np.concatenate([use, self._application_weight, use])
@@ -151,16 +161,17 @@ class Optimiser:
         power = energy @ loads + self._offset
 
         pull = weight * force
-        by_late = (pull[:-groups] / late)[slot]
-        by_share, by_speed = self._surrogate.pull_back(
-            shares, forecast, by_late * weights, LOAD_STIFFNESS * pull[-groups:]
+        by_late = (pull[:-groups] / late)[of_edge]
+        by_share, by_speed = self._surrogate.gradient(
+            shares, prediction, by_late * weights, OVERLOAD_WEIGHT * pull[-groups:]
         )
-        rates = grouped.by_group(shares * grouped.rate) + 1e-200
+        # A share also moves an objective directly, by changing its edge's weight in it.
+        rates = grouped.by_group(shares * grouped.rate) + TINY
         dilution = (
-            (forecast.late[:, SERVER] - late[grouped.group]) * grouped.rate / rates[grouped.group]
+            (prediction.late[:, SERVER] - late[grouped.group]) * grouped.rate / rates[grouped.group]
         )
         by_share += by_late[:, SERVER] * dilution
-        by_share += by_late[:, APPLICATION] * forecast.late[:, APPLICATION]
+        by_share += by_late[:, APPLICATION] * prediction.late[:, APPLICATION]
         by_share += (penalty[:groups] + penalty[-groups:])[grouped.group] * self._importance
         by_share += energy[grouped.group] * grouped.load / power
         by_speed += energy_slope * loads / power

@@ -1,4 +1,4 @@
-"""Where the search sets out from. The problem is not convex, so there are several places."""
+"""The starting points of the search. The problem is not convex, so there are several."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Floats
-from lowgear.planning.certified.search import SMALL_FLEET, STARTING
+from lowgear.planning.certified.job import SMALL_FLEET, STARTING
 from lowgear.planning.groups import Group, GroupedFleet, Routing
 from lowgear.planning.m2.planner import PUBLISHED, plan_m2, violations_in, why_not_m2
 from lowgear.planning.progress import quietly
@@ -22,17 +22,14 @@ def m2_routing(fleet: Fleet) -> list[Routing]:
     """(M2)'s shares, where they can be had without a calibration."""
     if not why_not_m2(fleet) and violations_in(fleet) == [PUBLISHED.violation]:
         with suppress(PlanningError):
-            routing = plan_m2(fleet, "scipy", 0.0, quietly).routing
-            return [{application: dict(row) for application, row in routing.items()}]
+            return [plan_m2(fleet, "scipy", 0.0, quietly).routing]
     return []
 
 
 def starting_shares(grouped: GroupedFleet, known: list[Floats], seed: int) -> list[Floats]:
     """The known starts, and in a small fleet some lopsided ones that set servers apart."""
-    if (
-        len(grouped.groups) > SMALL_FLEET
-        or grouped.by_application(np.ones(len(known[0]))).max() < 2
-    ):
+    most_hosts = np.bincount(grouped.application).max()
+    if len(grouped.groups) > SMALL_FLEET or most_hosts < 2:
         return known
     rng, equal = generator((seed, STARTING)), grouped.equal_shares()
     tilts = rng.standard_exponential((RANDOM_STARTS, len(equal))) ** 2

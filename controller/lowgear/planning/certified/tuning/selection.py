@@ -1,4 +1,4 @@
-"""The cheapest settings that meet the aims, among those that simulation has vouched for."""
+"""The cheapest settings that meet the targets, among those whose late shares are known."""
 
 from __future__ import annotations
 
@@ -9,52 +9,59 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from lowgear.fleet.model import Floats, Ints
-from lowgear.planning.certified.curve import Choices
-from lowgear.planning.certified.objectives import APPLICATION, SERVER
-from lowgear.planning.certified.stations import Stations
+from lowgear.planning.certified.sampling.allocation import Allocation
+from lowgear.planning.certified.tuning.curve import Choices
+from lowgear.planning.objectives import APPLICATION, SERVER
 
 MOST_INTEGER_GROUPS = 60
-PRICE_OF_A_MISS = 1e3  # for twice the aim, as a multiple of all the power at stake
+PRICE_OF_A_MISS = 1e3  # for twice the target, as a multiple of all the power at stake
 
 
-def select(stations: Stations, choices: Mapping[int, Choices], aims: Floats) -> dict[int, int]:
-    """A place in each group's choices. Where no choice meets an aim, the nearest miss."""
-    grouped, objectives = stations.grouped, stations.objectives
+def select(
+    allocation: Allocation, choices: Mapping[int, Choices], targets: Floats
+) -> dict[int, int]:
+    """A place in each group's choices. Where no choice meets a target, the nearest miss."""
+    grouped, objectives = allocation.grouped, allocation.objectives
     picks, coupled = {}, {}
     for group, options in choices.items():
         edges = grouped.edges_of(group)
-        late = options.late[:, :, SERVER] @ stations.weights[edges, SERVER]
-        good = np.flatnonzero(late <= aims[group])
+        late = options.late[:, :, SERVER] @ allocation.weights[edges, SERVER]
+        good = np.flatnonzero(late <= targets[group])
         if not len(good):
             picks[group] = len(late) - 1
         else:
             picks[group] = int(good[np.argmin(options.energy[good])])
-        if serves_an_objective(stations, group):
+        if serves_an_objective(allocation, group):
             coupled[group] = good if len(good) else np.array([picks[group]])
     if coupled:
-        picks |= _share_out(stations, choices, coupled, aims[objectives.slot[:, APPLICATION]])
+        picks |= _share_out(
+            allocation, choices, coupled, targets[objectives.of_edge[:, APPLICATION]]
+        )
     return picks
 
 
-def serves_an_objective(stations: Stations, group: int) -> bool:
+def serves_an_objective(allocation: Allocation, group: int) -> bool:
     """Whether the group's lateness counts towards an application's objective."""
-    objectives, edges = stations.objectives, stations.grouped.edges_of(group)
-    stated = objectives.stated[objectives.slot[edges, APPLICATION]]
-    return bool((stated & (stations.shares[edges] > 0)).any())
+    objectives, edges = allocation.objectives, allocation.grouped.edges_of(group)
+    stated = objectives.stated[objectives.of_edge[edges, APPLICATION]]
+    return bool((stated & (allocation.shares[edges] > 0)).any())
 
 
 def _share_out(
-    stations: Stations, choices: Mapping[int, Choices], allowed: dict[int, Ints], edge_aims: Floats
+    allocation: Allocation,
+    choices: Mapping[int, Choices],
+    allowed: dict[int, Ints],
+    edge_targets: Floats,
 ) -> dict[int, int]:
     """Divide each application's allowance among its servers: a multiple-choice knapsack."""
-    grouped, applications = stations.grouped, len(stations.grouped.mass)
+    grouped, applications = allocation.grouped, len(allocation.grouped.mass)
     starts = np.cumsum([0, *map(len, allowed.values())])
     costs, rows, columns, values, stepped = [], [], [], [], []
     for start, (group, places) in zip(starts, allowed.items(), strict=False):
         edges, options = grouped.edges_of(group), choices[group]
         energy = options.energy[places]
-        costs.append((energy - energy.min()) * stations.loads[group] * grouped.count[group])
-        use = options.late[places, :, APPLICATION] * stations.shares[edges] / edge_aims[edges]
+        costs.append((energy - energy.min()) * allocation.loads[group] * grouped.count[group])
+        use = options.late[places, :, APPLICATION] * allocation.shares[edges] / edge_targets[edges]
         values.append(use.ravel())
         rows.append(np.tile(grouped.application[edges], len(places)))
         columns.append(np.repeat(start + np.arange(len(places)), use.shape[1]))

@@ -6,29 +6,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from lowgear.fleet.model import Fleet, Floats, longest_period
-from lowgear.planning.certified.proof import Proof
-from lowgear.planning.certified.stations import Run
+from lowgear.fleet.model import Fleet, Floats, Trace
+from lowgear.planning.certified.certification.proof import Proof
+from lowgear.planning.certified.sampling.estimates import estimate
+from lowgear.planning.certified.sampling.trials import Run, simulate, simulate_windows
 
 WINDOWS = 12
 
 
 def traffic_limit(proof: Proof, run: Run) -> float:
     """The factor on the planned traffic at which the first objective is expected to break."""
-    stations, objectives = proof.stations, proof.stations.objectives
+    allocation, objectives = proof.draft.allocation, proof.draft.allocation.objectives
     ladders = {group: [ladder] for group, ladder in proof.ladders.items()}
     saturated = min(
-        ladder[-1] * stations.grouped.cores[group] / stations.loads[group]
+        ladder[-1] * allocation.grouped.cores[group] / allocation.loads[group]
         for group, ladder in proof.ladders.items()
     )
 
     def simulated(traffic: float) -> Floats:
-        results = stations.simulate(ladders, replace(run, traffic=traffic))
-        return stations.estimate(results, proof.levels).value
+        results = simulate(allocation, ladders, replace(run, traffic=traffic))
+        return estimate(allocation, results, proof.levels).value
 
     # Short runs on the same requests give the rise; the certificate's long run gives the start.
-    offset = proof.late - simulated(1.0)
-    low, below = 1.0, proof.late
+    offset = proof.late_shares - simulated(1.0)
+    # Bisect, in steps that start small, as the limit is usually near. Then interpolate.
+    low, below = 1.0, proof.late_shares
     high, above = float(saturated), None
     while high - low > 0.021 * low:
         traffic = min((low + high) / 2, 3 * low - 2 + 0.02)
@@ -49,17 +51,20 @@ def window_length(fleet: Fleet) -> float | None:
 
 
 def worst_windows(proof: Proof, run: Run, window: float) -> dict[int, float]:
-    """For each slot that sees a trace, the highest late share among the trace's windows."""
-    stations, objectives = proof.stations, proof.stations.objectives
-    grouped = stations.grouped
+    """For each objective that sees a trace, the highest late share among the trace's windows."""
+    allocation, objectives = proof.draft.allocation, proof.draft.allocation.objectives
+    grouped = allocation.grouped
     # A group with shorter traces has fewer windows, which then come round again.
     late, done = np.zeros((2, len(objectives.slos), WINDOWS))
-    for group, result in stations.simulate_windows(proof.ladders, run, window).items():
+    for group, result in simulate_windows(allocation, proof.ladders, run, window).items():
         edges, order = grouped.edges_of(group), np.arange(WINDOWS) % result.done.shape[1]
-        scale = stations.weights[edges] / np.maximum(result.done.sum(axis=1), 1)[:, None]
+        scale = allocation.weights[edges] / np.maximum(result.done.sum(axis=1), 1)[:, None]
         for column in range(2):
-            slots, weight = objectives.slot[edges, column], scale[:, column, None]
-            np.add.at(late, slots, weight * result.late[0, :, :, column][:, order])
-            np.add.at(done, slots, weight * result.done[:, order])
+            indexes, weight = objectives.of_edge[edges, column], scale[:, column, None]
+            np.add.at(late, indexes, weight * result.late[0, :, :, column][:, order])
+            np.add.at(done, indexes, weight * result.done[:, order])
     shares = late / np.maximum(done, np.finfo(float).tiny)
-    return {slot: float(shares[slot].max()) for slot in np.flatnonzero(done.any(axis=1)).tolist()}
+    return {
+        objective: float(shares[objective].max())
+        for objective in np.flatnonzero(done.any(axis=1)).tolist()
+    }

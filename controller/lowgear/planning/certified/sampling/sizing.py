@@ -1,4 +1,9 @@
-"""How many requests to simulate, and how far below ε to aim in view of the noise that leaves."""
+"""How many requests to simulate, and how far below ε to aim in view of the noise that leaves.
+
+Late requests come in bursts. An objective's *dispersion* is the variance of its estimate as a
+multiple of that for independent requests, so n requests give a relative standard error of
+√(dispersion / (n ε)).
+"""
 
 from __future__ import annotations
 
@@ -8,8 +13,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from lowgear.fleet.model import Floats, Trace
-from lowgear.planning.certified.objectives import APPLICATION, SERVER
-from lowgear.planning.certified.stations import Stations
+from lowgear.planning.certified.sampling.allocation import Allocation
+from lowgear.planning.objectives import APPLICATION, SERVER
 
 
 @dataclass(frozen=True)
@@ -38,59 +43,63 @@ class Sizing:
     fleet_groups: int  # a part of a fleet gets its part of the whole fleet's budget
 
     def requests(
-        self, stage: Stage, stations: Stations, dispersion: Floats, levels: Floats
+        self, stage: Stage, allocation: Allocation, dispersion: Floats, levels: Floats
     ) -> Floats:
         """By group."""
-        grouped, need = stations.grouped, _requests_for_unit_error(stations, dispersion)
+        grouped, need = allocation.grouped, _requests_for_unit_error(allocation, dispersion)
         # The margin for noise costs the same share of power in any fleet, but time adds up.
         budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.45
         budget *= len(grouped.groups) / self.fleet_groups
         # Far out in the tail the same margin costs more power, so it is worth more time.
-        strictness = np.clip((0.05 / stations.objectives.allowed.min()) ** 0.5, 1, 8)
+        strictness = np.clip((0.05 / allocation.objectives.allowed.min()) ** 0.5, 1, 8)
         traced = any(isinstance(a.traffic, Trace) for a in grouped.fleet.applications)
         finest = stage.finest * (TRACE_COARSENING if traced else 1.0)
 
         # Cube roots divide a budget so that the sum of the errors is least.
         part = np.cbrt(need) / max(np.cbrt(need).sum(), 1.0)
         wanted = self.effort * np.minimum(part * budget * strictness, need / finest**2)
-        settled = SETTLED * stations.relaxation(levels) * stage.budget / PROOF.budget
+        settled = SETTLED * allocation.relaxation.requests(levels) * stage.budget / PROOF.budget
         least = np.maximum(need / stage.coarsest**2, np.maximum(settled, FEWEST_REQUESTS))
         most = MOST_TIMES_BUDGET * max(self.effort, self.effort**0.5) * max(budget, stage.budget)
-        wanted = np.minimum(np.maximum(wanted, least), most / 4) * (stations.loads > 0)
+        wanted = np.minimum(np.maximum(wanted, least), most / 4) * (allocation.loads > 0)
         return np.asarray(wanted * min(1.0, most / wanted.sum()))
 
 
-def _requests_for_unit_error(stations: Stations, dispersion: Floats) -> Floats:
+def _requests_for_unit_error(allocation: Allocation, dispersion: Floats) -> Floats:
     """By group. A relative error of r takes 1/r² times as many."""
-    objectives = stations.objectives
-    parts = np.maximum(stations.simulated_part, np.finfo(float).tiny)
-    by_slot = (objectives.stated * dispersion / objectives.allowed)[objectives.slot]
+    objectives = allocation.objectives
+    parts = np.maximum(allocation.simulated_part, np.finfo(float).tiny)
+    by_objective = (objectives.stated * dispersion / objectives.allowed)[objectives.of_edge]
     by_edge = np.maximum(
-        by_slot[:, SERVER] * (stations.shares > 0),
-        by_slot[:, APPLICATION] * (stations.shares / parts),
+        by_objective[:, SERVER] * (allocation.shares > 0),
+        by_objective[:, APPLICATION] * (allocation.shares / parts),
     )
-    return np.maximum.reduceat(by_edge, stations.grouped.first_edge[:-1])
+    return np.maximum.reduceat(by_edge, allocation.grouped.first_edge[:-1])
 
 
-def eased(dispersion: Floats, late: Floats, aims: Floats) -> Floats:
-    """The dispersion to size a run for: an objective far within its aim needs little precision."""
-    return np.asarray(dispersion * np.clip(1.5 * late / aims, 0.2, 1))
+def discounted(dispersion: Floats, late: Floats, targets: Floats) -> Floats:
+    """The dispersion to size a run for: an objective far below its target needs less precision."""
+    return np.asarray(dispersion * np.clip(1.5 * late / targets, 0.2, 1))
 
 
-def relative_error(stations: Stations, dispersion: Floats, requests: Floats) -> Floats:
-    """By slot, for a late share near its limit."""
-    objectives = stations.objectives
-    by_edge = requests[stations.grouped.group] * stations.simulated_part
-    seen = objectives.effective_requests(stations.weights, by_edge[:, None])
+def relative_error(allocation: Allocation, dispersion: Floats, requests: Floats) -> Floats:
+    """By objective, for a late share near its limit."""
+    objectives = allocation.objectives
+    by_edge = requests[allocation.grouped.group] * allocation.simulated_part
+    seen = objectives.effective_requests(allocation.weights, by_edge[:, None])
     return np.asarray(np.sqrt(dispersion / (seen * objectives.allowed)))
 
 
-def aims(stations: Stations, proof_error: Floats, tuning_error: Floats, level: float) -> Floats:
-    """The late shares to tune for, so that nine clusters in ten pass a bound at that level."""
-    objectives = stations.objectives
-    clusters = objectives.clusters(stations.shares)
-    binding = np.bincount(clusters[objectives.binding(stations.shares)], minlength=len(clusters))
-    luck = ndtri(1 - 0.1 / np.maximum(binding[clusters], 1))
+def targets(
+    allocation: Allocation, proof_error: Floats, tuning_error: Floats, level: float
+) -> Floats:
+    """The late shares to tune for, so that nine components in ten pass at confidence `level`."""
+    objectives = allocation.objectives
+    components = objectives.components(allocation.shares)
+    in_force = np.bincount(
+        components[objectives.in_force(allocation.shares)], minlength=len(components)
+    )
+    luck = ndtri(1 - 0.1 / np.maximum(in_force[components], 1))
     margin = ndtri(level) * proof_error + luck * np.hypot(proof_error, tuning_error)
     return np.where(
         objectives.stated, objectives.allowed / (1 + np.maximum(margin, LEAST_MARGIN)), 1.0

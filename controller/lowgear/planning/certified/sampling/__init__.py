@@ -1,0 +1,1 @@
+"""Simulating servers under fixed shares: their traffic, run lengths, and estimates."""
