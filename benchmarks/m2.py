@@ -1,4 +1,4 @@
-"""(M2) on generated fleets: the whole command, with the default solver and with Ipopt."""
+"""(M2) on generated fleets: the whole command, with the default solver, SciPy and Ipopt."""
 
 import tempfile
 
@@ -25,6 +25,10 @@ def main():
                 quick = ours.seconds < 20 and ours.megabytes < 1000
                 rows.append(Row(name, str(ours), "20 s, 1 GB", quick))
                 continue
+            # planning/m2/lbfgs.py earns its place only while SciPy's is a third slower.
+            times = quickest(*command, "--solver", "scipy").cpu_seconds / ours.cpu_seconds
+            measured = f"{times:.1f} times the CPU time"
+            rows.append(Row(f"{name}: with SciPy's L-BFGS", measured, "1.33 times", times >= 4 / 3))
             peer = quickest(*command, "--solver", "ipopt")
             times = peer.seconds / ours.seconds
             measured = f"{ours.seconds:.2f} s, {times:.1f} times as fast as Ipopt"

@@ -67,7 +67,7 @@ def suggestion(word: str, known: Collection[str]) -> str:
     return f"Choose from {choices(known)}."
 
 
-def shortened(names: Sequence[str], most: int) -> str:
+def shortened(names: Sequence[str], most: int = 5) -> str:
     """The first names, in a line that stays short however many there are."""
     shown, hidden = ", ".join(names[:most]), len(names) - most
     return f"{shown} and {hidden:,} more" if hidden > 0 else shown
@@ -75,7 +75,7 @@ def shortened(names: Sequence[str], most: int) -> str:
 
 def listed(names: Collection[str]) -> str:
     """Names of servers or applications, which have no order of their own."""
-    return shortened(sorted(names), most=5)
+    return shortened(sorted(names))
 
 
 def choices(names: Collection[str]) -> str:

@@ -11,8 +11,9 @@ from scipy.special import gammaincc, ndtr
 
 from lowgear.errors import InfeasibleError
 from lowgear.fleet.model import Application, Floats, Ints, Objective, Trace
-from lowgear.planning.groups import GroupedFleet, shortlist
+from lowgear.planning.groups import GroupedFleet
 from lowgear.planning.objectives import APPLICATION, SERVER, Objectives
+from lowgear.text import shortened
 
 
 def least_loading_shares(grouped: GroupedFleet) -> Floats:
@@ -102,9 +103,9 @@ def _overload(grouped: GroupedFleet, groups: Ints, utilisation: float) -> str:
     servers = [server.name for group in groups for server in grouped.groups[group]]
     capacity = grouped.capacity[groups].sum()
     return (
-        f"The fleet is overloaded: the requests of {shortlist([a.name for a in confined])} bring "
+        f"The fleet is overloaded: the requests of {shortened([a.name for a in confined])} bring "
         f"{utilisation * capacity:.4g} work per unit of time, but the servers that may host them "
-        f"({shortlist(servers)}) do at most {capacity:.4g} at full speed. Give them more than "
+        f"({shortened(servers)}) do at most {capacity:.4g} at full speed. Give them more than "
         f"{(utilisation - 1) * capacity:.3g} of extra capacity (cores × speed), or cut that "
         f"traffic by more than {1 - 1 / utilisation:.1%}."
     )

@@ -98,9 +98,3 @@ def like_servers(fleet: Fleet) -> list[Group]:
     for server in fleet.servers:
         groups.setdefault(likeness(fleet, server), []).append(server)
     return [tuple(group) for group in groups.values()]
-
-
-def shortlist(names: Sequence[str], most: int = 5) -> str:
-    """Names for a message."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest

@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lowgear.fleet.model import Floats, Ints
-from lowgear.planning.groups import GroupedFleet, shortlist
+from lowgear.planning.groups import GroupedFleet
+from lowgear.text import shortened
 
 SERVER, APPLICATION = range(2)
 
@@ -33,7 +34,7 @@ class Objectives:
     def name(self, objective: int) -> str:
         groups = self.grouped.groups
         if objective < len(groups):
-            return f"server {shortlist([server.name for server in groups[objective]], 3)}"
+            return f"server {shortened([server.name for server in groups[objective]], 3)}"
         return f"application {self.grouped.fleet.applications[objective - len(groups)].name}"
 
     def weights(self, shares: Floats) -> Floats:

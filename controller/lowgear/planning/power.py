@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowgear.files.snapshot import power_fingerprint
+from lowgear.fleet.fingerprint import power_fingerprint
 from lowgear.fleet.model import Fleet, Floats, PowerTable, Server
 from lowgear.fleet.policy import Policy
 

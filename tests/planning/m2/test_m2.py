@@ -12,7 +12,7 @@ from lowgear import InputError, PlanningError, load_fleet, plan, simulate
 from lowgear.fleet.model import Objective, SpeedRange
 from lowgear.planning.m2 import calibration, ipopt_solver
 from lowgear.planning.m2.model import Model
-from lowgear.planning.m2.planner import PUBLISHED, m2_layout
+from lowgear.planning.m2.planner import PUBLISHED, m2_groups
 from tests.builders import EXAMPLES, application, exponential, fleet_of, paper_fleet, server
 
 pytestmark = pytest.mark.slow
@@ -114,7 +114,7 @@ def test_a_large_fleet_is_solved_as_well_without_scipy(top_speed, tmp_path):
 
 
 def test_the_derivatives_for_ipopt_are_exact():
-    grouped = m2_layout(paper_fleet())
+    grouped = m2_groups(paper_fleet())
     program = ipopt_solver.NonlinearProgram(
         Model(grouped, {0.05: PUBLISHED}), grouped.equal_shares()
     )

@@ -33,7 +33,7 @@ def calibrate(
     from lowgear.planning.m2 import calibration, planner
 
     fleet = read_fleet(fleet_file, threshold, violation)
-    layout = planner.m2_layout(fleet)
+    layout = planner.m2_groups(fleet)
     with progress_bar() as progress:
         fits = [
             calibration.calibrate(calibration.grid_for(layout, share), progress)

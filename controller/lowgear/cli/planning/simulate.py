@@ -10,7 +10,7 @@ import click
 from lowgear.cli.options import objective_options, read_fleet
 from lowgear.cli.output import figure, json_option, print_json, print_long_table, say, warn
 from lowgear.cli.planning.plan import seed_option
-from lowgear.text import percent
+from lowgear.text import percent, shortened
 
 if TYPE_CHECKING:
     from lowgear.simulation.outcome import Lateness, Outcome
@@ -42,7 +42,6 @@ def simulate(
     """Measure a policy's power and late shares in simulation."""
     from lowgear.cli.views.cautions import warn_of_a_partial_trace, warn_of_unjudged_requests
     from lowgear.files.policy_file import load_policy
-    from lowgear.planning.groups import shortlist
     from lowgear.planning.power import utilisations
     from lowgear.simulation import simulator
 
@@ -54,7 +53,7 @@ def simulate(
             f"--threshold {policy.slo.threshold:g} --violation {policy.slo.violation:g}."
         )
     if overloaded := [name for name, busy in utilisations(fleet, policy).items() if busy >= 1]:
-        warn(f"This policy overloads {shortlist(overloaded)}: a longer run would look worse still.")
+        warn(f"This policy overloads {shortened(overloaded)}: a longer run would look worse still.")
     warn_of_unjudged_requests(fleet, policy)
     warn_of_a_partial_trace(fleet, requests)
     outcome = simulator.simulate(fleet, policy, requests=requests, seed=seed)

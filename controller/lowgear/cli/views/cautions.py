@@ -5,7 +5,7 @@ from __future__ import annotations
 from lowgear.cli.output import warn
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Policy
-from lowgear.planning.groups import shortlist
+from lowgear.text import shortened
 
 
 def warn_of_unjudged_requests(fleet: Fleet, policy: Policy) -> None:
@@ -19,7 +19,7 @@ def warn_of_unjudged_requests(fleet: Fleet, policy: Policy) -> None:
     ]
     if places:
         warn(
-            f"No objective covers {shortlist(places)}, so those requests may take any time and "
+            f"No objective covers {shortened(places)}, so those requests may take any time and "
             "never count as late. Give the server or the application an `slo`."
         )
 

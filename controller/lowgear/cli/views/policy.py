@@ -7,9 +7,8 @@ from lowgear.fleet.facts import likeness
 from lowgear.fleet.model import Fleet, Server
 from lowgear.fleet.policy import Certificate, Policy
 from lowgear.planning.baselines import full_speed
-from lowgear.planning.groups import shortlist
 from lowgear.planning.power import server_load_figures
-from lowgear.text import percent
+from lowgear.text import percent, shortened
 
 
 def print_plan(fleet: Fleet, policy: Policy) -> None:
@@ -66,7 +65,7 @@ def _print_checks(certificate: Certificate) -> None:
     headers = ["Objective", ">Threshold", ">Allowed", ">Late", ">At most", ">Requests"]
     rows = [
         [
-            shortlist(check.names, 1),
+            shortened(check.names, 1),
             f"{check.threshold:g}",
             *map(percent, (check.violation, check.estimate, check.bound)),
             f"{check.requests:,}",
@@ -91,7 +90,7 @@ def _print_scope(policy: Policy, certificate: Certificate) -> None:
     )
     if certificate.traces:
         say(
-            f"For {shortlist(certificate.traces)} that covers the recorded trace only, on average. "
+            f"For {shortened(certificate.traces)} that covers the recorded trace only, on average. "
             f"The worst window is the worst {certificate.window or 0:.3g} s of it."
         )
     asked, got = policy.options, policy.ladders or policy.sequences
@@ -102,4 +101,4 @@ def _print_scope(policy: Policy, certificate: Certificate) -> None:
             a for a, row in policy.routing.items() if len(row) > 1 and a not in policy.sequences
         ]
     ):
-        say(f"Routed at random: {shortlist(drawn)}. A trace or a fixed beat never gets a sequence.")
+        say(f"Routed at random: {shortened(drawn)}. A trace or a fixed beat never gets a sequence.")

@@ -44,7 +44,7 @@ def why_not_m2(fleet: Fleet) -> str | None:
     return None
 
 
-def m2_layout(fleet: Fleet) -> GroupedFleet:
+def m2_groups(fleet: Fleet) -> GroupedFleet:
     if reason := why_not_m2(fleet):
         raise PlanningError(
             f"This fleet is outside model (M2): {reason}. Use the default, --method certified."
@@ -57,7 +57,7 @@ def violations_in(fleet: Fleet) -> list[float]:
 
 
 def plan_m2(fleet: Fleet, solver: str, headroom: float, progress: Progress) -> Policy:
-    grouped = m2_layout(fleet.with_traffic(1 + headroom))
+    grouped = m2_groups(fleet.with_traffic(1 + headroom))
     balanced = balanced_shares(grouped)
     thetas = {v: _theta(grouped, v, between(progress, 0, 0.8)) for v in violations_in(fleet)}
     progress("Solving (M2)", 0.8)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from lowgear.files.snapshot import fingerprint, power_fingerprint
+from lowgear.fleet.fingerprint import fingerprint, power_fingerprint
 from lowgear.fleet.model import Fleet, Trace
 from lowgear.fleet.policy import Certificate, Check, Policy
 from lowgear.planning.acceptance import CONFIDENCE

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lowgear.fleet.model import Fleet, Floats, Trace
+from lowgear.fleet.model import Fleet, Floats, longest_period
 from lowgear.planning.certified.certification.proof import Proof
 from lowgear.planning.certified.sampling.estimates import estimate
 from lowgear.planning.certified.sampling.trials import Run, simulate, simulate_windows

@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 
 from lowgear.errors import PlanningError
-from lowgear.fleet.model import Floats, Trace
+from lowgear.fleet.model import Floats, longest_period
 from lowgear.planning.certified.sampling.allocation import Allocation
 from lowgear.planning.runners import Runner, Tick
 from lowgear.simulation.traffic.sources import Seed
@@ -50,7 +50,7 @@ def simulate_windows(
     trials = {}
     for group, ladder in ladders.items():
         trial = _trials(allocation, group, (ladder,), run)[0]
-        if period := _longest_period(trial.feeds):
+        if period := longest_period(feed.application for feed in trial.feeds):
             windows = max(1, round(period / window))
             laps = round(trial.batches * trial.batch_length / period)
             trials[group] = [
@@ -73,7 +73,7 @@ def _trials(
     rate = sum(feed.rate for feed in feeds)
     duration = run.requests[group] / rate
     batches, length = BATCHES, duration / BATCHES
-    if period := _longest_period(feeds):
+    if period := longest_period(feed.application for feed in feeds):
         _require_a_short_lap(feeds, period * rate)
         # Batches of whole laps differ by chance alone, and not by their hour of the day.
         laps = max(run.fewest_laps, math.ceil(duration / period))
@@ -111,8 +111,3 @@ def _require_a_short_lap(feeds: Sequence[Feed], requests: float) -> None:
             f"trace, and at most {LONGEST_LAP:.0g} can be planned for. Shorten that trace to its "
             "busiest part, or describe it by distributions."
         )
-
-
-def _longest_period(feeds: Sequence[Feed]) -> float:
-    traffic = [feed.application.traffic for feed in feeds]
-    return max((trace.period for trace in traffic if isinstance(trace, Trace)), default=0.0)
