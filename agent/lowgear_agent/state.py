@@ -52,8 +52,11 @@ class StateFile:
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self.path)
-            with _opened(self.path.parent) as directory:
+            directory = os.open(self.path.parent, os.O_RDONLY)
+            try:
                 os.fsync(directory)
+            finally:
+                os.close(directory)
         except OSError as error:
             with suppress(OSError):
                 draft.unlink()
@@ -103,14 +106,5 @@ def holding(state_dir: Path) -> Iterator[None]:
         )
     try:
         yield
-    finally:
-        os.close(descriptor)
-
-
-@contextmanager
-def _opened(directory: Path) -> Iterator[int]:
-    descriptor = os.open(directory, os.O_RDONLY)
-    try:
-        yield descriptor
     finally:
         os.close(descriptor)

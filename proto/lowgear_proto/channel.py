@@ -4,17 +4,9 @@ from __future__ import annotations
 
 import grpc
 
-from lowgear_proto.address import DEFAULT_CONTROLLER, Address
+from lowgear_proto.address import Address
 from lowgear_proto.errors import ChannelError
 from lowgear_proto.tls import TlsFiles
-
-__all__ = [
-    "DEFAULT_CONTROLLER",
-    "MAX_MESSAGE_BYTES",
-    "ChannelError",
-    "open_channel",
-    "open_server",
-]
 
 MAX_MESSAGE_BYTES = 64 * 2**20
 
@@ -42,7 +34,7 @@ _SERVER = [
     ("grpc.http2.min_ping_interval_without_data_ms", 1000),
     ("grpc.http2.max_ping_strikes", 0),  # pings bunch up when a stalled link comes back
     ("grpc.so_reuseport", 0),  # or a second controller would share the port without a word
-    # After a restart the whole fleet dials at once; gRPC would cancel all but 1,000 calls.
+    # After a restart the whole fleet connects at once; gRPC would cancel all but 1,000 calls.
     ("grpc.server.max_pending_requests", 100_000),
     ("grpc.server.max_pending_requests_hard_limit", 100_000),
 ]
@@ -51,7 +43,7 @@ _SERVER = [
 def open_channel(
     address: str, tls: TlsFiles | None, *, allow_plaintext: bool = False
 ) -> grpc.aio.Channel:
-    """A channel to the controller, which dials when it is first used. Call it on the event loop."""
+    """A channel to the controller, which connects at its first use. Call it on the event loop."""
     target = f"dns:///{_checked(address, tls, allow_plaintext)}"
     if tls is None:
         return grpc.aio.insecure_channel(target, _CLIENT)

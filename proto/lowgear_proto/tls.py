@@ -1,4 +1,4 @@
-"""The three files of mutual TLS, checked so that a mistake gets a message, not a failed dial."""
+"""The three files of mutual TLS, checked first so that a mistake gets a clear message."""
 
 from __future__ import annotations
 

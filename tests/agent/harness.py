@@ -1,4 +1,4 @@
-"""A scripted controller on real gRPC, and the agent as a process that dials it."""
+"""A scripted controller on real gRPC, and the agent as a process that connects to it."""
 
 import asyncio
 import queue

@@ -67,11 +67,11 @@ def test_a_rise_that_one_of_many_policies_refused_is_made_at_the_next_audit(
         bare_host.add_table_policy([cpu])
     server, write = serve(), PolicyFiles.write
     server.apply(speeds(switch_delay_seconds=1))
-    gearbox = server.agent._role._processor.gearbox
-    gearbox.follow_count(0)
+    speed_control = server.agent._role._processor.speed_control
+    speed_control.follow_count(0)
     server.apply(speeds(2, switch_delay_seconds=1))  # falls at once
     with monkeypatch.context() as failing:
         failing.setattr(PolicyFiles, "write", refuse)
-        gearbox.follow_count(1)
+        speed_control.follow_count(1)
     assert "refused a change of speed" in server.warnings()
     assert bare_host.khz(63) == 1_800_000

@@ -1,4 +1,4 @@
-"""One emulated host's worker as a process of its own, so that a test can kill it."""
+"""One emulated host's service as a process of its own, so that a test can kill it."""
 
 import asyncio
 import pickle
@@ -24,9 +24,9 @@ class WallClock(Clock):
 
 
 async def serve(host):
-    async with serving(host, WallClock()) as worker:
+    async with serving(host, WallClock()) as service:
         while True:
-            worker.step(time.monotonic())
+            service.step(time.monotonic())
             await asyncio.sleep(0.002)
 
 

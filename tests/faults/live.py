@@ -12,7 +12,7 @@ import time
 from dataclasses import replace
 
 from lowgear.control.api.client import PushOptions, connect
-from lowgear.emulation import operator as steering
+from lowgear.emulation import operator
 from lowgear.emulation.host.cpufreq import Driver
 from lowgear.emulation.load import LoadGenerator, requests_of
 from lowgear.emulation.sandbox import Program, open_sandbox
@@ -56,7 +56,7 @@ RIGHT = policy((0, 0.5, 0.5), (0.8, 1.2, 1.2))
 
 
 class LiveFleet:
-    """Processes go by the names "controller", "balancer", "s-1" (its agent) and "s-1 worker"."""
+    """Processes go by the names "controller", "balancer", "s-1" (its agent) and "s-1 service"."""
 
     def __init__(self, sandbox, loop, traffic_loop):
         self._sandbox, self._loop, self._traffic_loop = sandbox, loop, traffic_loop
@@ -68,8 +68,8 @@ class LiveFleet:
         self.cable = Cable(self.topology.address)
         by_cable = replace(self.topology, address=self._call(self.cable.listen()))
         self.agents = by_cable.agents(guard="load")  # the default, since time is real here
-        workers = {f"{name} worker": _worker(host) for name, host in self.hosts.items()}
-        self.programs = {"controller": self.topology.controller(), **self.agents, **workers}
+        services = {f"{name} service": _service(host) for name, host in self.hosts.items()}
+        self.programs = {"controller": self.topology.controller(), **self.agents, **services}
         self.processes = {}
         self._seed = 0
 
@@ -90,7 +90,7 @@ class LiveFleet:
             if name not in self.processes or self.processes[name].poll() is not None:
                 self.start(name)
         for host in self.hosts.values():
-            wait_until(lambda host=host: _listens(host.port), "the workers")
+            wait_until(lambda host=host: _listens(host.port), "the services")
         self.await_agents()
         if not self.status().revision or self.shares() != LEFT.routing["web"]:
             self.roll_out(LEFT)
@@ -101,7 +101,7 @@ class LiveFleet:
         return {agent.name for agent in self.status().agents if agent.guarding}
 
     def await_agents(self):
-        self._call(steering.await_agents(self.topology.address, self.agents))
+        self._call(operator.await_agents(self.topology.address, self.agents))
 
     def await_rest(self):
         def at_rest():
@@ -120,7 +120,7 @@ class LiveFleet:
         return self.ask(lambda client: client.push(*documents, PushOptions(force=True))).revision
 
     def roll_out(self, pushed):
-        return self._call(steering.push(self.topology.address, self.fleet, pushed))
+        return self._call(operator.push(self.topology.address, self.fleet, pushed))
 
     def ask(self, question):
         async def asking():
@@ -174,7 +174,8 @@ class Traffic:
         self.stopping = False
         requests = _timely(requests_of(fleet, seed, start=time.monotonic()))
         record = self.responses.append
-        self._load = LoadGenerator(requests, topology.entrances(), WallClock(), record, timeout=30)
+        ports = topology.listener_ports()
+        self._load = LoadGenerator(requests, ports, WallClock(), record, timeout=30)
 
     async def send(self):
         while not self.stopping or self._load.unanswered:
@@ -208,10 +209,10 @@ def _timely(requests):
     return (request._replace(number=number) for number, request in enumerate(kept))
 
 
-def _worker(host):
+def _service(host):
     (host.folder / "host.pickle").write_bytes(pickle.dumps(host))
     arguments = [str(host.folder / "host.pickle")]
-    return Program("a worker", "tests.faults.backend", arguments, host.folder / "worker.log")
+    return Program("a service", "tests.faults.backend", arguments, host.folder / "service.log")
 
 
 def _listens(port):

@@ -59,7 +59,7 @@ def spread(traffic):
 
 
 def assert_even(counts, servers):
-    # A random draw would typically be 10 apart.
+    # A random split would typically be 10 apart.
     assert counts.keys() == servers
     assert max(counts.values()) - min(counts.values()) <= 4
 
@@ -75,17 +75,17 @@ def test_ladders_and_sequences_go_through_a_rollout_and_the_guard(live):
         live.roll_out(STEPPED)
         assert_even(spread(traffic), {"s-2", "s-3"})
         wait_until(has_used_every_rung, "every rung")
-        # A worker that this machine starves looks overloaded, so the guard may have acted.
+        # A service that this machine starves looks overloaded, so the guard may have acted.
         assert seen - {FULL_SPEED} == {0.8, *LADDER}
         seconds_until_guards_meet_doubled_traffic(live, {"s-2", "s-3"})
     wait_until(lambda: live.speed("s-3") == 0.8, "the guard to let go")
     assert traffic.failed == []
 
 
-def assert_leaves_the_draw_in_time(live, traffic, server):
+def assert_leaves_rotation_in_time(live, traffic, server):
     assert server in traffic.served_by()
     earlier, killed_at = len(traffic.failed), time.monotonic()
-    live.kill(f"{server} worker")
+    live.kill(f"{server} service")
     assert None not in {response.server for response in traffic.after(killed_at + 3, count=100)}
     assert all(failure.request.time < killed_at + 3 for failure in traffic.failed[earlier:])
 
@@ -94,19 +94,19 @@ def test_a_dead_back_end_leaves_the_sequence_without_the_controller(live):
     live.roll_out(ROUND_ROBIN)
     live.kill("controller")
     with live.traffic() as traffic:
-        assert_leaves_the_draw_in_time(live, traffic, "s-3")
+        assert_leaves_rotation_in_time(live, traffic, "s-3")
         assert_even(spread(traffic), {"s-1", "s-2"})
-        live.start("s-3 worker")
-        wait_until(lambda: "s-3" in traffic.served_by(), "s-3 to return to the draw")
+        live.start("s-3 service")
+        wait_until(lambda: "s-3" in traffic.served_by(), "s-3 to return to rotation")
 
 
-def test_a_dead_back_end_leaves_the_draw_and_a_certified_plan_follows(live):
+def test_a_dead_back_end_leaves_rotation_and_a_certified_plan_follows(live):
     def replanned():
         entry = live.status().entry
         return entry.action == "replan" and entry.outcome == "applied" and entry
 
     with live.traffic() as traffic:
-        assert_leaves_the_draw_in_time(live, traffic, "s-1")
+        assert_leaves_rotation_in_time(live, traffic, "s-1")
         failures = len(traffic.failed)
         entry = wait_until(replanned, "the new plan")
         assert (entry.assurance, entry.without) == ("certified", ["s-1"])

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import pytest
 
-from lowgear_agent.balancer.options import DEFAULT_FIRST_MARK, RouterSettings, restore_router
+from lowgear_agent.balancer.options import DEFAULT_FIRST_MARK, RouterSettings
+from lowgear_agent.balancer.routers.restore import restore_router
 from lowgear_agent.errors import AgentError, Rejected
 from tests.agent.balancer.test_behaviour import HOSTILE, RouterBehaviour, TestLoopback
 from tests.agent.balancer.testbed import Bed, ask, route, wait_until
@@ -114,7 +115,7 @@ class TestNftables(KernelBehaviour):
             balancer.stop()
             assert ("masquerade" in self.kernel_state()) == masquerade
 
-    def test_a_back_end_that_goes_silent_leaves_the_draw(self, bed):
+    def test_a_back_end_that_goes_silent_leaves_rotation(self, bed):
         listener, balancer = bed.listener(), bed.balancer()
         a, b = bed.servers("ab")
         balancer.apply(route(listener, {a: 0.5, b: 0.5}))
@@ -211,7 +212,7 @@ class TestNftables(KernelBehaviour):
 @pytest.mark.guest("ipvs")
 class TestIpvs(KernelBehaviour):
     settings = RouterSettings("ipvs")
-    draws = 1000
+    samples = 1000
     pause = 0.1
     seconds_to_notice = 30  # the guest is emulated: it shows behaviour, not timing
 

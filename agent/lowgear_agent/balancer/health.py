@@ -39,7 +39,7 @@ class HealthMonitor:
         self._watched: Set[Endpoint] = frozenset()
         self._outages: dict[Endpoint, DeadBackend] = {}
         self._unknown: set[Endpoint] = set()
-        self.unchecked = 0  # in the last round, for want of means on this host
+        self.unchecked = 0  # in the last round, because this host lacked a socket or a port
 
     @property
     def outages(self) -> Mapping[Endpoint, DeadBackend]:

@@ -22,7 +22,7 @@ _BATCH = 100
 _PAUSES = (0.002, 0.018, 0.08, 0.2, 0.3)
 _TIMEOUT_SECONDS = sum(_PAUSES)
 # These say nothing of the back end, nor of forwarded traffic, which needs no socket here.
-_OUR_TROUBLES = {
+_LOCAL_ERRORS = {
     *(errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM),
     errno.EADDRNOTAVAIL,  # no free port for TCP, or no usable IPv6 source address
     errno.EAGAIN,  # no free port for UDP
@@ -77,7 +77,7 @@ def _ask(endpoint: Endpoint, waiting: _Waiting, results: Results) -> None:
         waiting[sock] = endpoint
         return
     sock.close()
-    if error not in _OUR_TROUBLES:
+    if error not in _LOCAL_ERRORS:
         results[endpoint] = os.strerror(error).lower()
 
 

@@ -80,7 +80,7 @@ def router_options(command: Callable[..., _Result]) -> Callable[..., _Result]:
 
 def make_balancer(settings: RouterSettings | None, *, state_dir: Path, dry_run: bool) -> Role:
     from lowgear_agent.balancer.role import BalancerRole
-    from lowgear_agent.balancer.routers.ceilings import Ceilings
+    from lowgear_agent.balancer.routers.connection_limits import ConnectionLimits
     from lowgear_agent.balancer.routers.dry_run import DryRunRouter
 
     if settings is None:
@@ -92,12 +92,12 @@ def make_balancer(settings: RouterSettings | None, *, state_dir: Path, dry_run: 
         return BalancerRole(router)
     needs_conntrack = settings.router == "nftables"
     return BalancerRole(
-        router, Ceilings(needs_conntrack=needs_conntrack, masquerade=settings.masquerade)
+        router, ConnectionLimits(needs_conntrack=needs_conntrack, masquerade=settings.masquerade)
     )
 
 
 def make_router(settings: RouterSettings, state_dir: Path) -> Router:
-    from lowgear_agent.balancer.routers.claim import Claim
+    from lowgear_agent.balancer.routers.lock import RouterLock
 
     if settings.router == "loopback":
         from lowgear_agent.balancer.routers.loopback import LoopbackRouter
@@ -108,18 +108,11 @@ def make_router(settings: RouterSettings, state_dir: Path) -> Router:
     if settings.router == "nftables":
         from lowgear_agent.balancer.routers.nftables import NftablesRouter
 
-        return NftablesRouter(Claim(state_dir), masquerade=settings.masquerade)
+        return NftablesRouter(RouterLock(state_dir), masquerade=settings.masquerade)
     from lowgear_agent.balancer.routers.ipvs.router import IpvsRouter
 
     marks = range(settings.first_mark, settings.first_mark + MARKS)
-    return IpvsRouter(Claim(state_dir), forwarding=settings.forwarding, marks=marks)
-
-
-def restore_router(state_dir: Path, *, dry_run: bool = False) -> list[str]:
-    """Remove the rules of the balancer that used this directory. One line for each thing."""
-    from lowgear_agent.balancer.routers.restore import remove_rules
-
-    return remove_rules(state_dir, dry_run=dry_run)
+    return IpvsRouter(RouterLock(state_dir), forwarding=settings.forwarding, marks=marks)
 
 
 def _means(settings: RouterSettings) -> str:

@@ -13,7 +13,7 @@ from lowgear_proto.v1 import agent_pb2 as pb
 
 
 async def answer_probe(request: pb.Probe, router: Router) -> pb.ProbeResult:
-    """An address that an assignment could not hold is never dialled. It fails, with the reason."""
+    """An address that an assignment could not hold gets no connection. It fails, with a reason."""
     result = pb.ProbeResult(id=request.id)
     asked: list[tuple[str, str, Endpoint]] = []
     for message in request.routes:

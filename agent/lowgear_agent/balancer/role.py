@@ -10,7 +10,7 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 
 from lowgear_agent.balancer.health import DeadBackend, HealthMonitor
 from lowgear_agent.balancer.probe_requests import answer_probe
-from lowgear_agent.balancer.routers.ceilings import Ceilings
+from lowgear_agent.balancer.routers.connection_limits import ConnectionLimits
 from lowgear_agent.balancer.routers.router import Router
 from lowgear_agent.balancer.routes import Endpoint, Placement, Route
 from lowgear_agent.balancer.shares import cut_off, without_dead
@@ -32,9 +32,9 @@ _OWN_CAUSES = (
 class BalancerRole:
     tick_seconds = 0.1
 
-    def __init__(self, router: Router, ceilings: Ceilings | None = None) -> None:
+    def __init__(self, router: Router, limits: ConnectionLimits | None = None) -> None:
         self._router = router
-        self._ceilings = ceilings
+        self._limits = limits
         self._health = HealthMonitor()
         self._checks: asyncio.Task[None] | None = None
         self._plan: Sequence[Route] = ()
@@ -72,19 +72,19 @@ class BalancerRole:
                 log.info("Updated the back-end weights. Back ends down: %d", len(self._left_out))
         if time.monotonic() >= self._maintain_at:
             self._maintain_at = time.monotonic() + _MAINTAIN_SECONDS
-            if self._ceilings:
-                self._ceilings.refresh(self._plan)
+            if self._limits:
+                self._limits.refresh(self._plan)
             self._router_warnings = []
             with self._attempt("maintain", "Could not check or repair the routing rules"):
                 self._router_warnings = await self._router.maintain()
 
     async def report(self) -> pb.Report:
-        with self._attempt("connections", "Could not count connections, so the counts stand still"):
+        with self._attempt(
+            "connections", "Could not count connections, so the counts are out of date"
+        ):
             self._counts = await self._router.connections()
         unhealthy = self._dead | self._left_out
-        table, ports = (
-            (self._ceilings.table, self._ceilings.ports) if self._ceilings else (None, {})
-        )
+        table, ports = (self._limits.table, self._limits.ports) if self._limits else (None, {})
         backends = [
             pb.BackendReport(
                 application=route.application,
@@ -111,8 +111,8 @@ class BalancerRole:
             self._checks.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await self._checks
-        if self._ceilings:
-            await self._ceilings.close()
+        if self._limits:
+            await self._limits.close()
         await self._router.close()
 
     @contextlib.contextmanager
@@ -137,8 +137,8 @@ class BalancerRole:
         self._plan, self._dead, self._left_out = plan, dead, dead
 
     def _warnings(self) -> list[str]:
-        ceilings = self._ceilings.warnings() if self._ceilings else []
-        warnings = [*sorted(self._failures.values()), *ceilings, *self._router_warnings]
+        limits = self._limits.warnings() if self._limits else []
+        warnings = [*sorted(self._failures.values()), *limits, *self._router_warnings]
         if self._health.unchecked:
             warnings.append(
                 f"This balancer could not check {self._health.unchecked} of its back ends, so it "

@@ -54,7 +54,7 @@ class Route:
     application: str
     listener: Endpoint
     backends: tuple[Backend, ...]
-    sequence: tuple[int, ...] = ()  # indexes into backends, walked in place of the random draw
+    sequence: tuple[int, ...] = ()  # indexes into backends, taken in order instead of at random
 
     def placement(self, backend: Backend) -> Placement:
         return Placement(self.application, backend.server)

@@ -11,7 +11,7 @@ from lowgear_agent.balancer.routes import Endpoint, Route
 
 
 def without_dead(route: Route, dead: Container[Endpoint]) -> Route:
-    """The route to program. It keeps every back end; those out of the draw get share 0.
+    """The route to program. It keeps every back end; those that are left out get share 0.
 
     Living back ends of the plan come first, then living standbys. If none lives, the checks may
     be what is broken, so the plan stands.
@@ -28,8 +28,8 @@ def without_dead(route: Route, dead: Container[Endpoint]) -> Route:
     )
     sequence: tuple[int, ...] = ()
     if route.sequence:
-        turns = Counter(i for i in route.sequence if i in weights)
-        sequence = spread_evenly(turns or dict.fromkeys(weights, 1))
+        counts = Counter(i for i in route.sequence if i in weights)
+        sequence = spread_evenly(counts or dict.fromkeys(weights, 1))
     return replace(route, backends=backends, sequence=sequence)
 
 
@@ -52,16 +52,16 @@ def _lives(route: Route, dead: Container[Endpoint]) -> bool:
     return any(backend.endpoint not in dead for backend in route.backends)
 
 
-def spread_evenly(turns: Mapping[int, int]) -> tuple[int, ...]:
-    """A cycle in which, at every point, each index is within one turn of its fair number.
+def spread_evenly(counts: Mapping[int, int]) -> tuple[int, ...]:
+    """A cycle in which, at every point, each index is within one pick of its fair number.
 
     Striking a dead back end out of a sequence would leave the others bunched where it stood. This
-    is earliest-deadline-first scheduling: of n turns in a cycle of length L, turn k may be taken
+    is earliest-deadline-first scheduling: of n picks in a cycle of length L, pick k may be taken
     from slot floor(kL/n) and is due by (k+1)L/n.
     """
-    length = sum(turns.values())
+    length = sum(counts.values())
     waiting = sorted(
-        ((k * length // n, (k + 1) * length / n, i) for i, n in turns.items() for k in range(n)),
+        ((k * length // n, (k + 1) * length / n, i) for i, n in counts.items() for k in range(n)),
         reverse=True,
     )
     ready: list[tuple[float, int]] = []
@@ -74,14 +74,14 @@ def spread_evenly(turns: Mapping[int, int]) -> tuple[int, ...]:
     return tuple(sequence)
 
 
-def ticket_ranges(shares: Sequence[float], tickets: int) -> dict[int, range]:
-    """Deal `range(tickets)` out in proportion to the shares, leaving out those that get none."""
+def weighted_ranges(shares: Sequence[float], modulus: int) -> dict[int, range]:
+    """Divide `range(modulus)` in proportion to the shares, leaving out those that get none."""
     total = sum(shares)
     ranges = {}
     start, running = 0, 0.0
     for index, share in enumerate(shares):
         running += share
-        stop = round(tickets * running / total)
+        stop = round(modulus * running / total)
         if stop > start:
             ranges[index] = range(start, stop)
         start = stop

@@ -93,18 +93,18 @@ def measure(
         raise click.BadParameter("give a time from 0.1 to 3600.", param_hint="--seconds")
     with holding(state_dir), naming_shortage():
         table = asyncio.run(_measure(machine, cpus, state_dir, seconds))
-    complaints = [text for delivery in table.deliveries if (text := delivery.complaint())]
+    warnings = [text for delivery in table.deliveries if (text := delivery.warning())]
     if not table.deliveries:
-        complaints.append("The speed delivered is unknown: this kernel does not measure it.")
-    for complaint in complaints:
-        click.echo(f"Warning: {complaint}", err=True)
+        warnings.append("The speed delivered is unknown: this kernel does not measure it.")
+    for warning in warnings:
+        click.echo(f"Warning: {warning}", err=True)
     if as_json:
         print_json(
             {
                 "power": {"idle": table.idle, "loaded": table.loaded},
                 "speeds": [asdict(delivery) for delivery in table.deliveries],
                 "switch_delay": table.switch_delay,
-                "warnings": complaints,
+                "warnings": warnings,
             }
         )
     else:

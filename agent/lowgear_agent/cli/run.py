@@ -12,12 +12,7 @@ from typing import TYPE_CHECKING
 import click
 from click.core import ParameterSource
 
-from lowgear_agent.balancer.options import (
-    RouterSettings,
-    make_balancer,
-    restore_router,
-    router_options,
-)
+from lowgear_agent.balancer.options import RouterSettings, make_balancer, router_options
 from lowgear_agent.cli.options import (
     cpus_option,
     dry_run_option,
@@ -53,7 +48,7 @@ SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group", 
     metavar="HOST:PORT",
     envvar="LOWGEAR_CONTROLLER",
     default=DEFAULT_CONTROLLER,
-    help="The controller to dial.",
+    help="The controller to connect to.",
 )
 @click.option("--ca", type=FILE, envvar="LOWGEAR_CA", help="The certificate of the fleet's CA.")
 @click.option("--cert", type=FILE, envvar="LOWGEAR_CERT", help="This agent's certificate.")
@@ -84,7 +79,7 @@ SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group", 
     help="What the overload guard compares with the plan: arrivals and work, or arrivals alone. "
     "Lasting saturation trips it either way.",
 )
-# An emulated host's switches cost nothing and take the fleet's own time, whatever the files' is.
+# An emulated host models its own switch_delay, so the agent neither times nor puts off switches.
 @click.option("--emulated", is_flag=True, hidden=True)
 @sysfs_option
 @router_options
@@ -122,7 +117,7 @@ def run(
     _check_usage(name, role, routing)
     if guard == "arrivals" and activity != Activity.DATAGRAM:
         raise click.UsageError("Only --activity datagram can count for --guard arrivals.")
-    dialled = ControllerTarget(controller, TlsFiles.from_options(ca, cert, key), allow_plaintext)
+    target = ControllerTarget(controller, TlsFiles.from_options(ca, cert, key), allow_plaintext)
     metrics_address = Address.parse(metrics) if metrics else None
     part: Role
     if role == "balancer":
@@ -135,13 +130,13 @@ def run(
             socket_path,
             socket_group,
             guard == "arrivals",
-            paced=not emulated,
+            rate_limited=not emulated,
         )
         part = ServerRole(settings, state_dir=state_dir, dry_run=dry_run)
     log_to_stderr("lowgear_agent")
     with nullcontext() if dry_run else holding(state_dir):
         agent = Agent(Identity(name, role), part, state_dir, dry_run=dry_run)
-        asyncio.run(serve(agent, dialled, metrics_address))
+        asyncio.run(serve(agent, target, metrics_address))
 
 
 def _check_usage(name: str, role: str, routing: RouterSettings | None) -> None:
@@ -162,6 +157,7 @@ def _check_usage(name: str, role: str, routing: RouterSettings | None) -> None:
 @json_option
 def restore(state_dir: Path, dry_run: bool, as_json: bool) -> None:
     """Undo the cpufreq settings or the rules that an agent left."""
+    from lowgear_agent.balancer.routers.restore import restore_router
     from lowgear_agent.host.cpufreq.processor import restore_cpufreq
 
     undone = []

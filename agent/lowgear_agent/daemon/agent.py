@@ -53,7 +53,7 @@ class Agent:
             state_dir / "assignment.json",
             "Move it aside and start again: the controller will send the assignment anew.",
         )
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._started = time.monotonic()
         self._problems: dict[str, str] = {}  # by the work that failed
 
@@ -73,7 +73,7 @@ class Agent:
                 log.info("Applied %s from %s", _title(saved), self._file.path)
 
     async def offer(self, assignment: pb.Assignment) -> pb.Answer:
-        async with self._turn:
+        async with self._lock:
             if assignment == self.in_force:
                 return pb.Answer(version=assignment.version, applied=True)
             reason = refusal(assignment, self.in_force) or await self._apply(assignment)
@@ -86,7 +86,7 @@ class Agent:
 
     async def tick(self) -> float:
         """Let the role do its periodic work. Returns the seconds until it is next due."""
-        async with self._turn:
+        async with self._lock:
             try:
                 await self._role.tick()
                 self._problems.pop("tick", None)
@@ -95,7 +95,7 @@ class Agent:
         return self._role.tick_seconds
 
     async def report(self) -> pb.Report:
-        async with self._turn:
+        async with self._lock:
             if "save" in self._problems:
                 await self._save()
             try:
@@ -111,7 +111,7 @@ class Agent:
         return report
 
     async def close(self) -> None:
-        async with self._turn:
+        async with self._lock:
             await self._role.close()
 
     async def _apply(self, assignment: pb.Assignment) -> str | None:

@@ -1,4 +1,4 @@
-"""The agent's one stream to the controller, dialled again whenever it ends."""
+"""The agent's one stream to the controller, opened again whenever it ends."""
 
 from __future__ import annotations
 
@@ -16,10 +16,11 @@ from typing import TypeAlias
 import grpc
 
 from lowgear_agent.daemon.agent import Agent
-from lowgear_agent.daemon.report_pace import ReportPace
+from lowgear_agent.daemon.report_throttle import ReportThrottle
 from lowgear_agent.role import Prober
-from lowgear_proto.channel import ChannelError, open_channel
+from lowgear_proto.channel import open_channel
 from lowgear_proto.diagnosis import explain
+from lowgear_proto.errors import ChannelError
 from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import agent_pb2 as pb
 from lowgear_proto.v1.agent_pb2_grpc import AgentServiceStub
@@ -47,11 +48,11 @@ class ControllerTarget:
         return open_channel(self.address, self.tls, allow_plaintext=self.allow_plaintext)
 
 
-def back_off(chance: random.Random) -> Iterator[float]:
-    """Pauses that double up to a cap, with jitter so that a fleet does not dial in step."""
+def back_off(rng: random.Random) -> Iterator[float]:
+    """Pauses that double up to a cap, with jitter so that a fleet does not retry in step."""
     ceiling = FIRST_PAUSE_SECONDS
     while True:
-        yield chance.uniform(ceiling / 2, ceiling)
+        yield rng.uniform(ceiling / 2, ceiling)
         ceiling = min(2 * ceiling, LONGEST_PAUSE_SECONDS)
 
 
@@ -65,20 +66,20 @@ class Link:
         self._prober = prober
         self._probes: set[asyncio.Task[None]] = set()
         self._outbox: asyncio.Queue[pb.AgentMessage] | None = None
-        self._pace = ReportPace(random.Random())
+        self._throttle = ReportThrottle(random.Random())
         self._last_failure = ""
 
     def send_report(self, report: pb.Report) -> None:
         if self._outbox is None or self._outbox.qsize() >= MAX_BACKLOG:
             return
-        if self._pace.admits(report):
+        if self._throttle.admits(report):
             self._outbox.put_nowait(pb.AgentMessage(report=report))
 
     async def keep_up(self) -> None:
         pauses = back_off(random.Random())
         while True:
             began = time.monotonic()
-            failure = await self._attend()
+            failure = await self._hold_stream()
             if (task := asyncio.current_task()) and task.cancelling():
                 raise asyncio.CancelledError  # gRPC swallows one that comes as the stream ends
             if failure != self._last_failure:
@@ -88,24 +89,24 @@ class Link:
                 pauses = back_off(random.Random())
             await asyncio.sleep(next(pauses))
 
-    async def _attend(self) -> str:
+    async def _hold_stream(self) -> str:
         """Hold one stream until it ends, and return why it did."""
         try:
             async with self._controller.channel() as channel:
-                await self._converse(AgentServiceStub(channel).Attach())
+                await self._exchange_messages(AgentServiceStub(channel).Attach())
         except grpc.aio.AioRpcError as error:
             return explain(error, self._controller.address, self._controller.tls)
         except ChannelError as error:
             return str(error)
         return f"{self._controller.address} ended the stream."
 
-    async def _converse(self, stream: Stream) -> None:
+    async def _exchange_messages(self, stream: Stream) -> None:
         outbox: asyncio.Queue[pb.AgentMessage] = asyncio.Queue()
-        self._pace = ReportPace(random.Random())
+        self._throttle = ReportThrottle(random.Random())
         sender = asyncio.create_task(self._send(stream, outbox))
         try:
             async for message in stream:
-                self._pace.ask(message.report_seconds)
+                self._throttle.ask(message.report_seconds)
                 if message.HasField("assignment"):
                     self._note_connected()
                     # A stop must not catch the role with half an assignment in force.

@@ -11,7 +11,7 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
-from lowgear_agent.balancer.routers.ceilings import MASQUERADE_PORTS
+from lowgear_agent.balancer.routers.connection_limits import MASQUERADE_PORTS
 from lowgear_agent.daemon.agent import Agent
 from lowgear_agent.daemon.link import Link
 from lowgear_agent.errors import AgentError

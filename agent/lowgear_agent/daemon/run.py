@@ -30,14 +30,14 @@ async def serve(agent: Agent, controller: ControllerTarget, metrics: Address | N
         held.push_async_callback(agent.close)
         await agent.start()
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(link.keep_up()), group.create_task(_keep_time(agent, link))]
+            tasks = [group.create_task(job) for job in (link.keep_up(), _run_ticks(agent, link))]
             await stop.wait()
             log.info("Stopping, on a signal")
             for task in tasks:
                 task.cancel()
 
 
-async def _keep_time(agent: Agent, link: Link) -> None:
+async def _run_ticks(agent: Agent, link: Link) -> None:
     """Tick and report from one task, which wakes an idle host less often than two would."""
     clock = asyncio.get_running_loop().time
     report_due = clock()

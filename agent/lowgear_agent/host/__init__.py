@@ -1,1 +1,4 @@
-"""This machine's CPUs and energy counters, through sysfs. `probe` and `measure` report on them."""
+"""This machine's CPUs and energy counters, through sysfs.
+
+Nothing here knows of the controller. `probe` and `measure` do the work of those commands.
+"""

@@ -24,7 +24,7 @@ class Delivery:
     delivered: float
     source: str  # "kernel", or "work" if it is only relative to the other speeds
 
-    def complaint(self) -> str | None:
+    def warning(self) -> str | None:
         found = f"Set to {self.set:g} GHz, the CPUs delivered {self.delivered:g}"
         if self.source == "work":
             found += ", judging by the work done at each speed"

@@ -17,8 +17,8 @@ from pathlib import Path
 from statistics import fmean
 
 from lowgear_agent.errors import AgentError
+from lowgear_agent.host.cpufreq.capabilities import P_STATE_KHZ
 from lowgear_agent.host.cpufreq.delay import timed_delay
-from lowgear_agent.host.cpufreq.offer import P_STATE_KHZ
 from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ, CpuPolicy, ghz
 from lowgear_agent.host.cpufreq.processor import Processor
 from lowgear_agent.host.delivered_speed import Delivery, judge, measured_speed
@@ -30,7 +30,7 @@ READ_SECONDS = 1.0  # well within the minutes that a counter takes to wrap
 
 # Ordinary integer and memory work, counted in its own slot of the file that is its standard
 # input. It ends with its parent, however that ends.
-BURNER = """
+BUSY_LOOP = """
 import mmap, os, sys
 parent, slot = map(int, sys.argv[1:])
 rounds = memoryview(mmap.mmap(0, 0)).cast("Q")
@@ -76,13 +76,13 @@ async def measure_power(
         await asyncio.sleep(WARM_UP_SHARE * seconds)
         shown: dict[Path, list[int]] = defaultdict(list)
 
-        def look() -> None:
+        def sample() -> None:
             for policy in processor.policies if load else ():
                 if reading := measured_speed(policy, policy.round_up(khz)):
                     shown[policy.path].append(reading)
 
         rounds, began = sum(load.rounds()) if load else 0, time.monotonic()
-        watts = await _mean_watts(rapl, seconds, look)
+        watts = await _mean_watts(rapl, seconds, sample)
         if load:
             rates[khz] = (sum(load.rounds()) - rounds) / (time.monotonic() - began)
             readings[khz] = [fmean(samples) for samples in shown.values()]
@@ -94,7 +94,7 @@ async def measure_power(
     speeds = speeds_to_measure(processor.policies)
     tell(f"Measuring for about {(len(speeds) + 1) * (1 + WARM_UP_SHARE) * seconds:.0f} s")
     idle = await watts_at(speeds[0], None)
-    delay = timed_delay(processor.policies, processor.gearbox.switch_seconds)
+    delay = timed_delay(processor.policies, processor.speed_control.budget.switch_seconds)
     with _busy(processor.online) as load:
         while not all(load.rounds()):
             await asyncio.sleep(0.02)
@@ -102,12 +102,12 @@ async def measure_power(
     return PowerMeasurements(idle, loaded, judge(readings, rates), delay)
 
 
-async def _mean_watts(rapl: Rapl, seconds: float, look: Callable[[], None]) -> float:
+async def _mean_watts(rapl: Rapl, seconds: float, sample: Callable[[], None]) -> float:
     before, began = rapl.joules(), time.monotonic()
     used = elapsed = 0.0
     while elapsed < seconds:
         await asyncio.sleep(min(READ_SECONDS, seconds - elapsed))
-        look()
+        sample()
         used, elapsed = rapl.joules() - before, time.monotonic() - began
     if used <= 0:
         raise AgentError("The RAPL counters stand still, as in many virtual machines.")
@@ -116,35 +116,35 @@ async def _mean_watts(rapl: Rapl, seconds: float, look: Callable[[], None]) -> f
 
 @dataclass(frozen=True)
 class _Load:
-    burners: list[subprocess.Popen[bytes]]
+    busy_loops: list[subprocess.Popen[bytes]]
     counters: int  # one open file, however many CPUs there are
 
     def rounds(self) -> list[int]:
         """The work that each CPU has done."""
-        if any(burner.poll() is not None for burner in self.burners):
+        if any(busy_loop.poll() is not None for busy_loop in self.busy_loops):
             raise AgentError("A process that kept a CPU busy was ended. Measure again.")
-        slots = os.pread(self.counters, SLOT.size * len(self.burners), 0)
+        slots = os.pread(self.counters, SLOT.size * len(self.busy_loops), 0)
         return [count for (count,) in SLOT.iter_unpack(slots)]
 
 
 @contextmanager
 def _busy(cpus: frozenset[int]) -> Iterator[_Load]:
-    command = [sys.executable, "-I", "-S", "-c", BURNER, str(os.getpid())]
+    command = [sys.executable, "-I", "-S", "-c", BUSY_LOOP, str(os.getpid())]
     with ExitStack() as running:
-        burners = []
+        busy_loops = []
         try:
             counters = running.enter_context(tempfile.TemporaryFile())
             counters.truncate(SLOT.size * len(cpus))
             for slot, cpu in enumerate(sorted(cpus)):
                 # Its own process group keeps Ctrl-C for us.
-                burner = subprocess.Popen([*command, str(slot)], stdin=counters, process_group=0)
-                burners.append(running.enter_context(burner))
-                running.callback(burner.kill)
-                _pin(burner.pid, cpu)
+                busy_loop = subprocess.Popen([*command, str(slot)], stdin=counters, process_group=0)
+                busy_loops.append(running.enter_context(busy_loop))
+                running.callback(busy_loop.kill)
+                _pin(busy_loop.pid, cpu)
         except OSError as error:
             reason = shortage(error) or f"Cannot start a process for each CPU: {error.strerror}."
             raise AgentError(reason) from error
-        yield _Load(burners, counters.fileno())
+        yield _Load(busy_loops, counters.fileno())
 
 
 def _pin(pid: int, cpu: int) -> None:

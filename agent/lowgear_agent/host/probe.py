@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from lowgear_agent.errors import AgentError
+from lowgear_agent.host.cpufreq.capabilities import P_STATE_KHZ
 from lowgear_agent.host.cpufreq.delay import estimated_delay
 from lowgear_agent.host.cpufreq.files import GOVERNOR, MAX
-from lowgear_agent.host.cpufreq.offer import P_STATE_KHZ
-from lowgear_agent.host.cpufreq.other_tuners import running_rivals
+from lowgear_agent.host.cpufreq.other_tuners import running_tuners
 from lowgear_agent.host.cpufreq.policy import (
     KHZ_PER_GHZ,
     CpuPolicy,
@@ -71,7 +71,7 @@ def examine(machine: Machine, cpus: frozenset[int] | None, name: str) -> HostFin
         findings.groups.append(_describe(machine, title, members))
     if problem := split_cores(machine, owned):
         findings.obstacles.append(problem)
-    findings.obstacles += _obstacles(machine, policies) + _speed_obstacles(machine, policies)
+    findings.obstacles += _obstacles(machine, policies)
     findings.notes += _notes(machine, owned, policies, hybrid=len(alike) > 1)
     findings.notes += _turbo_notes(policies)
     if len(alike) > 1:
@@ -123,16 +123,11 @@ def _describe(machine: Machine, name: str, policies: list[CpuPolicy]) -> CpuGrou
 
 def _obstacles(machine: Machine, policies: list[CpuPolicy]) -> list[str]:
     found = [
-        f"{rival} is running, and can set CPU speeds too. Stop it, or have it leave cpufreq alone."
-        for rival in running_rivals(machine)
+        f"{tuner} is running, and can set CPU speeds too. Stop it, or have it leave cpufreq alone."
+        for tuner in running_tuners(machine)
     ]
     if not all(os.access(policy.path / MAX, os.W_OK) for policy in policies):
         found.append("This user cannot write to cpufreq. Run the agent as root.")
-    return found
-
-
-def _speed_obstacles(machine: Machine, policies: list[CpuPolicy]) -> list[str]:
-    found = []
     if capped := [policy for policy in policies if policy.cap and not _caps_only_turbo(policy)]:
         found.append(_describe_cap(capped))
     if raised := [policy for policy in policies if policy.floor > policy.lowest + P_STATE_KHZ]:
@@ -169,9 +164,9 @@ def _turbo_notes(policies: list[CpuPolicy]) -> list[str]:
         )
     if hidden := [policy for policy in policies if policy.hidden_turbo]:
         notes.append(
-            f"The top step of {cpus_of(hidden)} allows turbo (boost), so it runs faster, and draws "
-            f"more, than {ghz(hidden[0].highest)}. Take its power from `lowgear-agent measure`, "
-            "or turn boost off."
+            f"The top step of {cpus_of(hidden)} allows turbo (boost), so it runs faster, and uses "
+            f"more power, than {ghz(hidden[0].highest)}. Take its power from "
+            "`lowgear-agent measure`, or turn boost off."
         )
     if capped := [policy for policy in policies if _caps_only_turbo(policy)]:
         notes.append(f"Full speed is less than it could be. {_describe_cap(capped)}")
@@ -193,9 +188,9 @@ def _notes(
         notes.append(f"Offline, and not counted: {name_cpus(offline)}.")
     domains = (read_optional(policy.path / "freqdomain_cpus") for policy in policies)
     if others := parse_cpus(" ".join(domains)) - owned:
-        notes.append(f"The hardware ties this clock to {name_cpus(others)}: the faster wish wins.")
+        notes.append(f"The hardware ties this clock to {name_cpus(others)}: the higher speed wins.")
     if held := [policy for policy in policies if _is_held(policy)]:
-        notes.append(f"An agent holds {cpus_of(held)}, so the governor may be its choice.")
+        notes.append(f"An agent holds {cpus_of(held)}, and may have set the governor shown.")
     return notes
 
 

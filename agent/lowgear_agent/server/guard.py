@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from lowgear_agent.host.cpufreq.speed_control import Usage
-from lowgear_agent.server.evidence import AbovePlan, Saturation, Tally, queued
-from lowgear_agent.server.expected import SATURATED_SHARE, PlannedLoad
+from lowgear_agent.host.cpufreq.usage import Usage
+from lowgear_agent.server.overload_signs import AbovePlan, Saturation, UsageTotals, queued
+from lowgear_agent.server.planned_load import SATURATED_SHARE, PlannedLoad
 
 LEAST_SATURATED_SECONDS = 10.0
 LEAST_SATURATED_SECONDS_ON_ARRIVALS = 120.0  # the operator has said that busy time misleads here
-CALM_SECONDS = 5.0
-CALM_REQUESTS = 100
-ROOMY_SHARE = 0.8  # of capacity: one window at this load is unlikely to be a lull in an overload
+RECOVERY_SECONDS = 5.0
+RECOVERY_REQUESTS = 100
+RECOVERED_SHARE = 0.8  # of capacity: an overload is unlikely to dip this low for a whole window
 
 
 class Guard:
@@ -18,21 +18,21 @@ class Guard:
 
     def __init__(self, *, arrivals_only: bool = False) -> None:
         self._arrivals_only = arrivals_only
-        self._start_afresh()
+        self._reset()
 
     def observe(self, usage: Usage, expected: PlannedLoad) -> None:
         if self.reason is None:
             self.reason = self._overload(usage, expected)
-        elif self._has_calmed(usage, expected):
-            self._start_afresh()
+        elif self._is_back_to_normal(usage, expected):
+            self._reset()
 
-    def _start_afresh(self) -> None:
+    def _reset(self) -> None:
         self.reason = None
         self._above_peak, self._above_mean = AbovePlan(), AbovePlan()
         self._saturation = Saturation(
             LEAST_SATURATED_SECONDS_ON_ARRIVALS if self._arrivals_only else LEAST_SATURATED_SECONDS
         )
-        self._window = Tally()
+        self._window = UsageTotals()
         self._by_arrivals = self._by_mean = False
 
     def _overload(self, usage: Usage, expected: PlannedLoad) -> str | None:
@@ -49,25 +49,25 @@ class Guard:
         self._saturation.add(usage, expected)
         return self._saturation.reason(expected)
 
-    def _has_calmed(self, usage: Usage, expected: PlannedLoad) -> bool:
-        """Judge a window at a time, against the level that set the guard off."""
+    def _is_back_to_normal(self, usage: Usage, expected: PlannedLoad) -> bool:
+        """Judge a window of time at once, against the level of load that tripped the guard."""
         level = expected.mean if self._by_mean and expected.mean else expected.peak
         rate, ceiling = level.rate, level.visible_ceiling
-        roomy = ROOMY_SHARE * expected.capacity
+        safe_load = RECOVERED_SHARE * expected.capacity
         if expected.bursty:
-            rate, ceiling = min(rate, expected.service_rate / 2), min(ceiling, roomy)
+            rate, ceiling = min(rate, expected.service_rate / 2), min(ceiling, safe_load)
         window = self._window
         window.add(usage)
-        if window.seconds < max(CALM_SECONDS, CALM_REQUESTS / rate):
+        if window.seconds < max(RECOVERY_SECONDS, RECOVERY_REQUESTS / rate):
             return False
-        self._window = Tally()
+        self._window = UsageTotals()
         if queued(usage, expected) > expected.late_queue:
             return False
         load = window.work  # at full speed all of it shows, unless the host is still saturated
         saturated = window.core_seconds > SATURATED_SHARE * expected.cores * window.seconds
         if self._by_arrivals and usage.arrivals is not None:
-            load = min(load, window.arrivals * level.request_work)  # their return is enough
+            load = min(load, window.arrivals * level.request_work)  # arrivals alone may clear it
             saturated = saturated and not self._arrivals_only
         elif self._arrivals_only:
-            ceiling = max(ceiling, roomy)  # work counts here only if it would saturate the host
+            ceiling = max(ceiling, safe_load)  # work counts here only if it would saturate the host
         return not saturated and load <= ceiling * window.seconds

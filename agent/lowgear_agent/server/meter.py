@@ -9,7 +9,7 @@ from dataclasses import replace
 from lowgear_agent.errors import AgentError
 from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ
 from lowgear_agent.host.cpufreq.processor import Processor
-from lowgear_agent.host.cpufreq.speed_control import Usage
+from lowgear_agent.host.cpufreq.usage import Usage
 from lowgear_agent.host.energy import Rapl
 from lowgear_agent.host.sysfs import Machine, name_cpus
 from lowgear_agent.server.activity.cputime import CpuTimes
@@ -20,19 +20,19 @@ log = logging.getLogger(__name__)
 
 class Meter:
     def __init__(self, machine: Machine, processor: Processor) -> None:
-        self._gearbox = processor.gearbox
+        self._speed_control = processor.speed_control
         self._times = CpuTimes(machine, processor.cpus)
         self._cross_check = CpuTimes(machine, processor.cpus)
         self._rapl = _own_rapl(machine, processor.cpus)
         self._known = False
         self._busy_seconds = self._work = 0.0
 
-    def advance(self, cores: int, busy_khz: int, *, flat_out: bool) -> Usage | None:
+    def advance(self, cores: int, busy_khz: int, *, full_speed: bool) -> Usage | None:
         """The usage since the last call: from the count of requests, or else from the CPUs."""
-        counted = self._gearbox.take_usage()
-        if flat_out:  # the speed that was asked for is only turbo's ceiling
+        counted = self._speed_control.take_usage()
+        if full_speed:  # the speed that was asked for is only turbo's ceiling
             counted = replace(counted, work=counted.core_seconds * busy_khz / KHZ_PER_GHZ)
-        if self._gearbox.count is None:
+        if self._speed_control.count is None:
             usage = self._from_cpus(counted.seconds, cores, busy_khz)
         else:
             usage = self._without_waiting(counted)

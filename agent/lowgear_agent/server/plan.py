@@ -12,7 +12,7 @@ from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ, CpuPolicy, cpus_of, g
 from lowgear_agent.host.sysfs import name_cpus
 from lowgear_agent.server.activity import Activity
 from lowgear_agent.server.activity.polling import DELAY_SECONDS
-from lowgear_agent.server.expected import PlannedLoad
+from lowgear_agent.server.planned_load import PlannedLoad
 from lowgear_proto.v1 import agent_pb2 as pb
 
 MAX_RUNGS = 65536
@@ -33,7 +33,7 @@ class SpeedPlan:
     switch_delay: float
     full_speed_reason: str  # with `paused`, if it is not an operator who wants full speed
 
-    def gears(self, activity: Activity) -> tuple[int, ...]:
+    def khz_by_count(self, activity: Activity) -> tuple[int, ...]:
         """Entry n is the speed with n requests present, and the last entry repeats."""
         if activity is Activity.HOLD:
             return (self.busy,)
@@ -148,7 +148,7 @@ def caveats(plan: SpeedPlan, policies: Sequence[CpuPolicy], activity: Activity) 
     if boosted := [p for p in policies if p.hidden_turbo and p.round_up(plan.busy) == p.highest]:
         found.append(
             f"The step of {ghz(boosted[0].highest)} allows turbo on {cpus_of(boosted)}, so it "
-            "runs faster, and may draw more, than planned. Turn boost off to hold it."
+            "runs faster, and may use more power, than planned. Turn boost off to hold it."
         )
     if plan.idle == plan.busy:
         return found
@@ -173,7 +173,7 @@ def slow_switching(plan: SpeedPlan, policies: Sequence[CpuPolicy], switch_second
     assumed = f"{plan.switch_delay * 1000:g} ms" if plan.switch_delay else "no time"
     return (
         f"The plan allows {assumed} for a rise in speed, and {cpus_of(policies)} cannot be "
-        f"switched so soon. The server stays at {ghz(plan.busy)}, and may draw more than planned. "
+        f"switched so soon. The server stays at {ghz(plan.busy)}, and may use more power. "
         f"Give it `switch_delay: {math.ceil(needed / unit) * unit * 1000:g}ms` in the fleet file, "
         "and plan again."
     )

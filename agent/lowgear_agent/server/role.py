@@ -1,4 +1,4 @@
-"""The role that the daemon drives on a server."""
+"""The role that the daemon drives on a server: apply a plan, then keep checking load and host."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pathlib import Path
 
 from lowgear_agent.errors import AgentError
 from lowgear_agent.host.cpufreq.delay import time_for_writes
-from lowgear_agent.host.cpufreq.other_tuners import running_rivals
+from lowgear_agent.host.cpufreq.other_tuners import running_tuners
 from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ, FullSpeed
 from lowgear_agent.host.cpufreq.processor import Processor
 from lowgear_agent.host.delivered_speed import turbo_speed
@@ -45,7 +45,7 @@ class ServerSettings:
     socket: Path
     socket_group: str | None = None
     guard_arrivals_only: bool = False
-    paced: bool = True
+    rate_limited: bool = True
 
 
 class ServerRole:
@@ -65,44 +65,41 @@ class ServerRole:
         self._too_few_cores = False
         self._audited = 0.0
         self._last_active = time.monotonic()
-        self._unfinished = False  # the next tick has to set the gears
+        self._unfinished = False  # the next tick has to set the speeds
         self._tampering = ""
         self._tampered = -math.inf
         self._retimed, self._retiming_pause = 0.0, FIRST_RETIMING_SECONDS
 
     async def start(self) -> None:
-        with naming_shortage():
-            self._start()
-
-    def _start(self) -> None:
         settings = self._settings
-        self._processor = Processor(
-            settings.machine,
-            settings.cpus,
-            self._state_dir,
-            governed=settings.activity is Activity.GOVERNOR,
-            dry_run=self._dry_run,
-            paced=settings.paced,
-        )
-        self._held.callback(self._processor.close)
-        if watcher := self._make_watcher():
-            watcher.start()
-            self._held.callback(watcher.stop)
-            self._watcher = watcher
-        log.info("Holding %s, with activity %s", name_cpus(self._processor.cpus), settings.activity)
-        self._meter = Meter(settings.machine, self._processor)
+        with naming_shortage():
+            self._processor = processor = Processor(
+                settings.machine,
+                settings.cpus,
+                self._state_dir,
+                governed=settings.activity is Activity.GOVERNOR,
+                dry_run=self._dry_run,
+                rate_limited=settings.rate_limited,
+            )
+            self._held.callback(processor.close)
+            if watcher := self._make_watcher():
+                watcher.start()
+                self._held.callback(watcher.stop)
+                self._watcher = watcher
+            log.info("Holding %s, with activity %s", name_cpus(processor.cpus), settings.activity)
+            self._meter = Meter(settings.machine, processor)
 
     async def apply(self, assignment: pb.Assignment) -> None:
         plan, processor = read_plan(assignment), self._processor
         known = processor.policies
-        self._unfinished |= processor.notice_hotplug()
-        processor.notice_limits()
+        self._unfinished |= processor.refresh_cpus()
+        processor.refresh_limits()
         self._unfinished |= processor.policies != known  # in case this plan is rejected
         check_host(plan, processor.policies, processor.cpus, self._settings.activity)
         in_force = self._plan
         try:
             self._too_few_cores = self._lacks_cores(plan)
-            await processor.hold(max(self._gears(plan)), plan.cores)
+            await processor.hold(max(self._khz_by_count(plan)), plan.cores)
             self._plan = plan
             self._follow_plan()
         except BaseException:  # a cancelled call is not answered "applied" either
@@ -119,7 +116,7 @@ class ServerRole:
         now = time.monotonic()
         if now - self._audited >= 0.9 * AUDIT_SECONDS:
             self._audited = now
-            if self._processor.notice_hotplug() or self._processor.watch_limits():
+            if self._processor.refresh_cpus() or self._processor.poll_limits():
                 self._follow_plan()
             if mismatch := self._processor.audit():
                 self._note_tampering(mismatch, now)
@@ -131,7 +128,7 @@ class ServerRole:
         report = pb.Report(warnings=self._warnings())
         report.host.speed = self._processor.speed / KHZ_PER_GHZ
         report.host.guarding = self._guard.reason is not None
-        if (count := self._processor.gearbox.count) is not None:
+        if (count := self._processor.speed_control.count) is not None:
             report.host.requests_present = count
         self._meter.fill(report.host)
         return report
@@ -148,13 +145,13 @@ class ServerRole:
                 self._processor.release()
 
     def _make_watcher(self) -> Watcher | None:
-        settings, gearbox = self._settings, self._processor.gearbox
+        settings, speed_control = self._settings, self._processor.speed_control
         if self._dry_run:
             return None
         if settings.activity is Activity.DATAGRAM:
-            return DatagramWatcher(gearbox, settings.socket, settings.socket_group)
+            return DatagramWatcher(speed_control, settings.socket, settings.socket_group)
         if settings.activity is Activity.POLL:
-            return PollingWatcher(gearbox, CpuTimes(settings.machine, self._processor.cpus))
+            return PollingWatcher(speed_control, CpuTimes(settings.machine, self._processor.cpus))
         return None
 
     def _lacks_cores(self, plan: SpeedPlan) -> bool:
@@ -163,43 +160,42 @@ class ServerRole:
         offline = online != self._processor.cpus
         return offline and self._settings.machine.core_count(online) < plan.cores
 
-    def _flat_out(self, plan: SpeedPlan) -> bool:
+    def _at_full_speed(self, plan: SpeedPlan) -> bool:
         return plan.paused or self._guard.reason is not None or self._too_few_cores
 
-    def _gears(self, plan: SpeedPlan) -> tuple[int, ...]:
-        if self._flat_out(plan):
+    def _khz_by_count(self, plan: SpeedPlan) -> tuple[int, ...]:
+        if self._at_full_speed(plan):
             return (FullSpeed(plan.full),)
-        return plan.gears(self._settings.activity)
+        return plan.khz_by_count(self._settings.activity)
 
-    def _held_up(self) -> bool:
+    def _switches_too_slowly(self) -> bool:
         """Whether slow switches keep the server above the speeds of its plan."""
-        if self._plan is None or not self._processor.gearbox.too_slow:
+        if self._plan is None or not self._processor.speed_control.too_slow:
             return False
-        return len(set(self._gears(self._plan))) > 1
+        return len(set(self._khz_by_count(self._plan))) > 1
 
     def _retime(self, now: float) -> None:
-        """A host that is held up makes no switches that could show it to be quick again."""
-        if self._held_up() and now - self._retimed >= self._retiming_pause:
+        """A host that stays at its top speed makes no switches, so time some to see it recover."""
+        if self._switches_too_slowly() and now - self._retimed >= self._retiming_pause:
             self._retimed = now
             self._retiming_pause = min(2 * self._retiming_pause, LAST_RETIMING_SECONDS)
-            self._processor.gearbox.rehearse()
+            self._processor.speed_control.time_switches()
 
     def _follow_plan(self) -> None:
         if plan := self._plan:
+            policies = self._processor.policies
             self._too_few_cores = self._lacks_cores(plan)
-            self._caveats = caveats(plan, self._processor.policies, self._settings.activity)
-            self._processor.gearbox.allow(
-                time_for_writes(
-                    self._processor.policies, plan.switch_delay, plan.expected.threshold
-                )
-            )
+            self._caveats = caveats(plan, policies, self._settings.activity)
+            allowed = time_for_writes(policies, plan.switch_delay, plan.expected.threshold)
+            self._processor.speed_control.allow(allowed)
             self._retiming_pause = FIRST_RETIMING_SECONDS
             self._unfinished = True
-            self._processor.run_at(self._gears(plan), plan.cores)
+            self._processor.run_at(self._khz_by_count(plan), plan.cores)
             self._unfinished = False
 
     def _watch_load(self, plan: SpeedPlan) -> None:
-        usage = self._meter.advance(plan.cores, self._busy_khz(plan), flat_out=self._flat_out(plan))
+        full_speed = self._at_full_speed(plan)
+        usage = self._meter.advance(plan.cores, self._busy_khz(plan), full_speed=full_speed)
         guarded = self._guard.reason is not None
         if usage:
             self._guard.observe(usage, plan.expected)
@@ -207,7 +203,7 @@ class ServerRole:
         self.tick_seconds = self._next_tick(active)
         if guarded != (self._guard.reason is not None):
             if guarded:
-                log.info("The load is back to normal, so the overload guard lets go")
+                log.info("The load is back to normal; returning to the planned speed")
             self._follow_plan()
 
     def _next_tick(self, active: bool) -> float:
@@ -219,8 +215,8 @@ class ServerRole:
 
     def _busy_khz(self, plan: SpeedPlan) -> int:
         """The speed at which busy CPUs have been working."""
-        policies, top = self._processor.policies, max(self._gears(plan))
-        if self._flat_out(plan):
+        policies, top = self._processor.policies, max(self._khz_by_count(plan))
+        if self._at_full_speed(plan):
             return turbo_speed(policies)
         if self._settings.activity is Activity.GOVERNOR:
             shown = [read_optional(policy.path / "scaling_cur_freq") for policy in policies]
@@ -228,13 +224,13 @@ class ServerRole:
         return policies[0].round_up(top)
 
     def _note_tampering(self, mismatch: str, now: float) -> None:
-        # Keep the first wording for a while, or a rival that keeps writing would flood the log.
+        # Keep the first wording for a while, or a tool that keeps writing would flood the log.
         if now - self._tampered < TAMPER_SHOWN_SECONDS:
             return
-        rivals = running_rivals(self._settings.machine)
+        tuners = running_tuners(self._settings.machine)
         cause = (
-            f"Stop {' and '.join(rivals)}, which can set CPU speeds."
-            if rivals
+            f"Stop {' and '.join(tuners)}, which can set CPU speeds."
+            if tuners
             else "Look for another tool that sets CPU speeds, or a firmware or thermal limit."
         )
         self._tampering = (
@@ -249,8 +245,8 @@ class ServerRole:
         if self._plan and self._too_few_cores:
             offline = name_cpus(self._processor.cpus - self._processor.online)
             warnings.append(f"The plan counts on offline {offline}, so the rest run at full speed.")
-        if self._plan and self._held_up():
-            seconds = self._processor.gearbox.switch_seconds
+        if self._plan and self._switches_too_slowly():
+            seconds = self._processor.speed_control.budget.switch_seconds
             warnings.append(slow_switching(self._plan, self._processor.policies, seconds))
         if self._plan and self._watcher and (doubt := self._watcher.doubt()):
             warnings.append(f"{doubt} The server stays at its busy speed.")

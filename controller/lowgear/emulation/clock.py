@@ -18,7 +18,7 @@ class _Departure(NamedTuple):
 
 
 class Clock:
-    """The one time that clients and workers share, in the fleet's units.
+    """The one time that clients and services share, in the fleet's units.
 
     A second here can stand for minutes of the fleet's life, so a stall of 100 ms would look like
     an outage. The clock therefore waits whenever it has gone unread for `SLACK`, or a message has

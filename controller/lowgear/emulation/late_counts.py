@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from operator import sub
 
 from lowgear.emulation.load import Response
 from lowgear.fleet.model import Fleet, Objective
@@ -35,12 +36,7 @@ class Count:
             self.late += objective is not None and response.latency >= objective.threshold
 
     def since(self, earlier: Count) -> Count:
-        return Count(
-            self.requests - earlier.requests,
-            self.failed - earlier.failed,
-            self.late - earlier.late,
-            self.latency - earlier.latency,
-        )
+        return Count(*map(sub, astuple(self), astuple(earlier)))
 
 
 class LateCounts:

@@ -52,16 +52,16 @@ async def push(address: str, fleet: Fleet, policy: Policy) -> int:
     return change.revision
 
 
-async def note_departures(address: str, revision: int, notes: set[str]) -> Never:
+async def note_deviations(address: str, revision: int, notes: set[str]) -> Never:
     """Collect what makes the fleet run otherwise than that revision planned."""
     async with connect(address) as client:
         while True:
             with suppress(UnreachableError):  # as after Ctrl-Z; its death is noticed elsewhere
-                notes.update(_departures(await client.status(), revision))
+                notes.update(_deviations(await client.status(), revision))
             await asyncio.sleep(1)
 
 
-def _departures(status: Status, revision: int) -> Iterator[str]:
+def _deviations(status: Status, revision: int) -> Iterator[str]:
     if status.revision != revision:
         yield "The policy changed during the run. The planned figures are for the first one."
     if status.paused:

@@ -55,7 +55,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Observations:
-    tally: LateCounts
+    counts: LateCounts
     usage: Mapping[str, CpuUsage]  # by server, from the end of the warm-up to the last arrival
     duration: float  # of the traffic, in fleet time
     time_scale: float
@@ -63,7 +63,7 @@ class Observations:
 
 
 def summarise(fleet: Fleet, policy: Policy, seen: Observations, notes: Sequence[str]) -> Result:
-    total = seen.tally.total
+    total = seen.counts.total
     servers = {s.name: _server_result(fleet, policy, seen, s) for s in fleet.servers}
     return Result(
         power=sum(server.power for server in servers.values()),
@@ -73,7 +73,7 @@ def summarise(fleet: Fleet, policy: Policy, seen: Observations, notes: Sequence[
         violation=total.violation,
         servers=servers,
         applications={
-            a.name: _lateness(seen.tally.applications[a.name], a.slo) for a in fleet.applications
+            a.name: _lateness(seen.counts.applications[a.name], a.slo) for a in fleet.applications
         },
         time_scale=seen.time_scale,
         waiting=seen.waiting,
@@ -90,12 +90,12 @@ def _server_result(
     fleet: Fleet, policy: Policy, seen: Observations, server: Server
 ) -> ServerResult:
     usage = seen.usage[server.name]
-    lateness = _lateness(seen.tally.servers[server.name], fleet.objective_of(server))
+    lateness = _lateness(seen.counts.servers[server.name], fleet.objective_of(server))
     return ServerResult(
         **asdict(lateness),
         planned_requests=sum(
             count.requests * policy.routing[application].get(server.name, 0.0)
-            for application, count in seen.tally.applications.items()
+            for application, count in seen.counts.applications.items()
         ),
         speed=usage.work / usage.busy if usage.busy else None,
         planned_speed=policy.speeds[server.name],
@@ -105,7 +105,7 @@ def _server_result(
 
 
 def _warnings(fleet: Fleet, seen: Observations) -> list[str]:
-    warnings = [f"{n:,} requests failed: {cause}." for cause, n in seen.tally.failures.items()]
+    warnings = [f"{n:,} requests failed: {cause}." for cause, n in seen.counts.failures.items()]
     if seen.waiting > TOLERATED_WAITING:
         warnings.append(
             f"This machine could not keep up: the emulated clock waited for {seen.waiting:.0%} of "

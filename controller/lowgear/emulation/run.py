@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Never
 
-from lowgear.emulation import operator as steering
+from lowgear.emulation import operator
 from lowgear.emulation.launch import Emulation
 from lowgear.emulation.result import Result, summarise
-from lowgear.emulation.testbed import Progress, Testbed, alongside, open_testbed
+from lowgear.emulation.testbed import Progress, Testbed, alongside
 from lowgear.errors import LowgearError
 from lowgear.fleet.policy import Policy
 
@@ -32,7 +32,7 @@ def run(emulation: Emulation, policy: Policy, traffic: Traffic) -> Result:
 
 
 async def _run(emulation: Emulation, policy: Policy, traffic: Traffic) -> Result:
-    async with open_testbed(emulation.fleet, emulation.topology) as testbed:
+    async with Testbed(emulation.fleet, emulation.topology).listening() as testbed:
         job = _push_and_send(emulation, testbed, policy, traffic)
         return await alongside(job, testbed.tick_for_ever(), _supervise(emulation))
 
@@ -41,13 +41,13 @@ async def _push_and_send(
     emulation: Emulation, testbed: Testbed, policy: Policy, traffic: Traffic
 ) -> Result:
     address = emulation.topology.address
-    await steering.await_agents(address, emulation.topology.agents())
-    revision = await steering.push(address, emulation.fleet, policy)
+    await operator.await_agents(address, emulation.topology.agents())
+    revision = await operator.push(address, emulation.fleet, policy)
     traffic.on_start()
     notes: set[str] = set()
     seen = await alongside(
         testbed.send(traffic.requests, traffic.seed, traffic.carry_on),
-        steering.note_departures(address, revision, notes),
+        operator.note_deviations(address, revision, notes),
     )
     return summarise(emulation.fleet, policy, seen, sorted(notes))
 

@@ -39,18 +39,18 @@ class Child:
     program: Program
     process: subprocess.Popen[bytes]
 
-    def obituary(self) -> str:
+    def describe_exit(self) -> str:
         code = self.process.returncode
         if code < 0:
             return f"{self.program.title} was ended by a signal ({signal.strsignal(-code)})."
-        last_words = self.program.log.read_text(errors="replace").splitlines()[-8:]
-        return "\n  ".join([f"{self.program.title} exited with status {code}.", *last_words])
+        log_tail = self.program.log.read_text(errors="replace").splitlines()[-8:]
+        return "\n  ".join([f"{self.program.title} exited with status {code}.", *log_tail])
 
 
 class Sandbox:
-    def __init__(self, folder: Path, keeper: subprocess.Popen[bytes]) -> None:
+    def __init__(self, folder: Path, cleaner: subprocess.Popen[bytes]) -> None:
         self.folder = folder
-        self._keeper = keeper
+        self._cleaner = cleaner
         self._children: list[Child] = []
 
     def start(self, program: Program) -> Child:
@@ -62,40 +62,40 @@ class Sandbox:
                 stdout=log,
                 stderr=log,
                 env=environment | {"TMPDIR": str(self.folder)},
-                process_group=self._keeper.pid,
+                process_group=self._cleaner.pid,
             )
         self._children.append(Child(program, process))
         return self._children[-1]
 
     def check(self) -> None:
         """Raise EmulationError if any process has ended."""
-        if self._keeper.poll() is not None:
+        if self._cleaner.poll() is not None:
             raise EmulationError("The emulation stopped: its clean-up process was ended.")
         for child in self._children:
             if child.process.poll() is not None:
-                raise EmulationError(f"The emulation stopped: {child.obituary()}")
+                raise EmulationError(f"The emulation stopped: {child.describe_exit()}")
 
     def close(self) -> None:
-        # The keeper goes last: if this is interrupted, it finishes the job.
-        sweep(self._keeper.pid, self.folder)
-        self._keeper.communicate()
+        # The clean-up process goes last: if this is interrupted, it finishes the job.
+        sweep(self._cleaner.pid, self.folder)
+        self._cleaner.communicate()
         for child in self._children:
             child.process.wait()
 
 
 @contextmanager
 def open_sandbox() -> Iterator[Sandbox]:
-    """The keeper starts before the folder exists, so that there is never anything unguarded."""
+    """The clean-up process starts before the folder exists, so that nothing can be left behind."""
     raise_file_limit()
     folder = _name_folder()
-    keeper = subprocess.Popen(
+    cleaner = subprocess.Popen(
         _python("lowgear.emulation.cleanup", str(folder)),
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         process_group=0,
     )
-    sandbox = Sandbox(folder, keeper)
+    sandbox = Sandbox(folder, cleaner)
     try:
         folder.mkdir(mode=0o700)
         yield sandbox

@@ -1,18 +1,18 @@
-"""The emulated world around Lowgear: every worker and the load generator, on one clock."""
+"""The emulated world around Lowgear: every service and the load generator, on one clock."""
 
 from __future__ import annotations
 
 import asyncio
 import itertools
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 from typing import Never, TypeVar
 
 from lowgear.emulation.clock import Clock
 from lowgear.emulation.host.cpu import CpuUsage
-from lowgear.emulation.host.service import Service, serving
+from lowgear.emulation.host.service import EmulatedService, serving
 from lowgear.emulation.late_counts import Count, LateCounts
 from lowgear.emulation.load import LoadGenerator, requests_of
 from lowgear.emulation.result import Observations
@@ -38,21 +38,28 @@ class Progress:
 
 
 class Testbed:
-    def __init__(
-        self, fleet: Fleet, topology: Topology, clock: Clock, workers: Mapping[str, Service]
-    ):
+    def __init__(self, fleet: Fleet, topology: Topology) -> None:
         self._fleet = fleet
-        self._layout = topology
-        self._clock = clock
-        self._workers = workers
-        self._tally = LateCounts(fleet)
+        self._topology = topology
+        self._clock = Clock(topology.time_scale)
+        self._services: dict[str, EmulatedService] = {}
+        self._counts = LateCounts(fleet)
         self._load: LoadGenerator | None = None
+
+    @asynccontextmanager
+    async def listening(self) -> AsyncIterator[Testbed]:
+        """Run each host's service on its port."""
+        async with AsyncExitStack() as stack:
+            for host in self._topology.hosts:
+                service = await stack.enter_async_context(serving(host, self._clock))
+                self._services[host.server.name] = service
+            yield self
 
     async def tick_for_ever(self) -> Never:
         while True:
             now = self._clock.now()
-            for worker in self._workers.values():
-                worker.step(now)
+            for service in self._services.values():
+                service.step(now)
             if self._load:
                 self._load.step(now)
             await asyncio.sleep(TICK)
@@ -64,9 +71,9 @@ class Testbed:
         longest = longest_threshold(self._fleet)
         self._load = load = LoadGenerator(
             itertools.islice(requests_of(self._fleet, seed, self._clock.now()), requests),
-            self._layout.entrances(),
+            self._topology.listener_ports(),
             self._clock,
-            self._tally.record,
+            self._counts.record,
             timeout=max(SHORTEST_TIMEOUT, 20 * longest * self._clock.time_scale),
         )
         return await alongside(self._observe(load, warm_up=longest), self._watch(load, carry_on))
@@ -77,23 +84,23 @@ class Testbed:
         warm = self._usage()
         await _until(lambda: not load.sending)
         last, duration = self._usage(), self._clock.now() - start
-        waiting = 1 - duration * self._clock.time_scale / (time.monotonic() - started_at)
+        waiting = max(0.0, 1 - duration * self._clock.time_scale / (time.monotonic() - started_at))
         await _until(lambda: not load.unanswered)
         # Queues start empty, so power is metered after a warm-up, unless the run is too short.
         first = warm if duration > 2 * warm_up else cold
         usage = {name: last[name].since(first[name]) for name in last}
-        return Observations(self._tally, usage, duration, self._clock.time_scale, max(0.0, waiting))
+        return Observations(self._counts, usage, duration, self._clock.time_scale, waiting)
 
     async def _watch(self, load: LoadGenerator, carry_on: Callable[[Progress], bool]) -> Never:
         while True:
             energy = sum(usage.energy for usage in self._usage().values())
-            if not carry_on(Progress(replace(self._tally.total), self._clock.now(), energy)):
+            if not carry_on(Progress(replace(self._counts.total), self._clock.now(), energy)):
                 load.stop()
             await asyncio.sleep(LOOK_EVERY)
 
     def _usage(self) -> dict[str, CpuUsage]:
         now = self._clock.now()
-        return {name: worker.usage(now) for name, worker in self._workers.items()}
+        return {name: service.usage(now) for name, service in self._services.items()}
 
 
 async def _until(condition: Callable[[], bool]) -> None:
@@ -103,23 +110,12 @@ async def _until(condition: Callable[[], bool]) -> None:
             return
 
 
-async def alongside(job: Coroutine[None, None, T], *chores: Coroutine[None, None, Never]) -> T:
-    """Run `job` with endless chores beside it. The failure of any one ends them all."""
-    tasks = [asyncio.create_task(coroutine) for coroutine in (job, *chores)]
+async def alongside(job: Coroutine[None, None, T], *background: Coroutine[None, None, Never]) -> T:
+    """Run `job` with endless tasks beside it. The failure of any one ends them all."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in (job, *background)]
     try:
         return await next(iter(asyncio.as_completed(tasks)))
     finally:
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-
-
-@asynccontextmanager
-async def open_testbed(fleet: Fleet, topology: Topology) -> AsyncIterator[Testbed]:
-    clock = Clock(topology.time_scale)
-    async with AsyncExitStack() as stack:
-        workers = {
-            host.server.name: await stack.enter_async_context(serving(host, clock))
-            for host in topology.hosts
-        }
-        yield Testbed(fleet, topology, clock, workers)

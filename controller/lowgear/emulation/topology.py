@@ -53,7 +53,7 @@ class Topology:
     hosts: tuple[EmulatedHost, ...]
     routers: tuple[EmulatedBalancer, ...]
 
-    def entrances(self) -> dict[str, list[int]]:
+    def listener_ports(self) -> dict[str, list[int]]:
         """The ports at which each application's clients may connect."""
         ports: dict[str, list[int]] = {}
         for router in self.routers:
@@ -68,7 +68,7 @@ class Topology:
         return Program("the controller", "lowgear.cli", arguments, self.folder / "controller.log")
 
     def agents(self, guard: str = "arrivals") -> dict[str, Program]:
-        """A guard that judged by load would take the time for which the clock waits as work."""
+        """By default guards count arrivals: one that judged by load would take a stall for work."""
         programs = {}
         for host in self.hosts:
             role = ["--sysfs", str(host.sysfs), "--emulated", "--activity", "datagram"]

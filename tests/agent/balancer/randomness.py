@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-# The kernel's draw cannot be seeded, so a right router fails one test in a million.
+# The kernel's choice cannot be seeded, so a right router fails one test in a million.
 SIGNIFICANCE = 1e-6
 LAGS = (1, 2, 10)
 

@@ -147,8 +147,8 @@ def test_a_probe_needs_no_listener_or_shares_and_omits_the_unchecked(bed, no_por
         ("192.0.2.1", 80, pb.PROTOCOL_TCP, "loopback router cannot reach"),
     ],
 )
-def test_a_probe_never_dials_a_bad_address(monkeypatch, address, port, protocol, reason):
-    monkeypatch.setattr(socket.socket, "connect_ex", lambda *_: pytest.fail("it dialled"))
+def test_a_probe_never_connects_to_a_bad_address(monkeypatch, address, port, protocol, reason):
+    monkeypatch.setattr(socket.socket, "connect_ex", lambda *_: pytest.fail("it connected"))
     backend = pb.Backend(server="s", address=address, port=port)
     bad = pb.Route(application="web", protocol=protocol, backends=[backend])
     assert reason in probed(bad)["web", "s"]

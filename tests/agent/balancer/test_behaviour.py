@@ -18,14 +18,14 @@ HOSTILE = [
 
 
 class RouterBehaviour:
-    draws = 4000
+    samples = 4000
     seconds_to_notice = 3
 
     def test_picks_follow_the_shares_are_independent_and_are_counted(self, bed):
         listener, balancer = bed.listener(), bed.balancer()
         a, b, c, standby = bed.servers("abcs")
         balancer.apply(route(listener, {a: 0.5, standby: 0, b: 0.3, c: 0.2}))
-        picks = bed.picks(listener, self.draws)
+        picks = bed.picks(listener, self.samples)
         assert split_p_value(picks, {"a": 0.5, "b": 0.3, "c": 0.2}) > SIGNIFICANCE
         assert independence_p_value(picks) > SIGNIFICANCE
         assert balancer.connections() == {**Counter(picks), "s": 0}
@@ -46,7 +46,7 @@ class RouterBehaviour:
     def test_connections_follow_the_planned_sequence(self, bed):
         listener, other, balancer = bed.listener(), bed.listener(), bed.balancer()
         a, b, c = bed.servers("abc")
-        sequence = "abacabaabcabacaabbac" * 14 + "cba"  # more turns than fit in one byte
+        sequence = "abacabaabcabacaabbac" * 14 + "cba"  # more entries than fit in one byte
         smooth = route(listener, {a: 0.5, b: 0.3, c: 0.2}, sequence=sequence)
         balancer.apply(smooth)
         picks = bed.picks(listener, 7)
@@ -85,7 +85,7 @@ class RouterBehaviour:
             bed.pick(listener)
         assert ask(established) == "a"
 
-    def test_a_dead_back_end_leaves_the_draw_and_comes_back(self, bed):
+    def test_a_dead_back_end_leaves_rotation_and_comes_back(self, bed):
         listener, smooth, balancer = bed.listener(), bed.listener(), bed.balancer()
         a, b, c, standby = bed.servers("abcs")
         shares = {a: 0.5, b: 0.25, c: 0.25, standby: 0}

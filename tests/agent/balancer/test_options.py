@@ -4,8 +4,9 @@ import click
 import pytest
 from click.testing import CliRunner
 
-from lowgear_agent.balancer.options import restore_router, router_options
-from lowgear_agent.balancer.routers.claim import Claim
+from lowgear_agent.balancer.options import router_options
+from lowgear_agent.balancer.routers.lock import RouterLock
+from lowgear_agent.balancer.routers.restore import restore_router
 from lowgear_agent.errors import AgentError
 from tests.builders import FIXTURES
 
@@ -38,9 +39,9 @@ def test_options_that_do_not_fit_the_router_are_refused(arguments, status, text)
 
 def test_the_stored_record_opens_and_bars_another_router(tmp_path):
     shutil.copy(SAMPLE, tmp_path / "router.json")
-    assert Claim(tmp_path).recorded_router() == "ipvs"
+    assert RouterLock(tmp_path).recorded_router() == "ipvs"
     with pytest.raises(AgentError, match="lowgear-agent restore"):
-        Claim(tmp_path).record("nftables")
+        RouterLock(tmp_path).record("nftables")
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lowgear_agent.balancer.routes import Backend, Endpoint, Route
-from lowgear_agent.balancer.shares import cut_off, spread_evenly, ticket_ranges, without_dead
+from lowgear_agent.balancer.shares import cut_off, spread_evenly, weighted_ranges, without_dead
 
 weights = st.lists(st.integers(0, 60), min_size=1, max_size=12).filter(any)
 
@@ -15,14 +15,14 @@ def endpoint(index):
     return Endpoint(ip_address("192.0.2.1"), 1 + index, "tcp")
 
 
-def planned(turns, smooth):
-    backends = [Backend(f"s{i}", endpoint(i), n / sum(turns)) for i, n in enumerate(turns)]
-    bunched = [i for i, n in enumerate(turns) for _ in range(n)]
+def planned(counts, smooth):
+    backends = [Backend(f"s{i}", endpoint(i), n / sum(counts)) for i, n in enumerate(counts)]
+    bunched = [i for i, n in enumerate(counts) for _ in range(n)]
     return Route("web", endpoint(99), tuple(backends), tuple(bunched) if smooth else ())
 
 
 def worst_lag(sequence):
-    """How far any index ever is from its fair number of turns, times the length."""
+    """How far any index ever is from its fair number of picks, times the length."""
     totals, seen, worst = Counter(sequence), Counter(), 0
     for slot, index in enumerate(sequence, 1):
         seen[index] += 1
@@ -31,39 +31,39 @@ def worst_lag(sequence):
 
 
 @given(weights)
-def test_an_even_spread_keeps_each_within_one_turn_of_its_share(turns):
-    wanted = {i: n for i, n in enumerate(turns) if n}
+def test_an_even_spread_keeps_each_within_one_pick_of_its_share(counts):
+    wanted = {i: n for i, n in enumerate(counts) if n}
     sequence = spread_evenly(wanted)
     assert Counter(sequence) == wanted
     assert worst_lag(sequence) < len(sequence)
 
 
 @given(weights, st.sets(st.integers(0, 11)), st.booleans())
-def test_the_draw_is_never_empty_and_prefers_the_plan_to_standbys(turns, dead, smooth):
-    route = planned(turns, smooth)
-    draw = without_dead(route, {endpoint(i) for i in dead})
-    living = set(range(len(turns))) - dead
-    in_plan = {i for i, n in enumerate(turns) if n}
-    drawn = {i for i, backend in enumerate(draw.backends) if backend.share}
-    assert drawn == (in_plan & living or living or in_plan)
-    assert sum(backend.share for backend in draw.backends) == pytest.approx(1)
-    assert set(draw.sequence) == (drawn if smooth else set())
-    if drawn == in_plan:
-        assert draw == route
+def test_the_pool_is_never_empty_and_prefers_the_plan_to_standbys(counts, dead, smooth):
+    route = planned(counts, smooth)
+    programmed = without_dead(route, {endpoint(i) for i in dead})
+    living = set(range(len(counts))) - dead
+    in_plan = {i for i, n in enumerate(counts) if n}
+    weighted = {i for i, backend in enumerate(programmed.backends) if backend.share}
+    assert weighted == (in_plan & living or living or in_plan)
+    assert sum(backend.share for backend in programmed.backends) == pytest.approx(1)
+    assert set(programmed.sequence) == (weighted if smooth else set())
+    if weighted == in_plan:
+        assert programmed == route
     elif smooth:
-        assert worst_lag(draw.sequence) < len(draw.sequence)
+        assert worst_lag(programmed.sequence) < len(programmed.sequence)
 
 
 def test_survivors_keep_their_proportions():
-    draw = without_dead(planned([5, 3, 2, 0], smooth=True), {endpoint(0)})
-    assert [backend.share for backend in draw.backends] == pytest.approx([0, 0.6, 0.4, 0])
-    assert Counter(draw.sequence) == {1: 3, 2: 2}
+    programmed = without_dead(planned([5, 3, 2, 0], smooth=True), {endpoint(0)})
+    assert [backend.share for backend in programmed.backends] == pytest.approx([0, 0.6, 0.4, 0])
+    assert Counter(programmed.sequence) == {1: 3, 2: 2}
 
 
 @given(st.lists(st.floats(0, 1) | st.just(0.0), min_size=1).filter(lambda x: sum(x) > 0.01))
-def test_tickets_are_all_dealt_once_and_in_proportion(shares):
-    ranges = ticket_ranges(shares, 10**9)
-    edges = [edge for won in ranges.values() for edge in (won.start, won.stop)]
+def test_the_ranges_cover_each_number_once_and_in_proportion(shares):
+    ranges = weighted_ranges(shares, 10**9)
+    edges = [edge for numbers in ranges.values() for edge in (numbers.start, numbers.stop)]
     assert (edges[0], edges[-1]) == (0, 10**9)
     assert edges[1:-1:2] == edges[2:-1:2]
     for index, share in enumerate(shares):

@@ -128,7 +128,7 @@ class RunningBalancer:
 
     def __init__(self, role):
         self._role = role
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
@@ -169,15 +169,15 @@ class RunningBalancer:
 
     async def _keep_ticking(self):
         while not self._stopping:
-            await self._in_turn(self._role.tick)
+            await self._locked(self._role.tick)
             await asyncio.sleep(self._role.tick_seconds)
 
-    async def _in_turn(self, method, *arguments):
-        async with self._turn:
+    async def _locked(self, method, *arguments):
+        async with self._lock:
             return await method(*arguments)
 
     def _call(self, method, *arguments):
-        work = self._in_turn(method, *arguments)
+        work = self._locked(method, *arguments)
         return asyncio.run_coroutine_threadsafe(work, self._loop).result(PATIENCE)
 
 
@@ -206,11 +206,11 @@ class Bed(contextlib.ExitStack):
         return server
 
     def connect(self, listener):
-        return self.enter_context(self._dial(listener))
+        return self.enter_context(self._connect_to(listener))
 
     def pick(self, listener):
         """Who answers a new connection."""
-        sock = self._dial(listener)
+        sock = self._connect_to(listener)
         try:
             return ask(sock)
         finally:
@@ -245,7 +245,7 @@ class Bed(contextlib.ExitStack):
             for thread in threads:
                 thread.join()
 
-    def _dial(self, listener):
+    def _connect_to(self, listener):
         with self.network.clients:
             sock = listener.new_socket()
         sock.settimeout(10)

@@ -12,7 +12,7 @@ from lowgear_agent.balancer.role import BalancerRole
 from lowgear_agent.balancer.routers.loopback import LoopbackRouter
 from lowgear_agent.daemon.agent import Agent, Identity
 from lowgear_agent.daemon.link import MAX_PROBES, ControllerTarget, Link, back_off
-from lowgear_agent.daemon.report_pace import ReportPace
+from lowgear_agent.daemon.report_throttle import ReportThrottle
 from lowgear_proto.v1 import agent_pb2 as pb
 from lowgear_proto.v1 import agent_pb2_grpc as rpc
 from tests.agent.harness import speeds
@@ -26,9 +26,9 @@ def test_back_off_grows_to_a_cap_with_jitter():
 
 def sent(asked, host_at, seed=0):
     """The seconds, out of 200, whose report goes out."""
-    pace = ReportPace(random.Random(seed))
-    pace.ask(asked)
-    return [t for t in range(200) if pace.admits(pb.Report(uptime_seconds=t, host=host_at(t)))]
+    throttle = ReportThrottle(random.Random(seed))
+    throttle.ask(asked)
+    return [t for t in range(200) if throttle.admits(pb.Report(uptime_seconds=t, host=host_at(t)))]
 
 
 def working(second):

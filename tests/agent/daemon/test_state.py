@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from lowgear_agent.errors import AgentError, Rejected
 from lowgear_agent.host.cpufreq.processor import Processor, restore_cpufreq
-from lowgear_agent.host.cpufreq.speed_control import Usage
+from lowgear_agent.host.cpufreq.usage import Usage
 from lowgear_agent.server.guard import Guard
 from lowgear_agent.server.plan import read_plan
 from lowgear_proto.v1 import agent_pb2 as pb
@@ -93,9 +93,9 @@ def test_a_rejected_assignment_is_not_the_one_that_a_restart_follows(host, serve
 
 @pytest.mark.parametrize("earlier", [True, False])
 def test_a_plan_that_fails_at_its_last_step_is_not_followed(host, serve, monkeypatch, earlier):
-    def fail_once_after_the_read_back(processor, gears, cores):
-        run_at(processor, gears, cores)
-        if gears == (1_200_000, 1_300_000):
+    def fail_once_after_the_read_back(processor, khz_by_count, cores):
+        run_at(processor, khz_by_count, cores)
+        if khz_by_count == (1_200_000, 1_300_000):
             monkeypatch.undo()
             raise Rejected("A policy went away.")
 

@@ -78,7 +78,7 @@ def test_measure_without_rapl_or_beside_an_agent_changes_nothing(host, serve):
 
 
 class ModelledRapl:
-    """A host that draws 10 W, and 20 W a GHz more while a child of ours is pinned to its CPU."""
+    """A host that uses 10 W, and 20 W a GHz more while a child of ours is pinned to its CPU."""
 
     def __init__(self, host, cpu):
         self._host, self._cpu = host, cpu
@@ -142,8 +142,8 @@ class TestMeasure:
         command = agent_command(*measure_arguments(bare_host, 0.6))
         with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
             until(lambda: bare_host.read("scaling_governor", cpu) == "userspace")
-            (burner,) = until(psutil.Process(process.pid).children)
+            (busy_loop,) = until(psutil.Process(process.pid).children)
             process.terminate()
             assert b"Stopped before" in process.communicate(timeout=PATIENCE)[1]
-        assert not burner.is_running()
+        assert not busy_loop.is_running()
         assert bare_host.snapshot() == before

@@ -10,7 +10,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from lowgear_agent.host.cpufreq import speed_control as gearbox_module
 from lowgear_agent.host.cpufreq.files import SETSPEED, PolicyFiles
 from lowgear_agent.host.cpufreq.processor import Processor
 from tests.agent.harness import speeds, until
@@ -20,7 +19,7 @@ LADDER = (1_200_000, 1_500_000, 1_800_000, 2_100_000)
 
 @pytest.fixture
 def driver(monkeypatch):
-    """A clock for the gearbox that moves only when told, and by `seconds` at each write."""
+    """A clock for SpeedControl that moves only when told, and by `seconds` at each write."""
     driver = SimpleNamespace(now=0.0, seconds=0.00001, writes=0, on_write=lambda: None)
     write = PolicyFiles.write
 
@@ -36,7 +35,7 @@ def driver(monkeypatch):
 
     monkeypatch.setattr(PolicyFiles, "write", slow_write)
     clock = SimpleNamespace(monotonic=lambda: driver.now, sleep=sleep)
-    monkeypatch.setattr(gearbox_module, "time", clock)
+    monkeypatch.setattr("lowgear_agent.host.cpufreq.speed_control.time", clock)
     return driver
 
 
@@ -53,30 +52,30 @@ def all_speeds(host):
     return {host.khz(cpu) for cpu in host.cpus}
 
 
-@pytest.mark.parametrize("gears", [LADDER[::3], LADDER])
+@pytest.mark.parametrize("planned", [LADDER[::3], LADDER])
 def test_rapid_requests_cost_little_and_never_run_below_the_plan(
-    bare_host, driver, processor, gears
+    bare_host, driver, processor, planned
 ):
-    processor.run_at(gears, cores=1)
-    draw, count, driver.writes = random.Random(1), 0, 0
+    processor.run_at(planned, cores=1)
+    rng, count, driver.writes = random.Random(1), 0, 0
     while driver.now < 5:
-        driver.now += draw.expovariate(2000)
-        count = max(0, min(4, count + draw.choice([-1, -1, 1])))
-        processor.gearbox.follow_count(count)
-        assert min(bare_host.khz(0), bare_host.khz(47)) >= gears[min(count, len(gears) - 1)]
+        driver.now += rng.expovariate(2000)
+        count = max(0, min(4, count + rng.choice([-1, -1, 1])))
+        processor.speed_control.follow_count(count)
+        assert min(bare_host.khz(0), bare_host.khz(47)) >= planned[min(count, len(planned) - 1)]
     assert driver.writes * driver.seconds < 0.013 * driver.now
 
-    processor.gearbox.follow_count(0)
+    processor.speed_control.follow_count(0)
     driver.now += 1
-    until(lambda: all_speeds(bare_host) == {gears[0]})
+    until(lambda: all_speeds(bare_host) == {planned[0]})
 
 
-def test_lulls_too_short_to_pay_soon_bring_no_switch_at_all(driver, processor):
+def test_quiet_periods_too_short_to_pay_soon_bring_no_switch_at_all(driver, processor):
     processor.run_at(LADDER[::3], cores=1)
     for number in range(4000):
         driver.now += 0.0005
         driver.writes *= number != 100
-        processor.gearbox.follow_count(number % 2)
+        processor.speed_control.follow_count(number % 2)
     assert driver.writes == 0
 
 
@@ -86,18 +85,18 @@ def test_real_idle_spells_are_spent_at_the_idle_speed_from_their_start(
     processor.run_at(LADDER[::3], cores=1)
     for _ in range(30):
         for count, khz, seconds in [(1, LADDER[-1], 0.002), (0, LADDER[0], 0.1)]:
-            processor.gearbox.follow_count(count)
+            processor.speed_control.follow_count(count)
             assert all_speeds(bare_host) == {khz}
             driver.now += seconds
 
 
 @pytest.mark.parametrize("request_seconds", [0.0001, 0.0005, 0.003])
-def test_counts_are_batched_only_in_the_highest_gear_and_work_is_still_measured(
+def test_counts_are_batched_only_at_the_top_speed_and_work_is_still_measured(
     bare_host, driver, processor, request_seconds
 ):
     processor.run_at(LADDER[::3], cores=48)
-    gearbox, draw = processor.gearbox, random.Random(2)
-    starts = list(accumulate(draw.expovariate(1000) for _ in range(10_000)))
+    speed_control, rng = processor.speed_control, random.Random(2)
+    starts = list(accumulate(rng.expovariate(1000) for _ in range(10_000)))
     events = deque(sorted([(t, 1) for t in starts] + [(t + request_seconds, -1) for t in starts]))
     count = wakes = 0
     usages = []
@@ -108,21 +107,21 @@ def test_counts_are_batched_only_in_the_highest_gear_and_work_is_still_measured(
             change = events.popleft()[1]
             count, arrivals = count + change, arrivals + (change > 0)
         told, wakes = driver.now, wakes + 1
-        gearbox.follow_count(count, arrivals)
+        speed_control.follow_count(count, arrivals)
         assert driver.now < told + 0.0005 or bare_host.khz(0) == LADDER[-1]
         if driver.now > 0.2 * (len(usages) + 1):
-            usages.append(gearbox.take_usage())
-    usages.append(gearbox.take_usage())
+            usages.append(speed_control.take_usage())
+    usages.append(speed_control.take_usage())
     assert wakes < 8000
     busy = sum(usage.core_seconds for usage in usages)
     assert busy == pytest.approx(len(starts) * request_seconds, rel=0.1)
 
 
 def test_a_fall_gives_way_to_a_rise(bare_host, driver, processor):
-    gearbox = processor.gearbox
-    gearbox.allow(0.0006)  # enough for a rise, but not for a fall and then a rise
+    speed_control = processor.speed_control
+    speed_control.allow(0.0006)  # enough for a rise, but not for a fall and then a rise
     processor.run_at(LADDER[::3], cores=1)
-    request = threading.Thread(target=gearbox.follow_count, args=[1])
+    request = threading.Thread(target=speed_control.follow_count, args=[1])
 
     def arrive_during_the_third_write():
         if driver.writes == 3:
@@ -130,8 +129,8 @@ def test_a_fall_gives_way_to_a_rise(bare_host, driver, processor):
             time.sleep(0.1)
 
     driver.writes, driver.on_write = 0, arrive_during_the_third_write
-    gearbox.follow_count(0)
-    until(lambda: gearbox.count == 1)
+    speed_control.follow_count(0)
+    until(lambda: speed_control.count == 1)
     request.join()
     assert (driver.writes, all_speeds(bare_host)) == (6, {LADDER[-1]})
 
@@ -164,7 +163,7 @@ def test_a_plan_without_a_delay_gets_a_hundredth_of_its_threshold(
     assert host.khz() == khz
 
 
-def test_a_driver_that_turns_slow_is_noticed_and_so_is_its_recovery(host, driver, serve):
+def test_a_driver_that_becomes_slow_is_noticed_and_so_is_its_recovery(host, driver, serve):
     server = serve()
     server.apply(speeds(switch_delay_seconds=0.002))
     driver.seconds = 0.003
@@ -181,15 +180,15 @@ def test_timing_switches_ends_in_no_fall_if_a_request_came_meanwhile(bare_host, 
     def note_speed():
         if not written:
             speed_loop.start()
-            until(lambda: gearbox._newest == 1)
+            until(lambda: speed_control._newest_count == 1)
         written.append(bare_host.khz(0))
 
-    gearbox, written = processor.gearbox, []
-    speed_loop = threading.Thread(target=gearbox.follow_count, args=[1])
+    speed_control, written = processor.speed_control, []
+    speed_loop = threading.Thread(target=speed_control.follow_count, args=[1])
     processor.run_at(LADDER[::3], cores=1)
-    gearbox.follow_count(0)
+    speed_control.follow_count(0)
     driver.on_write = note_speed
-    gearbox.rehearse()
+    speed_control.time_switches()
     speed_loop.join()
     driver.on_write = lambda: None
     assert min(written) == LADDER[3]

@@ -279,7 +279,7 @@ def test_the_guard_takes_turbo_and_comes_back(bare_host, serve, monkeypatch):
             send(server.socket, datagram)
         return server.report().host.guarding
 
-    monkeypatch.setattr("lowgear_agent.server.guard.CALM_SECONDS", 0.3)
+    monkeypatch.setattr("lowgear_agent.server.guard.RECOVERY_SECONDS", 0.3)
     hwp(bare_host)
     server = serve()
     server.apply(speeds(planned_load=0.9, planned_rate=200))
@@ -304,10 +304,10 @@ def test_work_under_turbo_is_counted_at_the_speed_delivered(bare_host, serve, sh
 def test_the_speed_delivered_is_judged_by_the_kernels_reading_or_else_by_the_work_done():
     rates = {1_000_000: 50, 1_500_000: 76, 2_000_000: 100, 2_500_000: 101, 3_000_000: 190}
     by_work = judge(dict.fromkeys(rates, ()), rates)
-    complaints = {found.set: found.complaint() for found in by_work if found.complaint()}
-    assert list(complaints) == [2.5, 3.0]
-    assert "delivered 2.02, judging by the work" in complaints[2.5] and "late" in complaints[2.5]
-    assert "Turbo" in complaints[3.0]
+    warnings = {found.set: found.warning() for found in by_work if found.warning()}
+    assert list(warnings) == [2.5, 3.0]
+    assert "delivered 2.02, judging by the work" in warnings[2.5] and "late" in warnings[2.5]
+    assert "Turbo" in warnings[3.0]
     (one_slow_cpu,) = judge({2_000_000: [1_999_000, 1_500_000, 2_600_000]}, {2_000_000: 9})
     assert (one_slow_cpu.delivered, one_slow_cpu.source) == (1.5, "kernel")
     assert judge({2_000_000: []}, {2_000_000: 9}) == []

@@ -22,23 +22,23 @@ def test_whatever_is_lost_one_repeat_puts_the_count_right(changes):
     for sender, requests, lost in changes:
         held[sender] = requests
         if not lost:
-            senders.hear(f"{requests} {sender}".encode(), 0)
+            senders.receive(f"{requests} {sender}".encode(), 0)
     for sender, requests in held.items():
-        senders.hear(f"{requests} {sender}\n".encode(), 1)
+        senders.receive(f"{requests} {sender}\n".encode(), 1)
     assert senders.count == sum(held.values())
 
 
 def test_rises_are_arrivals():
     senders = Senders()
-    heard = [senders.hear(datagram, 0) for datagram in (b"1", b"3", b"3", b"2", b"1 other")]
+    heard = [senders.receive(datagram, 0) for datagram in (b"1", b"3", b"3", b"2", b"1 other")]
     assert heard == [1, 2, 0, 0, 1]
 
 
 def test_a_dead_senders_requests_are_forgotten_and_silence_is_doubt():
     senders = Senders()
     assert senders.count is None
-    senders.hear(b"5 dies", 10)
-    senders.hear(b"1 lives", 12)
+    senders.receive(b"5 dies", 10)
+    senders.receive(b"1 lives", 12)
     for now, present in [(12.9, 6), (13.1, 1), (15.1, None)]:
         senders.expire(now)
         assert senders.count == present
@@ -49,8 +49,8 @@ def test_a_dead_senders_requests_are_forgotten_and_silence_is_doubt():
 )
 def test_an_unreadable_datagram_is_doubt_for_a_while(datagram):
     senders = Senders()
-    senders.hear(datagram, 10)
-    senders.hear(b"0", 12)
+    senders.receive(datagram, 10)
+    senders.receive(b"0", 12)
     assert senders.count is None
     senders.expire(13.1)
     assert senders.count == 0
@@ -60,7 +60,7 @@ def test_too_many_senders_are_doubt():
     senders = Senders()
     for number in range(MAX_SENDERS + 1):
         assert number == 0 or senders.count == 0
-        senders.hear(b"0 %d" % number, 0)
+        senders.receive(b"0 %d" % number, 0)
     assert senders.count is None
 
 

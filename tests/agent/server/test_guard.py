@@ -2,9 +2,9 @@
 
 import pytest
 
-from lowgear_agent.host.cpufreq.speed_control import Usage
-from lowgear_agent.server.expected import PlannedLoad
+from lowgear_agent.host.cpufreq.usage import Usage
 from lowgear_agent.server.guard import Guard
+from lowgear_agent.server.planned_load import PlannedLoad
 from tests.agent.harness import send, speeds, until
 from tests.agent.server.traffic import GuardedServer, Traffic
 

@@ -10,7 +10,7 @@ from lowgear.control.revisions.config import configure
 from lowgear.files.fleet_file import load_fleet
 from lowgear.fleet.model import Trace
 from lowgear.fleet.policy import Policy
-from lowgear_agent.host.cpufreq.speed_control import Usage
+from lowgear_agent.host.cpufreq.usage import Usage
 from lowgear_agent.server.guard import Guard
 from lowgear_agent.server.plan import read_plan
 from tests.agent.harness import send, speeds, until

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowgear_agent.host.cpufreq.speed_control import Usage
+from lowgear_agent.host.cpufreq.usage import Usage
 from lowgear_agent.server.guard import Guard
 from lowgear_agent.server.plan import read_plan
 from lowgear_agent.server.role import BUSY_TICK_SECONDS

@@ -1,4 +1,4 @@
-"""The worker on real sockets and files. The tests play the agent, and move time by hand."""
+"""The service on real sockets and files. The tests play the agent, and move time by hand."""
 
 import asyncio
 import contextlib
@@ -27,8 +27,8 @@ def write_speed(root, text):
 
 
 class Bench:
-    def __init__(self, host, worker, clock, agent):
-        self.host, self.worker, self.clock, self.agent = host, worker, clock, agent
+    def __init__(self, host, service, clock, agent):
+        self.host, self.service, self.clock, self.agent = host, service, clock, agent
 
     async def send(self, line):
         reader, writer = await asyncio.open_connection("127.0.0.1", self.host.port)
@@ -47,7 +47,7 @@ class Bench:
         if write:
             write_speed(self.host.sysfs, f"{write}000000\n")
         self.clock.time = time
-        self.worker.step(time)
+        self.service.step(time)
 
 
 @contextlib.asynccontextmanager
@@ -59,8 +59,8 @@ async def open_bench(**settings):
         agent.bind(str(host.socket))
         agent.setblocking(False)
         clock = ManualClock(time_scale=1.0)
-        async with serving(host, clock) as worker:
-            yield Bench(host, worker, clock, agent)
+        async with serving(host, clock) as service:
+            yield Bench(host, service, clock, agent)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_a_request_is_served_at_the_speed_in_the_tree(written_at, delay, busy):
             bench.step(10)
             assert await reply.readline() == b"s\n"
             await bench.told(b"0")
-            assert bench.worker.usage(10).busy == pytest.approx(busy)
+            assert bench.service.usage(10).busy == pytest.approx(busy)
 
     asyncio.run(scenario())
 

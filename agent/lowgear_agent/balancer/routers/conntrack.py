@@ -4,32 +4,28 @@ from __future__ import annotations
 
 import asyncio
 import functools
-import os
 import socket
-import struct
 import time
 from collections import Counter
-from collections.abc import Container, Iterator
+from collections.abc import Container
 from ipaddress import ip_address
 from pathlib import Path
 from typing import NamedTuple
 
-from lowgear_agent.balancer.routers.nft.netlink import parse_attributes
+from lowgear_agent.balancer.routers import netfilter
+from lowgear_agent.balancer.routers.netfilter import ATTRIBUTE, TYPE_MASK, parse_attributes
 from lowgear_agent.balancer.routes import Endpoint, Transport
 
 _SYSCTLS = Path("/proc/sys/net/netfilter")
 _SHARE_OF_A_CORE = 0.1  # while reading the entries
 
-# From linux/netlink.h and linux/netfilter/nfnetlink_conntrack.h.
-_NETLINK_NETFILTER, _GET_ENTRIES, _REQUEST_DUMP = 12, 1 << 8 | 1, 0x301
-_ERROR, _DONE = 2, 3
+# From linux/netfilter/nfnetlink_conntrack.h.
+_GET_ENTRIES = 1 << 8 | 1
 _REPLY_TUPLE = 2
 _ADDRESSES, _PROTOCOL = 1, 2
 _SOURCE_V4, _DESTINATION_V4, _SOURCE_V6, _DESTINATION_V6 = 1, 2, 3, 4
 _PROTOCOL_NUMBER, _SOURCE_PORT = 1, 2
 _PORT_BYTES = 8  # as an attribute, with its padding
-_HEADER = struct.Struct("=IHHII")
-_ATTRIBUTE = struct.Struct("=HH")
 _TRANSPORTS: dict[int, Transport] = {socket.IPPROTO_TCP: "tcp", socket.IPPROTO_UDP: "udp"}
 
 
@@ -51,20 +47,20 @@ async def ports_in_use(backends: Container[Endpoint]) -> Counter[Endpoint]:
     """How many source ports towards each back end are taken, on the address that has most taken.
 
     A port is taken while any entry expects replies to it, whoever made that entry. The table can
-    hold millions, so this works in short turns, and does not use pyroute2, which decodes every
+    hold millions, so this works in short slices, and does not use pyroute2, which decodes every
     field. /proc/net/nf_conntrack is for root only. Raises OSError.
     """
     by_address: Counter[tuple[Endpoint, bytes]] = Counter()
     loop = asyncio.get_running_loop()
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER) as sock:
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, netfilter.NETLINK_NETFILTER) as sock:
         sock.setblocking(False)
-        sock.send(_HEADER.pack(_HEADER.size + 4, _GET_ENTRIES, _REQUEST_DUMP, 0, 0) + bytes(4))
+        sock.send(netfilter.encode_request(_GET_ENTRIES, netfilter.DUMP))
         done = False
         while not done:
             began = time.thread_time()
-            tuples = list(_reply_tuples(await loop.sock_recv(sock, 1 << 16)))
-            done = None in tuples
-            for reply, count in Counter(tuples).items():
+            entries = list(netfilter.split_replies(await loop.sock_recv(sock, 1 << 16)))
+            done = None in entries
+            for reply, count in Counter(map(_reply_tuple, filter(None, entries))).items():
                 if reply and (ends := _ends(reply)) and ends[0] in backends:
                     by_address[ends] += count
             await asyncio.sleep((time.thread_time() - began) * (1 / _SHARE_OF_A_CORE - 1))
@@ -74,25 +70,15 @@ async def ports_in_use(backends: Container[Endpoint]) -> Counter[Endpoint]:
     return ports
 
 
-def _reply_tuples(data: bytes) -> Iterator[bytes | None]:
-    """Each entry's reply tuple less the port that ends it, and None after the last entry."""
-    offset = 0
-    while offset < len(data):
-        length, kind, *_ = _HEADER.unpack_from(data, offset)
-        start, end = offset + _HEADER.size, offset + length
-        if kind in (_ERROR, _DONE):
-            if code := -struct.unpack_from("=i", data, start)[0]:
-                raise OSError(code, os.strerror(code))
-            yield None
-            return
-        start += 4
-        while start < end:
-            size, kind = _ATTRIBUTE.unpack_from(data, start)
-            if kind & 0x3FFF == _REPLY_TUPLE:
-                yield data[start + _ATTRIBUTE.size : start + size - _PORT_BYTES]
-                break
-            start += (size + 3) & ~3
-        offset += (length + 3) & ~3
+def _reply_tuple(entry: bytes) -> bytes | None:
+    """An entry's reply tuple, less the port that ends it. The other fields are left unread."""
+    start = 0
+    while start < len(entry):
+        size, kind = ATTRIBUTE.unpack_from(entry, start)
+        if kind & TYPE_MASK == _REPLY_TUPLE:
+            return entry[start + ATTRIBUTE.size : start + size - _PORT_BYTES]
+        start += (size + 3) & ~3
+    return None
 
 
 @functools.lru_cache(maxsize=1 << 14)

@@ -86,10 +86,10 @@ def _bind(route: Route) -> socket.socket:
 def _picks(route: Route) -> Iterator[Backend]:
     if route.sequence:
         yield from itertools.cycle(route.backends[index] for index in route.sequence)
-    drawn = [backend for backend in route.backends if backend.share > 0]
-    bounds = list(itertools.accumulate(backend.share for backend in drawn))
+    weighted = [backend for backend in route.backends if backend.share > 0]
+    bounds = list(itertools.accumulate(backend.share for backend in weighted))
     while True:
-        yield from random.choices(drawn, cum_weights=bounds, k=64)
+        yield from random.choices(weighted, cum_weights=bounds, k=64)
 
 
 class _Listener:

@@ -6,24 +6,24 @@ import asyncio
 from collections.abc import Mapping, Sequence
 
 from lowgear_agent.balancer.routers import obstacles
-from lowgear_agent.balancer.routers.claim import Claim
+from lowgear_agent.balancer.routers.lock import RouterLock
 from lowgear_agent.balancer.routers.nft.rules import dnat_chains
 from lowgear_agent.balancer.routers.nft.table import DESCRIPTION, NftTable
 from lowgear_agent.balancer.routes import Placement, Route
 
 
 class NftablesRouter:
-    def __init__(self, claim: Claim, *, masquerade: bool = False) -> None:
-        self._claim = claim
+    def __init__(self, lock: RouterLock, *, masquerade: bool = False) -> None:
+        self._lock = lock
         self._masquerade = masquerade
         self._table = NftTable()
         self._routes: Sequence[Route] = ()
         self._repairs = obstacles.Repairs()
 
     async def start(self) -> None:
-        self._claim.lock()
+        self._lock.acquire()
         self._table.open()
-        self._claim.record("nftables")
+        self._lock.record("nftables")
 
     def check(self, routes: Sequence[Route]) -> None:
         obstacles.refuse_loopback_backends(routes)
@@ -41,4 +41,4 @@ class NftablesRouter:
         return await asyncio.to_thread(self._table.connections, self._routes)
 
     async def close(self) -> None:
-        self._claim.unlock()
+        self._lock.release()

@@ -50,8 +50,8 @@ def ipvs_warnings(routes: Sequence[Route]) -> list[str]:
     ]
     if _sysctl("net.ipv4.vs.conn_reuse_mode") == "0":
         warnings.append(
-            "net.ipv4.vs.conn_reuse_mode is 0, so a client that reuses a port skips the draw and "
-            "can reach a removed back end; set it to 1"
+            "net.ipv4.vs.conn_reuse_mode is 0, so a client that reuses a port skips the weights "
+            "and can reach a removed back end; set it to 1"
         )
     return warnings
 

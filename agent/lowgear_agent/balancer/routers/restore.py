@@ -5,18 +5,21 @@ from __future__ import annotations
 import asyncio
 from pathlib import Path
 
-from lowgear_agent.balancer.routers.claim import Claim
 from lowgear_agent.balancer.routers.ipvs.services import IpvsChange
+from lowgear_agent.balancer.routers.lock import RouterLock
 from lowgear_agent.balancer.routers.nft.table import DESCRIPTION, remove_table, table_exists
 
 
-def remove_rules(state_dir: Path, *, dry_run: bool) -> list[str]:
-    """Does nothing for a server's state directory, even on a host that is also a balancer."""
-    claim = Claim(state_dir)
-    router = claim.recorded_router()
+def restore_router(state_dir: Path, *, dry_run: bool = False) -> list[str]:
+    """Remove the rules of the balancer that used this directory. Returns a line for each thing.
+
+    It does nothing for a server's directory, even on a host that is also a balancer.
+    """
+    lock = RouterLock(state_dir)
+    router = lock.recorded_router()
     if router is None:
         return []
-    claim.lock()
+    lock.acquire()
     try:
         removed = []
         if table_exists():
@@ -26,16 +29,15 @@ def remove_rules(state_dir: Path, *, dry_run: bool) -> list[str]:
         if router == "ipvs":
             removed += asyncio.run(_remove_services(dry_run))
         if not dry_run:
-            claim.forget()
+            lock.forget()
     finally:
-        claim.unlock()
+        lock.release()
     return [f"{'would remove' if dry_run else 'removed'} {thing}" for thing in removed]
 
 
 async def _remove_services(dry_run: bool) -> list[str]:
-    from lowgear_agent.balancer.routers.ipvs.kernel import (
-        Ipvs,
-    )  # pyroute2 is installed on Linux only
+    # pyroute2 is installed on Linux only.
+    from lowgear_agent.balancer.routers.ipvs.kernel import Ipvs
 
     ipvs = Ipvs()
     try:

@@ -11,7 +11,8 @@ AMPLE_WAKE_SECONDS = 0.0002
 WRITE_SECONDS = 0.00002  # one write to sysfs, without the driver's time
 TIMING_MARGIN = 1.5  # switches take longer on a host that is in service
 
-# A plan without a switch_delay assumes what no host can do. It gets this share of its threshold.
+# A plan without a switch_delay assumes instant switches, which no host can make. Its switches are
+# allowed this share of the latency threshold.
 UNSTATED_SHARE = 0.01
 
 

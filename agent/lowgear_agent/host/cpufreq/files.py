@@ -88,8 +88,8 @@ class PolicyFiles:
             os.close(self._lock)
 
 
-class Claims:
-    """The policies that this process holds."""
+class PolicyLocks:
+    """The policies that this process has locked, each with its files."""
 
     def __init__(self, *, dry_run: bool) -> None:
         raise_file_limit()
@@ -97,19 +97,19 @@ class Claims:
         self._held: dict[Path, PolicyFiles] = {}
 
     @naming_shortage()
-    def take(self, path: Path) -> PolicyFiles:
+    def acquire(self, path: Path) -> PolicyFiles:
         if path not in self._held:
             self._held[path] = PolicyFiles(path, dry_run=self.dry_run)
         return self._held[path]
 
-    def make_room(self) -> None:
-        """Close all but the locks. No dial may turn meanwhile."""
+    def close_writers(self) -> None:
+        """Free every open file but the locks. No speed may be set meanwhile."""
         for files in self._held.values():
             files.close_writers()
 
     @contextmanager
-    def briefly(self) -> Iterator[None]:
-        """Let go, afterwards, of what is taken within."""
+    def temporarily(self) -> Iterator[None]:
+        """Release, afterwards, the locks that are acquired within."""
         before = set(self._held)
         try:
             yield

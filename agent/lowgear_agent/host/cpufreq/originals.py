@@ -1,4 +1,4 @@
-"""The settings that the agent found: on disk before its first write, and gone once restored."""
+"""The host's own cpufreq settings: saved before the agent's first write, and restored at exit."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from lowgear_agent.host.cpufreq.files import (
     MIN,
     SETSPEED,
     SETTLE_PAUSES,
-    Claims,
     PolicyFiles,
+    PolicyLocks,
 )
 from lowgear_agent.host.cpufreq.policy import ghz
 from lowgear_agent.host.sysfs import Machine, read_optional
@@ -42,8 +42,8 @@ class PolicySettings:
 
 
 class Originals:
-    def __init__(self, state_dir: Path, claims: Claims) -> None:
-        self._claims = claims
+    def __init__(self, state_dir: Path, locks: PolicyLocks) -> None:
+        self._locks = locks
         self._file = StateFile(
             state_dir / "cpufreq.json",
             "It held the host's own cpufreq settings. Reboot or set them by hand, then remove it.",
@@ -71,7 +71,7 @@ class Originals:
             for name, value in settings.tunables.items()
             if name.startswith("..")
         }
-        new = {p: _read(self._claims.take(p), shared) for p in paths if p not in self._policies}
+        new = {p: _read(self._locks.acquire(p), shared) for p in paths if p not in self._policies}
         if new:
             self._keep(machine, self._policies | new)
 
@@ -86,15 +86,15 @@ class Originals:
         pauses = repeat(SETTLE_PAUSES[0], round(sum(SETTLE_PAUSES) / SETTLE_PAUSES[0]))
         for first in range(0, len(saved), RESTORED_AT_ONCE):
             written = {}
-            with self._claims.briefly():
+            with self._locks.temporarily():
                 for path, settings in saved[first : first + RESTORED_AT_ONCE]:
                     try:
-                        _write(self._claims.take(path), settings)
+                        _write(self._locks.acquire(path), settings)
                         written[path] = settings
                     except (AgentError, OSError) as error:
                         problems.append(_explain(path, error))
                 done |= written
-                if not self._claims.dry_run:
+                if not self._locks.dry_run:
                     self._wait_for(written, pauses)
         self._keep(self._machine, {p: s for p, s in self._policies.items() if p not in done})
         if problems:
@@ -116,7 +116,7 @@ class Originals:
             time.sleep(pause)
 
     def _keep(self, machine: Machine, policies: dict[Path, PolicySettings]) -> None:
-        if self._claims.dry_run:
+        if self._locks.dry_run:
             pass
         elif policies:
             stored = {str(p.relative_to(machine.sysfs)): asdict(s) for p, s in policies.items()}

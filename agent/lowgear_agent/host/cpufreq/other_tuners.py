@@ -5,7 +5,7 @@ from __future__ import annotations
 from lowgear_agent.host.sysfs import Machine, read_optional
 
 # By process name, which the kernel cuts at 15 characters.
-RIVALS = {
+TUNERS = {
     "tuned": "TuneD",
     "power-profiles-": "power-profiles-daemon",
     "thermald": "thermald",
@@ -17,6 +17,6 @@ RIVALS = {
 }
 
 
-def running_rivals(machine: Machine) -> list[str]:
+def running_tuners(machine: Machine) -> list[str]:
     names = {read_optional(path) for path in machine.procfs.glob("[0-9]*/comm")}
-    return [title for name, title in RIVALS.items() if name in names]
+    return [title for name, title in TUNERS.items() if name in names]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError
-from lowgear_agent.host.cpufreq.offer import Cap, Offer
+from lowgear_agent.host.cpufreq.capabilities import Cap, Capabilities
 from lowgear_agent.host.sysfs import (
     Machine,
     format_cpus,
@@ -35,9 +35,9 @@ def ghz(khz: int) -> str:
 
 
 class FullSpeed(int):
-    """A gear that takes all that a policy has, turbo included.
+    """A speed that asks for all that a policy has, turbo included.
 
-    The platform may grant less, so its value is the speed that is enough.
+    The platform may grant less, so its value is the least speed that counts as granted.
     """
 
 
@@ -91,13 +91,13 @@ def find_policies(machine: Machine, cpus: frozenset[int] | None) -> list[CpuPoli
     online = owned & machine.online()
     if not online:
         raise AgentError(f"No CPU of {format_cpus(owned)} is online. Bring one online.")
-    everyones = _read_policies(machine)
-    if not everyones:
+    all_policies = _read_policies(machine)
+    if not all_policies:
         raise AgentError(
             f"This host has no cpufreq: there is no policy in {machine.cpu_dir}. Most virtual "
             "machines have none; on hardware, let the firmware give the OS control of CPU speed."
         )
-    policies = [policy for policy in everyones if policy.cpus & online]
+    policies = [policy for policy in all_policies if policy.cpus & online]
     driven = frozenset[int]().union(*(policy.cpus for policy in policies))
     if online - driven:
         raise AgentError(
@@ -156,10 +156,10 @@ def _read_policies(machine: Machine) -> list[CpuPolicy]:
 def _read_policy(machine: Machine, folder: Path) -> CpuPolicy:
     cpus = parse_cpus(read(folder / "related_cpus"))
     driver = read(folder / "scaling_driver")
-    offer = Offer(machine, folder, min(cpus, default=0), driver)
-    cap = offer.cap()
-    highest = max(offer.lowest, cap.khz if cap else offer.allowed())
-    steps = [step for step in offer.steps() if step <= highest]
+    offered = Capabilities(machine, folder, min(cpus, default=0), driver)
+    cap = offered.cap()
+    highest = max(offered.lowest, cap.khz if cap else offered.allowed())
+    steps = [step for step in offered.steps() if step <= highest]
     highest = steps[-1] if steps else highest
     nanoseconds = int(read_optional(folder / "cpuinfo_transition_latency") or 0) % UNKNOWN_LATENCY
     return CpuPolicy(
@@ -167,17 +167,17 @@ def _read_policy(machine: Machine, folder: Path) -> CpuPolicy:
         cpus=cpus,
         driver=driver,
         governors=tuple(read(folder / "scaling_available_governors").split()),
-        lowest=offer.lowest,
+        lowest=offered.lowest,
         highest=highest,
-        sustained=min(highest, offer.base or highest),
+        sustained=min(highest, offered.base or highest),
         steps=tuple(steps),
-        has_table=bool(offer.table),
+        has_table=bool(offered.table),
         latency=nanoseconds / 1e9,
-        base=offer.base or None,
-        turbo_off=offer.turbo_off,
-        hidden_turbo=offer.hidden_turbo() if highest == offer.top else 0,
+        base=offered.base or None,
+        turbo_off=offered.turbo_off,
+        hidden_turbo=offered.hidden_turbo() if highest == offered.top else 0,
         cap=cap,
-        floor=offer.floor(),
-        request_is_floor=offer.request_is_floor(),
-        firmware_mode=offer.firmware_mode(),
+        floor=offered.floor(),
+        request_is_floor=offered.request_is_floor(),
+        firmware_mode=offered.firmware_mode(),
     )

@@ -7,52 +7,52 @@ from abc import ABC, abstractmethod
 from collections.abc import Container, Sequence
 
 from lowgear_agent.errors import Rejected
+from lowgear_agent.host.cpufreq.capabilities import P_STATE_KHZ
 from lowgear_agent.host.cpufreq.files import GOVERNOR, MAX, MIN, SETSPEED, PolicyFiles
-from lowgear_agent.host.cpufreq.offer import P_STATE_KHZ
 from lowgear_agent.host.cpufreq.policy import CpuPolicy, FullSpeed
 from lowgear_agent.host.sysfs import name_cpus, read_optional
 
-LOAD_FOLLOWERS = ("schedutil", "ondemand", "conservative")
+LOAD_GOVERNORS = ("schedutil", "ondemand", "conservative")
 NO_LIMIT = 2**63
 
 
 class SpeedSetter(ABC):
-    """Turns a policy to one of its gears: gear n is the speed with n requests present."""
+    """Sets one policy to the speed for a count of requests, and checks that it stays so."""
 
     def __init__(self, policy: CpuPolicy, files: PolicyFiles, governor: str | None = None) -> None:
         self.policy = policy
         self._governor = governor
         self.khz: int | None = None  # None until a write succeeds
         self._files = files
-        self._gears: tuple[int, ...] = ()
+        self._khz_by_count: tuple[int, ...] = ()
         self._top = 0
-        self._enough = 0  # less than the top only at full speed
+        self._enough = 0  # what the kernel must grant; below the top only for a FullSpeed
         self._recent: set[int] = set()  # limits are read back late, so any of these may show
 
-    def load(self, gears: Sequence[int]) -> None:
-        self._gears = tuple(map(self.policy.round_up, gears))
-        self._top = self._enough = max(self._gears)
-        if isinstance(gears[0], FullSpeed):
+    def load(self, khz_by_count: Sequence[int]) -> None:
+        self._khz_by_count = tuple(map(self.policy.round_up, khz_by_count))
+        self._top = self._enough = max(self._khz_by_count)
+        if isinstance(khz_by_count[0], FullSpeed):
             self._enough = min(self._top, self.policy.sustained)
             self._top = self.policy.highest
-            self._gears = (self._top,)
+            self._khz_by_count = (self._top,)
 
     def follow(self, count: int | None) -> bool:
-        """Turn to the gear for `count` requests, or else the highest. False if it is there."""
-        gears = self._gears
-        khz = self._top if count is None else gears[count] if count < len(gears) else gears[-1]
+        """Set the speed for `count` requests, or for None the top one. False if it was set."""
+        speeds = self._khz_by_count
+        khz = self._top if count is None else speeds[count] if count < len(speeds) else speeds[-1]
         if khz == self.khz:
             return False
         self._set(khz)
         return True
 
-    def rehearse(self, *, above: bool) -> None:
-        """Turn to the highest gear, or to the step above it if there is one."""
+    def set_for_timing(self, *, above: bool) -> None:
+        """Set the plan's top speed, or the step above it if there is one."""
         step = 1 if self.policy.steps else P_STATE_KHZ
         self._set(self.policy.round_up(self._top + step) if above else self._top)
 
-    def engage(self) -> None:
-        """Write the settings that stay the same in every gear, and forget the gear."""
+    def prepare(self) -> None:
+        """Write the settings that stay the same at every speed, and forget which speed is set."""
         self.khz = None
         if self._governor:
             self._files.write(GOVERNOR, self._governor)
@@ -75,7 +75,7 @@ class SpeedSetter(ABC):
     def _set(self, khz: int) -> None:
         previous, self.khz = self.khz, None
         self._recent.add(khz)
-        self._turn(previous, khz)
+        self._write(previous, khz)
         self.khz = khz
 
     def _granted(self, speeds: set[int]) -> Container[int]:
@@ -85,7 +85,7 @@ class SpeedSetter(ABC):
         return range(min(self._enough, *speeds), self._top + 1)
 
     @abstractmethod
-    def _turn(self, previous: int | None, khz: int) -> None: ...
+    def _write(self, previous: int | None, khz: int) -> None: ...
 
     @abstractmethod
     def _expected(self, speeds: set[int]) -> dict[str, Container[int]]:
@@ -95,13 +95,13 @@ class SpeedSetter(ABC):
 class UserspaceSetter(SpeedSetter):
     """The userspace governor: one write for each switch."""
 
-    def load(self, gears: Sequence[int]) -> None:
-        super().load(gears)
+    def load(self, khz_by_count: Sequence[int]) -> None:
+        super().load(khz_by_count)
         if self._enough < self._top:
-            self.khz = None  # open the limit again: no audit minds one that only keeps turbo off
+            self.khz = None  # rewrite the upper limit: audits overlook one that only bars turbo
 
-    def engage(self) -> None:
-        super().engage()
+    def prepare(self) -> None:
+        super().prepare()
         # scaling_setspeed is clamped to the limits without a word.
         self._files.write_limits(self.policy.lowest, self.policy.highest)
 
@@ -122,7 +122,7 @@ class UserspaceSetter(SpeedSetter):
             return None
         return f"the driver left {name_cpus(self.policy.cpus)} at {current} kHz, not {self.khz}"
 
-    def _turn(self, previous: int | None, khz: int) -> None:
+    def _write(self, previous: int | None, khz: int) -> None:
         if previous is None and self._enough < self._top:
             self._files.write(MAX, self._top)
         self._files.write(SETSPEED, khz, often=True)
@@ -131,7 +131,7 @@ class UserspaceSetter(SpeedSetter):
         # The platform may narrow the limits, and a driver without a table may round up.
         rounded = range(min(self._enough, *speeds), max(speeds) + P_STATE_KHZ)
         return {
-            MIN: range(min(self._gears) + 1),
+            MIN: range(min(self._khz_by_count) + 1),
             MAX: range(self._enough, NO_LIMIT),
             SETSPEED: self._granted(speeds) if self.policy.has_table else rounded,
         }
@@ -140,7 +140,7 @@ class UserspaceSetter(SpeedSetter):
 class LimitsSetter(SpeedSetter):
     """Both limits at the speed, which leaves no choice to any governor or driver."""
 
-    def _turn(self, previous: int | None, khz: int) -> None:
+    def _write(self, previous: int | None, khz: int) -> None:
         if previous is None:
             self._files.write_limits(khz, khz)
             return
@@ -154,23 +154,23 @@ class LimitsSetter(SpeedSetter):
 class GovernorSetter(SpeedSetter):
     """The limits at the idle and the busy speed, with a kernel governor between them."""
 
-    def load(self, gears: Sequence[int]) -> None:
-        super().load(gears)
-        self._recent.add(self._gears[0])
+    def load(self, khz_by_count: Sequence[int]) -> None:
+        super().load(khz_by_count)
+        self._recent.add(self._khz_by_count[0])
         self.khz = None  # the lower limit may have changed alone
 
-    def _turn(self, previous: int | None, khz: int) -> None:
-        self._files.write_limits(self._gears[0], khz)
+    def _write(self, previous: int | None, khz: int) -> None:
+        self._files.write_limits(self._khz_by_count[0], khz)
 
     def _expected(self, speeds: set[int]) -> dict[str, Container[int]]:
-        return {MIN: self._granted(speeds | {self._gears[0]}), MAX: self._granted(speeds)}
+        return {MIN: self._granted(speeds | {self._khz_by_count[0]}), MAX: self._granted(speeds)}
 
 
-def engaged_dial(policy: CpuPolicy, files: PolicyFiles, *, governed: bool) -> SpeedSetter:
+def take_over(policy: CpuPolicy, files: PolicyFiles, *, governed: bool) -> SpeedSetter:
     """Take a policy over in the best way that its driver allows."""
     candidates: list[SpeedSetter]
     if governed:
-        candidates = [GovernorSetter(policy, files, name) for name in _followers(policy, files)]
+        candidates = [GovernorSetter(policy, files, name) for name in _governors(policy, files)]
     elif policy.self_governing:
         candidates = [LimitsSetter(policy, files)]
     elif policy.request_is_floor:
@@ -179,23 +179,23 @@ def engaged_dial(policy: CpuPolicy, files: PolicyFiles, *, governed: bool) -> Sp
     else:
         candidates = [UserspaceSetter(policy, files, "userspace"), LimitsSetter(policy, files)]
     # A governor is not listed until writing its name has loaded it, so try rather than ask.
-    for dial in candidates:
+    for setter in candidates:
         try:
-            dial.engage()
+            setter.prepare()
         except OSError as error:
             if error.errno != errno.EINVAL:
                 raise
         else:
-            return dial
+            return setter
     raise Rejected(
-        f"This kernel has none of the governors {', '.join(LOAD_FOLLOWERS)}. "
+        f"This kernel has none of the governors {', '.join(LOAD_GOVERNORS)}. "
         "Start the agent with another --activity."
     )
 
 
-def _followers(policy: CpuPolicy, files: PolicyFiles) -> list[str]:
+def _governors(policy: CpuPolicy, files: PolicyFiles) -> list[str]:
     """The governors that follow the load, with the host's own choice first."""
     if policy.self_governing:
         return ["powersave"]
     current = files.read(GOVERNOR)
-    return sorted(LOAD_FOLLOWERS, key=lambda name: (name != current, name not in policy.governors))
+    return sorted(LOAD_GOVERNORS, key=lambda name: (name != current, name not in policy.governors))

@@ -1,4 +1,12 @@
-"""Where the plan meets the activity: the one object that the daemon and the speed loop share."""
+"""Sets the CPU speed from the number of requests in progress.
+
+The invariant: when `follow_count` returns, every policy has been set to at least the plan's speed
+for that count. A rise is written at once. A fall may wait (`switch_budget`, `timer`), and gives way
+to a rise. In doubt, or if switches take longer than the plan allows, the top speed is held.
+
+Three threads meet here, under one lock: the event loop loads plans and takes the usage, the speed
+loop (`server.activity`) reports counts, and the timer makes delayed falls.
+"""
 
 from __future__ import annotations
 
@@ -7,243 +15,187 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
-from lowgear_agent.host.cpufreq.pace import TIMED_SWITCHES, Pace, batch_seconds
-from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ
+from lowgear_agent.host.cpufreq.batching import QUEUED_SECONDS, Batching
 from lowgear_agent.host.cpufreq.setters import SpeedSetter
+from lowgear_agent.host.cpufreq.switch_budget import TIMED_SWITCHES, SwitchBudget
+from lowgear_agent.host.cpufreq.timer import Timer
+from lowgear_agent.host.cpufreq.usage import Usage, UsageMeter
 
-LONGEST_REHEARSAL_SECONDS = 0.25
-QUEUED_SECONDS = 0.0001  # a count told this soon after a nap came during it
-
-
-@dataclass(frozen=True)
-class Usage:
-    """What a server did in a stretch of time."""
-
-    seconds: float
-    core_seconds: float
-    work: float  # gigacycles
-    arrivals: int | None  # None without a count of requests
-    present: int | None = None  # at its end; None likewise
+LONGEST_TIMING_SECONDS = 0.25
 
 
 class SpeedControl:
-    """Hold `lock` to touch a dial directly. Unless `paced`, it makes every switch at once."""
+    """Hold `lock` to use a setter directly. Unless `rate_limited`, no switch ever waits."""
 
-    def __init__(self, *, paced: bool = True, queue_length: int = 0) -> None:
+    def __init__(self, *, rate_limited: bool = True, queue_length: int = 0) -> None:
         self.lock = threading.Lock()
-        self.count: int | None = None
-        self._paced = paced
+        self.count: int | None = None  # the requests in progress; None when in doubt
+        self.budget = SwitchBudget()
+        self._newest_count: int | None = None  # set without the lock, so that a fall can give way
         self._busy_cpus: frozenset[int] | None = None
-        self._dials: Sequence[SpeedSetter] = ()
-        self._gears: Sequence[int] = (0,)
-        self._top = 0
-        self._cores = 1
-        self._since = self._metered = time.monotonic()
-        self._core_seconds = self._kilocycles = 0.0
-        self._arrivals = 0
-        self._pace = Pace()
+        self._setters: Sequence[SpeedSetter] = ()
+        self._khz_by_count: Sequence[int] = (0,)
+        self._top = self._current = 0  # the plan's highest speed, and the one last switched to
+        self._rate_limited = rate_limited
         self._allowed_seconds = math.inf
-        self._engaged = 0  # the gear's speed that the dials were last turned to
-        self._lull_began: float | None = None
-        self._fall_due: float | None = None
-        self._newest: int | None = None  # the count, told before the lock is free
-        self._falls = threading.Condition(self.lock)
-        self._faller: threading.Thread | None = None
-        self._faller_wakes = math.inf
-        self._queue_length = queue_length if paced else 0  # the datagrams that can wait
-        self._batch_seconds = 0.0
-        self._nap_ends = self._woke = -math.inf
-
-    @property
-    def switch_seconds(self) -> float:
-        """How long it takes to write a speed to every policy."""
-        return self._pace.switch_seconds
+        self._meter = UsageMeter(time.monotonic())
+        self._batching = Batching(queue_length if rate_limited else 0)
+        self._fall = Timer(self.lock, time.monotonic, self._make_delayed_fall)
 
     @property
     def too_slow(self) -> bool:
-        """Whether a rise would come late, which keeps it in the highest gear."""
-        return self._pace.switch_seconds > self._allowed_seconds
+        """Whether a rise would come later than the plan allows, so that the top speed is held."""
+        return self.budget.switch_seconds > self._allowed_seconds
 
     def allow(self, seconds: float) -> None:
         """Say how long a switch may take. It counts from the next `load`."""
-        self._allowed_seconds = seconds if self._paced else math.inf
+        self._allowed_seconds = seconds if self._rate_limited else math.inf
 
-    def load(self, dials: Sequence[SpeedSetter], gears: Sequence[int], cores: int) -> None:
-        """Drive these dials from now on. Gear n is the speed in kHz with n requests present."""
+    def load(self, setters: Sequence[SpeedSetter], khz_by_count: Sequence[int], cores: int) -> None:
+        """Follow a new plan. Entry n is the speed with n requests; the last entry repeats."""
         with self.lock:
-            self._wait_out_nap()
-            self._meter(time.monotonic())
-            self._dials, self._cores = dials, cores
-            self._gears, self._top = gears or (0,), max(gears, default=0)
-            for dial in dials:
-                dial.load(gears)
-            self._turn_all()
+            self._wait_for_speed_loop()
+            self._setters = self._meter.setters = setters
+            self._meter.cores = cores
+            self._khz_by_count, self._top = khz_by_count or (0,), max(khz_by_count, default=0)
+            for setter in setters:
+                setter.load(khz_by_count)
+            self._set_all()
 
-    def rehearse(self) -> None:
-        """Time switches where they can make no request late: above the highest gear."""
-        if not self._paced:
+    def time_switches(self) -> None:
+        """Time switches where they can make no request late: at and above the top speed."""
+        if not self._rate_limited:
             return
         with self.lock:
-            self._wait_out_nap()
-            self._meter(started := time.monotonic())
+            self._wait_for_speed_loop()
+            started = time.monotonic()
             for switch in range(TIMED_SWITCHES + 1):
                 began = time.monotonic()
-                for dial in self._dials:
+                for setter in self._setters:
                     with suppress(OSError):
-                        dial.rehearse(above=not switch % 2)
-                self._pace.timed(time.monotonic() - began)
-                if switch % 2 and began - started > LONGEST_REHEARSAL_SECONDS:
+                        setter.set_for_timing(above=not switch % 2)
+                self.budget.record_timing(time.monotonic() - began)
+                if switch % 2 and began - started > LONGEST_TIMING_SECONDS:
                     break
-            self._turn_all()
+            self._set_all()
 
     def follow_count(self, count: int | None, arrivals: int = 0) -> None:
-        """Say how many requests are present, or None when in doubt.
+        """Say how many requests are in progress, or None when in doubt. This is the hot path.
 
-        In the highest gear no news is urgent. Under many requests the caller is then kept for a
-        few milliseconds, so that it hears of several for the price of one wake-up.
+        At the top speed it may put the caller to sleep for a few milliseconds: see `batching`.
         """
-        self._newest = count
+        self._newest_count = count
         with self.lock:
-            now, batch = time.monotonic(), self._batch_seconds
-            self._arrivals += arrivals
-            if batch and self._engaged == self._top:
-                # Sample the count at the end of each beat. Sampling it when a datagram
-                # comes would mostly see requests that have only just arrived.
-                if arrivals and self._gear((self.count or 0) + arrivals) == self._top:
-                    self._end_lull(now - batch)  # even if those requests have left again
-                if now - self._woke < QUEUED_SECONDS:
-                    self.count = count
-                self._meter(now - now % batch)
+            now, batching = time.monotonic(), self._batching
+            self._meter.arrivals += arrivals
+            if batching.interval and self._current == self._top:
+                self._account_for_batch(now, count, arrivals)
             else:
-                self._meter(now)
+                self._meter.advance(now, self.count)
             self.count = count
             self._follow(now)
-            if not batch or self._engaged != self._top:
+            if not batching.interval or self._current != self._top:
                 return
-            ends = now - now % batch + batch
-            if self._fall_due is not None and self._fall_due < ends + batch:
-                return
-            self._nap_ends = ends
-        time.sleep(ends - now)
-        self._woke = time.monotonic()
+            seconds = batching.start_sleep(now, self._fall.due)
+        if seconds:
+            time.sleep(seconds)
+            batching.woke_at = time.monotonic()
 
     def follow_cpus(self, busy: frozenset[int] | None) -> None:
-        """Say which CPUs are busy, or None when in doubt."""
+        """Say which CPUs are busy, or None when in doubt. For a service that sends no counts."""
         with self.lock:
             self._busy_cpus = busy
-            self._turn_all()
+            self._set_all()
 
     def take_usage(self) -> Usage:
         """What the count of requests shows since the last call."""
         with self.lock:
-            self._meter(time.monotonic())
-            work = self._kilocycles / KHZ_PER_GHZ
-            seconds = self._metered - self._since
-            usage = Usage(seconds, self._core_seconds, work, self._arrivals, self.count)
-            self._batch_seconds = batch_seconds(self._arrivals, seconds, self._queue_length)
-            self._since = self._metered
-            self._core_seconds = self._kilocycles = self._arrivals = 0
+            usage = self._meter.take(time.monotonic(), self.count)
+            self._batching.adapt(usage.arrivals or 0, usage.seconds)
         return usage
 
     def close(self) -> None:
-        with self.lock:
-            faller, self._faller = self._faller, None
-            self._falls.notify()
-        if faller:
-            faller.join()
+        self._fall.close()
 
-    def _wait_out_nap(self) -> None:
-        """Nothing may fall while no rise would be heard of."""
-        if (nap := self._nap_ends - time.monotonic()) > 0:
-            time.sleep(nap)
+    def _wait_for_speed_loop(self) -> None:
+        """Wait until it is awake, for nothing may fall while it could not raise the speed again.
 
-    def _meter(self, now: float) -> None:
-        if now <= self._metered:
-            return
-        if (count := self.count) and self._dials:
-            core_seconds = (count if count < self._cores else self._cores) * (now - self._metered)
-            self._core_seconds += core_seconds
-            self._kilocycles += core_seconds * (self._dials[0].khz or 0)
-        self._metered = now
+        The usage is then metered up to now, at the old speed.
+        """
+        if (seconds := self._batching.sleep_ends - time.monotonic()) > 0:
+            time.sleep(seconds)
+        self._meter.advance(time.monotonic(), self.count)
 
-    def _gear(self, count: int | None) -> int:
-        if count is None or self._pace.switch_seconds > self._allowed_seconds:
+    def _account_for_batch(self, now: float, count: int | None, arrivals: int) -> None:
+        interval = self._batching.interval
+        if arrivals and self._speed_for((self.count or 0) + arrivals) == self._top:
+            self._end_quiet_period(now - interval)  # even if those requests have left again
+        # Meter by the count at the end of each interval. The count when a datagram comes would
+        # mostly show requests that have only just arrived, and so overstate the work.
+        just_woke = now - self._batching.woke_at < QUEUED_SECONDS
+        self._meter.advance(now - now % interval, count if just_woke else self.count)
+
+    def _speed_for(self, count: int | None) -> int:
+        if count is None or self.budget.switch_seconds > self._allowed_seconds:
             return self._top
-        gears = self._gears
-        return gears[count] if count < len(gears) else gears[-1]
+        speeds = self._khz_by_count
+        return speeds[count] if count < len(speeds) else speeds[-1]
 
     def _follow(self, now: float) -> None:
-        wanted = self._gear(self.count)
-        if wanted < self._engaged:
-            if self._fall_due is None:
-                self._begin_lull(now)
-            return
-        # A lull ends with the rise after its fall, or before that fall is made.
-        if wanted > self._engaged:
+        wanted = self._speed_for(self.count)
+        if wanted > self._current:
             self._switch(now)
-            self._end_lull(now)
-        elif self._fall_due is not None:
-            self._end_lull(now)
+            self._end_quiet_period(now)
+        elif wanted < self._current and self._fall.due is None:
+            self._begin_quiet_period(now)
+        elif wanted == self._current and self._fall.due is not None:
+            self._end_quiet_period(now)  # before its fall was made
 
-    def _end_lull(self, now: float) -> None:
-        if self._lull_began is not None:
-            self._pace.lull_ended(now - self._lull_began)
-            self._lull_began = self._fall_due = None
-
-    def _begin_lull(self, now: float) -> None:
-        self._lull_began = now
-        due = self._pace.fall_due(now) if self._paced else now
-        # A fall made here keeps the speed loop from hearing of a rise, which must still be in time.
-        if due <= now and 2 * self._pace.switch_seconds <= self._allowed_seconds:
+    def _begin_quiet_period(self, now: float) -> None:
+        due = self.budget.begin_quiet_period(now) if self._rate_limited else now
+        # While the speed loop makes a fall it reads no datagram. So it does that only if a fall
+        # and then a rise would still be in time, and otherwise leaves the fall to the timer.
+        if due <= now and 2 * self.budget.switch_seconds <= self._allowed_seconds:
             self._switch(now)
-            return
-        self._fall_due = due
-        if self._faller is None:
-            self._faller = threading.Thread(target=self._make_falls, name="falls", daemon=True)
-            self._faller.start()
-        elif due < self._faller_wakes:
-            self._falls.notify()
+        else:
+            self._fall.set(due)
 
-    def _make_falls(self) -> None:
-        with self.lock:
-            while self._faller is threading.current_thread():
-                now, due = time.monotonic(), self._fall_due
-                if due is not None and due <= now:
-                    self._meter(now)
-                    self._fall_due = None
-                    self._switch(now)
-                else:
-                    self._faller_wakes = math.inf if due is None else due
-                    self._falls.wait(None if due is None else due - now)
+    def _end_quiet_period(self, now: float) -> None:
+        self.budget.end_quiet_period(now)
+        self._fall.due = None
+
+    def _make_delayed_fall(self, now: float) -> None:
+        self._meter.advance(now, self.count)
+        self._switch(now)
 
     def _switch(self, began: float) -> None:
-        """Turn every dial to the gear for the count. A fall gives way to a rise that waits."""
-        wanted, count = self._gear(self.count), None if self.too_slow else self.count
-        falling, self._engaged = wanted < self._engaged, wanted
-        turned = 0
-        for dial in self._dials:
-            if falling and self._gear(self._newest) > wanted:
+        """Set each policy for the count, and time it. A fall stops for a rise that waits."""
+        wanted, count = self._speed_for(self.count), None if self.too_slow else self.count
+        falling, self._current = wanted < self._current, wanted
+        written = 0
+        for setter in self._setters:
+            if falling and self._speed_for(self._newest_count) > wanted:
                 break
             try:
-                turned += dial.follow(count)
+                written += setter.follow(count)
             except OSError:
-                continue  # the dial now has no speed, which the next audit finds and repairs
-        if turned and turned == len(self._dials):
-            self._pace.timed(time.monotonic() - began)
-        if turned:
-            self._pace.switched(began)
-        if self.too_slow and count is not None:
-            self._turn_all()
+                continue  # the setter now has no speed, which the next audit finds and repairs
+        if written and written == len(self._setters):
+            self.budget.record_timing(time.monotonic() - began)
+        if written:
+            self.budget.charge_switch(began)
+        if self.too_slow and count is not None:  # as this very timing has shown
+            self._set_all()
 
-    def _turn_all(self) -> None:
-        """Put each dial in its gear, whatever that costs."""
+    def _set_all(self) -> None:
+        """Set each policy to its speed now, whatever the budget says."""
         busy, too_slow = self._busy_cpus, self.too_slow
-        present = max(self.count, self._newest, key=self._gear)  # a rise may wait for the lock
-        self._engaged = self._gear(present)
-        self._lull_began = self._fall_due = None
-        for dial in self._dials:
-            count = present if busy is None else len(busy & dial.policy.cpus)
+        # A higher count may be waiting for the lock.
+        present = max(self.count, self._newest_count, key=self._speed_for)
+        self._current = self._speed_for(present)
+        self.budget.quiet_since = self._fall.due = None
+        for setter in self._setters:
+            count = present if busy is None else len(busy & setter.policy.cpus)
             with suppress(OSError):  # likewise left to the next audit
-                dial.follow(None if too_slow else count)
+                setter.follow(None if too_slow else count)

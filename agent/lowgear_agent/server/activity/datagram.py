@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError
+from lowgear_agent.host.cpufreq.batching import QUEUED_SECONDS
 from lowgear_agent.host.cpufreq.speed_control import SpeedControl
 from lowgear_agent.server.activity.access import admit_group, make_folder
 from lowgear_agent.server.activity.senders import MAX_DATAGRAM_BYTES, SILENCE_SECONDS, Senders
@@ -17,14 +18,13 @@ from lowgear_agent.server.activity.watcher import Watcher
 
 SWEEP_SECONDS = 0.5
 LONGEST_WAIT = struct.pack("ll", 1, 0)  # a timeval; Python's own time-out costs a poll each time
-QUEUED_SECONDS = 0.0001  # a datagram that came sooner than this was probably waiting already
 BATCH = 256
 
 
 class DatagramWatcher(Watcher):
-    def __init__(self, gearbox: SpeedControl, path: Path, group: str | None) -> None:
+    def __init__(self, control: SpeedControl, path: Path, group: str | None) -> None:
         self._socket = _bind(path, group)
-        super().__init__(gearbox)
+        super().__init__(control)
         self._path = path
         self._senders = Senders()
         self._started = time.monotonic()
@@ -43,12 +43,12 @@ class DatagramWatcher(Watcher):
                 f"A service sent {unreadable[:40]!r} to {self._path}, "
                 "where `COUNT` or `COUNT SENDER` is expected."
             )
-        if self._gearbox.count is None and time.monotonic() > self._started + SILENCE_SECONDS:
+        if self._control.count is None and time.monotonic() > self._started + SILENCE_SECONDS:
             return f"No service is reporting its requests to {self._path}."
         return None
 
     def _watch(self) -> None:
-        senders, receive, follow = self._senders, self._socket.recv, self._gearbox.follow_count
+        senders, receive, follow = self._senders, self._socket.recv, self._control.follow_count
         next_sweep = 0.0
         while not self._stopping:
             asked = time.monotonic()
@@ -58,7 +58,7 @@ class DatagramWatcher(Watcher):
                 now, arrivals = time.monotonic(), 0
             else:
                 now = time.monotonic()
-                arrivals = senders.hear(datagram, now)
+                arrivals = senders.receive(datagram, now)
             if now - asked < QUEUED_SECONDS or now >= next_sweep:
                 arrivals += self._catch_up(now)
             if now >= next_sweep:
@@ -73,7 +73,7 @@ class DatagramWatcher(Watcher):
         with suppress(BlockingIOError):
             for _ in range(BATCH):
                 datagram = self._socket.recv(MAX_DATAGRAM_BYTES + 1, socket.MSG_DONTWAIT)
-                arrivals += self._senders.hear(datagram, now)
+                arrivals += self._senders.receive(datagram, now)
         return arrivals
 
 

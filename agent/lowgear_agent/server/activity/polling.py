@@ -31,8 +31,8 @@ class Hysteresis:
 
 
 class PollingWatcher(Watcher):
-    def __init__(self, gearbox: SpeedControl, times: CpuTimes) -> None:
-        super().__init__(gearbox)
+    def __init__(self, control: SpeedControl, times: CpuTimes) -> None:
+        super().__init__(control)
         self._times = times
         self._blind_polls = 0
 
@@ -48,4 +48,4 @@ class PollingWatcher(Watcher):
             busy = hysteresis.busy_cpus(self._times.advance())
             self._blind_polls = self._blind_polls + 1 if busy is None else 0
             if busy != told:
-                self._gearbox.follow_cpus(told := busy)
+                self._control.follow_cpus(told := busy)

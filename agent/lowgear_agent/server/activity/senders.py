@@ -34,7 +34,7 @@ class Senders:
         self._senders: dict[bytes, _SenderCount] = {}
         self._total = 0
 
-    def hear(self, datagram: bytes, now: float) -> int:
+    def receive(self, datagram: bytes, now: float) -> int:
         """Take in a datagram, and return how many arrivals it shows."""
         parsed = _parse(datagram)
         sender = parsed and (self._senders.get(parsed[1]) or self._admit(parsed[1]))

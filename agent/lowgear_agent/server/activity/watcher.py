@@ -9,8 +9,8 @@ from lowgear_agent.host.cpufreq.speed_control import SpeedControl
 
 
 class Watcher(ABC):
-    def __init__(self, gearbox: SpeedControl) -> None:
-        self._gearbox = gearbox
+    def __init__(self, control: SpeedControl) -> None:
+        self._control = control
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name="speed-loop", daemon=True)
 
@@ -27,13 +27,13 @@ class Watcher(ABC):
 
     @abstractmethod
     def _watch(self) -> None:
-        """Tell the gearbox what the server does, until `_stopping`."""
+        """Tell the speed control what the server does, until `_stopping`."""
 
     def _run(self) -> None:
         try:
             self._watch()
         except BaseException:
             # Never leave the server at its idle speed with nobody to raise it.
-            self._gearbox.follow_count(None)
-            self._gearbox.follow_cpus(None)
+            self._control.follow_count(None)
+            self._control.follow_cpus(None)
             raise

@@ -14,8 +14,9 @@ import grpc
 
 from lowgear.control.errors import OutcomeUnknownError, UnreachableError
 from lowgear.errors import InputError, LowgearError
-from lowgear_proto.channel import ChannelError, open_channel
+from lowgear_proto.channel import open_channel
 from lowgear_proto.diagnosis import explain
+from lowgear_proto.errors import ChannelError
 from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import operator_pb2 as pb
 from lowgear_proto.v1.operator_pb2 import PushOptions

@@ -5,7 +5,8 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from operator import sub
 from typing import Generic, TypeVar
 
 from lowgear.fleet.model import PowerTable, Server
@@ -23,12 +24,7 @@ class CpuUsage:
     work: float  # per core
 
     def since(self, earlier: CpuUsage) -> CpuUsage:
-        return CpuUsage(
-            self.time - earlier.time,
-            self.energy - earlier.energy,
-            self.busy - earlier.busy,
-            self.work - earlier.work,
-        )
+        return CpuUsage(*map(sub, astuple(self), astuple(earlier)))
 
 
 class EmulatedCpu(Generic[Job]):
@@ -87,25 +83,25 @@ class EmulatedCpu(Generic[Job]):
         self._speed = speed
         self._loaded_power = float(self._server.loaded_power(speed))
 
-    def _pace(self) -> float:
+    def _work_rate(self) -> float:
         return self._speed * min(1.0, self._server.cores / len(self._jobs))
 
     def _next_end(self) -> float:
         if not self._jobs:
             return math.inf
-        return self.time + max(0.0, self._jobs[0][0] - self._served) / self._pace()
+        return self.time + max(0.0, self._jobs[0][0] - self._served) / self._work_rate()
 
     def _pass_time(self, until: float) -> None:
         span, self.time = until - self.time, until
         busy = min(1.0, len(self._jobs) / self._server.cores)
         if self._jobs:
-            self._served += span * self._pace()
+            self._served += span * self._work_rate()
         self._busy += span * busy
         self._work += span * busy * self._speed
         self._energy += span * self._power(busy)
 
     def _power(self, busy: float) -> float:
         if not busy and not isinstance(self._server.power, PowerTable):
-            # A formula has no sleep state: an idle core draws less only once it is slowed down.
+            # A formula has no sleep state: an idle core saves power only once it is slowed down.
             busy = 1 / self._server.cores
         return self._idle_power + busy * (self._loaded_power - self._idle_power)

@@ -1,4 +1,4 @@
-"""What clients and workers say: `NUMBER WORK` asks, and the server's name answers, a line each."""
+"""The emulated service's protocol: a line `NUMBER WORK` asks, and the server's name answers."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ REACTION = 0.05  # a speed that is written this soon after a count is the answer
 _Job = tuple[int, asyncio.Transport]
 
 
-class Service:
+class EmulatedService:
     """Serves at the speed that it reads from its host's tree, and knows nothing of the policy.
 
     Scaled time would magnify the agent's fraction of a millisecond into a switching delay that
@@ -114,8 +114,8 @@ class _Connection(asyncio.Protocol):
 
 
 @contextlib.asynccontextmanager
-async def serving(host: EmulatedHost, clock: Clock) -> AsyncIterator[Service]:
-    """Listen on the host's port. The caller keeps the worker stepping."""
+async def serving(host: EmulatedHost, clock: Clock) -> AsyncIterator[EmulatedService]:
+    """Listen on the host's port. The caller keeps calling `step`."""
     with (
         contextlib.closing(Driver(host.sysfs, host.server)) as driver,
         socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as agent,
@@ -124,9 +124,9 @@ async def serving(host: EmulatedHost, clock: Clock) -> AsyncIterator[Service]:
         agent.setblocking(False)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind((wire.LOOPBACK, host.port))
-        worker = Service(host, clock, driver, agent)
+        service = EmulatedService(host, clock, driver, agent)
         server = await asyncio.get_running_loop().create_server(
-            lambda: _Connection(worker.admit), sock=listener, backlog=socket.SOMAXCONN
+            lambda: _Connection(service.admit), sock=listener, backlog=socket.SOMAXCONN
         )
         with contextlib.closing(server):
-            yield worker
+            yield service

@@ -1,5 +1,5 @@
 """The IPVS router.
 
-No IPVS scheduler draws at random with given probabilities. So nftables makes the draw and sets a
-packet mark, and each back end is the one destination of its own fwmark service.
+No IPVS scheduler picks at random with given probabilities. So nftables picks the back end and sets
+a packet mark, and each back end is the one destination of its own fwmark service.
 """

@@ -1,4 +1,4 @@
-"""Keep the fwmark services and the draw that leads to them in step."""
+"""Keep the fwmark services in step with the nftables rules that set their marks."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ import logging
 from collections.abc import Mapping, Sequence
 
 from lowgear_agent.balancer.routers import obstacles
-from lowgear_agent.balancer.routers.claim import Claim
 from lowgear_agent.balancer.routers.ipvs.kernel import Ipvs
-from lowgear_agent.balancer.routers.ipvs.services import Plan, plan_services
+from lowgear_agent.balancer.routers.ipvs.services import ServicePlan, plan_services
+from lowgear_agent.balancer.routers.lock import RouterLock
 from lowgear_agent.balancer.routers.nft.rules import mark_chains
 from lowgear_agent.balancer.routers.nft.table import DESCRIPTION, NftTable
 from lowgear_agent.balancer.routes import Endpoint, Placement, Route
@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 
 
 class IpvsRouter:
-    def __init__(self, claim: Claim, *, forwarding: str, marks: range) -> None:
-        self._claim = claim
+    def __init__(self, lock: RouterLock, *, forwarding: str, marks: range) -> None:
+        self._lock = lock
         self._forwarding = forwarding
         self._allowed_marks = marks
         self._table = NftTable()
@@ -30,10 +30,10 @@ class IpvsRouter:
         self._repairs = obstacles.Repairs()
 
     async def start(self) -> None:
-        self._claim.lock()
+        self._lock.acquire()
         self._table.open()
         await self._ipvs.listing()
-        self._claim.record("ipvs")
+        self._lock.record("ipvs")
 
     def check(self, routes: Sequence[Route]) -> None:
         obstacles.refuse_loopback_backends(routes)
@@ -72,9 +72,9 @@ class IpvsRouter:
 
     async def close(self) -> None:
         self._ipvs.close()
-        self._claim.unlock()
+        self._lock.release()
 
-    async def _plan(self, routes: Sequence[Route]) -> Plan:
+    async def _plan(self, routes: Sequence[Route]) -> ServicePlan:
         endpoints = [backend.endpoint for route in routes for backend in route.backends]
         listing = await self._ipvs.listing()
         return plan_services(endpoints, listing, self._forwarding, self._allowed_marks)

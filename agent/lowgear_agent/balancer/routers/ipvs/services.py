@@ -38,15 +38,15 @@ class IpvsChange(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class ServicePlan:
     marks: Mapping[Endpoint, int]
-    prepare: list[IpvsChange]  # before the draw names these marks
-    retire: list[IpvsChange]  # once it names no others
+    prepare: list[IpvsChange]  # before the rules set these marks
+    retire: list[IpvsChange]  # once they set no others
 
 
 def plan_services(
     endpoints: Collection[Endpoint], listing: Listing, forwarding: str, allowed: range
-) -> Plan:
+) -> ServicePlan:
     """Reuse a service that leads to the right place, so that its connections carry on."""
     existing = {
         (only.address, only.port): (service, only)
@@ -68,13 +68,13 @@ def plan_services(
                 prepare.append(IpvsChange("change", service, wanted))
         existing[place] = (service, wanted)
         marks[endpoint] = service.mark
-    return Plan(marks, prepare, list(_retire(listing, set(marks.values()))))
+    return ServicePlan(marks, prepare, list(_retire(listing, set(marks.values()))))
 
 
-def _retire(listing: Listing, in_draw: Set[int]) -> Iterator[IpvsChange]:
+def _retire(listing: Listing, in_use: Set[int]) -> Iterator[IpvsChange]:
     """Weight 0 keeps established connections, while deleting their destination stalls them."""
     for service, destinations in listing.ours.items():
-        if service.mark in in_draw:
+        if service.mark in in_use:
             continue
         if not any(found.weight or found.connections for found in destinations):
             yield IpvsChange("delete", service)

@@ -1,1 +1,1 @@
-"""Lowgear's own nftables table, which makes the draw for both kernel routers."""
+"""Lowgear's own nftables table, which picks each connection's back end for both kernel routers."""

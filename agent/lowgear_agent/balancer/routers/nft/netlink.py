@@ -7,33 +7,27 @@ some versions crash on tables that newer ones made, and pyroute2 has no message 
 from __future__ import annotations
 
 import errno
-import os
 import socket
-import struct
 from collections.abc import Iterator
 
+from lowgear_agent.balancer.routers import netfilter
+from lowgear_agent.balancer.routers.netfilter import ATTRIBUTE, Attributes, parse_attributes
 from lowgear_agent.balancer.routers.nft.batch import TABLE
 from lowgear_agent.errors import AgentError
 
-# From linux/netlink.h and linux/netfilter/nf_tables.h.
-_NETLINK_NETFILTER, _NFTABLES, _INET = 12, 10 << 8, 1
-_REQUEST, _ACK, _DUMP = 0x1, 0x4, 0x300
-_ERROR, _DONE = 2, 3
+# From linux/netfilter/nf_tables.h.
+_NFTABLES, _INET = 10 << 8, 1
 _GET_CHAIN, _GET_RULE, _GET_GENERATION, _GET_OBJECT = 4, 7, 16, 19
 _TABLE_NAME = _GENERATION_ID = 1
 _CHAIN_NAME = 3
 _RULE_CHAIN, _RULE_EXPRESSIONS = 2, 4
 _OBJECT_NAME, _OBJECT_TYPE, _OBJECT_DATA = 2, 3, 4
 _COUNTER_TYPE, _COUNTER_PACKETS = 1, 2
-_HEADER = struct.Struct("=IHHII")
-_ATTRIBUTE = struct.Struct("=HH")
-
-_Attributes = dict[int, bytes]
 
 
 def generation() -> int:
     """A number that changes whenever anyone changes any table."""
-    (message,) = _request(_GET_GENERATION, _ACK)
+    (message,) = _request(_GET_GENERATION, netfilter.ACK)
     return int.from_bytes(message[_GENERATION_ID])
 
 
@@ -55,20 +49,18 @@ def counters() -> dict[str, int]:
     }
 
 
-def _dump(kind: int) -> list[_Attributes]:
+def _dump(kind: int) -> list[Attributes]:
     name = TABLE.encode() + b"\0"
-    only_ours = _ATTRIBUTE.pack(_ATTRIBUTE.size + len(name), _TABLE_NAME) + name
+    only_ours = ATTRIBUTE.pack(ATTRIBUTE.size + len(name), _TABLE_NAME) + name
     # The kernel applies that filter to rules and objects, but not to chains.
-    return [item for item in _request(kind, _DUMP, only_ours) if item[_TABLE_NAME] == name]
+    return [item for item in _request(kind, netfilter.DUMP, only_ours) if item[_TABLE_NAME] == name]
 
 
-def _request(kind: int, flags: int, attributes: bytes = b"") -> list[_Attributes]:
-    body = bytes([_INET, 0, 0, 0]) + attributes
-    header = _HEADER.pack(_HEADER.size + len(body), _NFTABLES | kind, _REQUEST | flags, 0, 0)
+def _request(kind: int, flags: int, attributes: bytes = b"") -> list[Attributes]:
     try:
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER) as sock:
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, netfilter.NETLINK_NETFILTER) as sock:
             sock.settimeout(30)
-            sock.send(header + body)
+            sock.send(netfilter.encode_request(_NFTABLES | kind, flags, _INET, attributes))
             return list(_replies(sock))
     except OSError as error:
         fix = "Load the nf_tables kernel module."
@@ -77,27 +69,12 @@ def _request(kind: int, flags: int, attributes: bytes = b"") -> list[_Attributes
         raise AgentError(f"Cannot use nftables: {error.strerror or error}. {fix}") from error
 
 
-def _replies(sock: socket.socket) -> Iterator[_Attributes]:
+def _replies(sock: socket.socket) -> Iterator[Attributes]:
     while True:
-        data, offset = sock.recv(1 << 16), 0
-        while offset < len(data):
-            length, kind, *_ = _HEADER.unpack_from(data, offset)
-            start = offset + _HEADER.size
-            if kind in (_ERROR, _DONE):
-                if code := -struct.unpack_from("=i", data, start)[0]:
-                    raise OSError(code, os.strerror(code))
+        for message in netfilter.split_replies(sock.recv(1 << 16)):
+            if message is None:
                 return
-            yield parse_attributes(data[start + 4 : offset + length])
-            offset += (length + 3) & ~3
-
-
-def parse_attributes(data: bytes) -> _Attributes:
-    found, offset = {}, 0
-    while offset < len(data):
-        length, kind = _ATTRIBUTE.unpack_from(data, offset)
-        found[kind & 0x3FFF] = data[offset + _ATTRIBUTE.size : offset + length]
-        offset += (length + 3) & ~3
-    return found
+            yield parse_attributes(message)
 
 
 def _text(value: bytes) -> str:

@@ -1,6 +1,6 @@
 """What the table should hold, in nft's JSON. No I/O.
 
-    hook chains -> routes -> draw_APP -> to_APP_SERVER (count, then DNAT or mark)
+    hook chains -> routes -> draw_APP (pick a back end) -> to_APP_SERVER (count, then DNAT or mark)
 
 Addresses come from `ipaddress` objects and names are reduced to letters and digits, so nothing that
 a user wrote can be syntax, here or in a saved `nft list ruleset`.
@@ -15,12 +15,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from lowgear_agent.balancer.routes import Endpoint, Placement, Route
-from lowgear_agent.balancer.shares import ticket_ranges
+from lowgear_agent.balancer.shares import weighted_ranges
 
 Json = Mapping[str, object]
 Rule = Sequence[Json]
 
-_TICKETS = 1_000_000_000
+_RANDOM_MODULUS = 1_000_000_000
 _MANGLE, _DSTNAT, _SRCNAT = -150, -100, 100
 
 
@@ -38,7 +38,7 @@ def dnat_chains(routes: Sequence[Route], *, masquerade: bool) -> Chains:
     """NAT chains see only the first packet of a connection; conntrack carries the rest."""
     # Naming conntrack keeps it running for established connections when the last route has gone.
     entry = [[_match({"ct": {"key": "state"}}, "new", op="in"), _goto("routes")]]
-    chains = _draw_chains(routes, _sent_to, _dnat)
+    chains = _selection_chains(routes, _sent_to, _dnat)
     for hook in ("prerouting", "output"):
         chains[f"nat_{hook}"] = Chain(entry, _hook("nat", hook, _DSTNAT))
     if masquerade:
@@ -51,9 +51,9 @@ def mark_chains(routes: Sequence[Route], marks: Mapping[Endpoint, int], ours: ra
     """IPVS reads the mark only for a connection that it does not know yet."""
     mark = {"meta": {"key": "mark"}}
     # With direct routing a forwarded packet passes the output hook still bearing the listener's
-    # address, and must not be drawn for twice.
+    # address, and must not be given a back end twice.
     entry = [[_match(mark, {"range": [ours[0], ours[-1]]}, op="!="), _goto("routes")]]
-    chains = _draw_chains(
+    chains = _selection_chains(
         routes, _opening, lambda backend: [{"mangle": {"key": mark, "value": marks[backend]}}]
     )
     for hook in ("prerouting", "output"):
@@ -65,7 +65,7 @@ def backend_chain(placement: Placement) -> str:
     return _identifier("to", *placement)
 
 
-def _draw_chains(
+def _selection_chains(
     routes: Sequence[Route], select: Callable[[Endpoint], Rule], send: Callable[[Endpoint], Rule]
 ) -> dict[str, Chain]:
     chains = {}
@@ -74,24 +74,24 @@ def _draw_chains(
         targets = [backend_chain(route.placement(backend)) for backend in route.backends]
         for name, backend in zip(targets, route.backends, strict=True):
             chains[name] = Chain([[{"counter": name}, *send(backend.endpoint)]], counted=True)
-        draw = _identifier("draw", route.application)
-        chains[draw] = Chain(_draw(route, targets))
-        dispatch.append([*select(route.listener), _goto(draw)])
+        selector = _identifier("draw", route.application)
+        chains[selector] = Chain(_selection_rules(route, targets))
+        dispatch.append([*select(route.listener), _goto(selector)])
     chains["routes"] = Chain(dispatch)
     return chains
 
 
-def _draw(route: Route, targets: Sequence[str]) -> list[Rule]:
+def _selection_rules(route: Route, targets: Sequence[str]) -> list[Rule]:
     shares = [backend.share for backend in route.backends]
     entries: list[list[object]]
     if route.sequence:
         number = {"mode": "inc", "mod": len(route.sequence)}
-        entries = [[turn, _goto(targets[index])] for turn, index in enumerate(route.sequence)]
+        entries = [[slot, _goto(targets[index])] for slot, index in enumerate(route.sequence)]
     else:
-        number = {"mode": "random", "mod": _TICKETS}
+        number = {"mode": "random", "mod": _RANDOM_MODULUS}
         entries = [
-            [{"range": [won[0], won[-1]]} if len(won) > 1 else won[0], _goto(targets[index])]
-            for index, won in ticket_ranges(shares, _TICKETS).items()
+            [{"range": [keys[0], keys[-1]]} if len(keys) > 1 else keys[0], _goto(targets[index])]
+            for index, keys in weighted_ranges(shares, _RANDOM_MODULUS).items()
         ]
     # During a swap a packet on another CPU can run the old rule after its map has been emptied.
     fallback = _goto(targets[shares.index(max(shares))])

@@ -1,6 +1,7 @@
-"""Watch the kernel's limits on connections, at which it drops new ones without a word to anyone.
+"""Watch the kernel's limits on connections, at which it silently drops new ones.
 
-The agent changes none of them.
+They are the size of the conntrack table, and the source ports for masquerading. The agent changes
+neither.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ COUNT_SECONDS = 15.0  # between counts of the ports; a closed connection keeps i
 _SHORTER_TIME_OUTS = "lower net.netfilter.nf_conntrack_tcp_timeout_time_wait"
 
 
-class Ceilings:
+class ConnectionLimits:
     def __init__(self, *, needs_conntrack: bool, masquerade: bool) -> None:
         """IPVS needs no conntrack, but a full table drops its packets too if a firewall uses it."""
         self._needs_conntrack = needs_conntrack

@@ -1,11 +1,11 @@
-"""What the balancer says when it cannot see its ceilings. tests/kernel has the real ones."""
+"""Warnings about the kernel's limits on connections."""
 
 import asyncio
 import errno
 from ipaddress import ip_address
 
 from lowgear_agent.balancer.routers import conntrack
-from lowgear_agent.balancer.routers.ceilings import Ceilings, table_warning
+from lowgear_agent.balancer.routers.connection_limits import ConnectionLimits, table_warning
 from lowgear_agent.balancer.routes import Backend, Endpoint, Route
 from lowgear_agent.daemon.metrics import balancer_metrics
 from lowgear_proto.v1 import agent_pb2 as pb
@@ -21,11 +21,11 @@ def test_what_cannot_be_read_is_unknown_and_a_warning_only_where_it_is_needed(
         raise OSError(errno.EINVAL, "Invalid argument")
 
     async def look(**options):
-        ceilings = Ceilings(**options)
-        ceilings.refresh(ROUTES)
+        limits = ConnectionLimits(**options)
+        limits.refresh(ROUTES)
         await asyncio.sleep(0)
-        assert (ceilings.table, ceilings.ports) == (None, {})
-        return ceilings.warnings()
+        assert (limits.table, limits.ports) == (None, {})
+        return limits.warnings()
 
     monkeypatch.setattr(conntrack, "_SYSCTLS", tmp_path)
     monkeypatch.setattr(conntrack, "ports_in_use", refuse)

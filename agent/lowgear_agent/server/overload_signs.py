@@ -10,12 +10,12 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass
 
-from lowgear_agent.host.cpufreq.speed_control import Usage
-from lowgear_agent.server.expected import (
+from lowgear_agent.host.cpufreq.usage import Usage
+from lowgear_agent.server.planned_load import (
     SATURATED_SHARE,
     SURGE_SECONDS,
     WELL_ABOVE,
-    Level,
+    LoadLevel,
     PlannedLoad,
 )
 
@@ -24,7 +24,7 @@ WORKING_SHARE = 0.5  # of the cores' time; with less, a queue waits for somethin
 
 
 @dataclass
-class Tally:
+class UsageTotals:
     seconds: float = 0.0
     core_seconds: float = 0.0
     work: float = 0.0
@@ -40,19 +40,19 @@ class Tally:
 class _Bucket:
     def __init__(self) -> None:
         self.level = 0.0  # 1 is full
-        self.tally = Tally()  # from when it was last empty
+        self.totals = UsageTotals()  # from when it was last empty
 
     @property
     def full(self) -> bool:
         return self.level == 1
 
-    def pour(self, share: float, usage: Usage) -> None:
+    def add(self, share: float, usage: Usage) -> None:
         # A late tick, as after a stall, brings a burst that counts no more than any other.
         most = min(usage.seconds / LEAST_SECONDS, 1 / 3)
         self.level = min(1.0, self.level + min(share, most))
-        self.tally.add(usage)
+        self.totals.add(usage)
         if self.level <= 0:
-            self.level, self.tally = 0.0, Tally()
+            self.level, self.totals = 0.0, UsageTotals()
 
 
 def queued(usage: Usage, expected: PlannedLoad) -> int:
@@ -62,37 +62,40 @@ def queued(usage: Usage, expected: PlannedLoad) -> int:
 
 
 class AbovePlan:
-    """Arrivals show at once, even on a saturated host. Work is slower, but needs no count."""
+    """Signs of more load than a level covers, from arrivals and from work.
+
+    Arrivals show at once, even on a saturated host. Work shows later, but needs no count.
+    """
 
     def __init__(self) -> None:
         self._arrivals, self._work = _Bucket(), _Bucket()
 
-    def add(self, usage: Usage, level: Level) -> None:
+    def add(self, usage: Usage, level: LoadLevel) -> None:
         surplus = (usage.arrivals or 0) - WELL_ABOVE * level.rate * usage.seconds
-        self._arrivals.pour(surplus / level.arrivals_depth, usage)
-        self._work.pour((usage.work - level.ceiling * usage.seconds) / level.work_depth, usage)
+        self._arrivals.add(surplus / level.arrivals_depth, usage)
+        self._work.add((usage.work - level.ceiling * usage.seconds) / level.work_depth, usage)
 
-    def by_arrivals(self, level: Level, *, backed_up: bool) -> str | None:
+    def by_arrivals(self, level: LoadLevel, *, backed_up: bool) -> str | None:
         if not self._arrivals.full:
             return None
         # Many requests that bring no work, such as health checks, are no overload. They do
-        # dilute the tally for as long as they last, so two signs of recent work also count.
-        tally = self._arrivals.tally
-        worked = tally.work > level.visible_ceiling * tally.seconds
+        # dilute the totals for as long as they last, so two signs of recent work also count.
+        totals = self._arrivals.totals
+        worked = totals.work > level.visible_ceiling * totals.seconds
         if not (worked or backed_up or self._work.level >= 0.5):
             return None
         return (
-            f"{tally.arrivals / tally.seconds:.4g} requests a second came for "
-            f"{tally.seconds:.1f} s, where the plan covers {level.rate:.4g}"
+            f"{totals.arrivals / totals.seconds:.4g} requests a second came for "
+            f"{totals.seconds:.1f} s, where the plan covers {level.rate:.4g}"
         )
 
-    def by_work(self, level: Level) -> str | None:
+    def by_work(self, level: LoadLevel) -> str | None:
         if not self._work.full:
             return None
-        tally = self._work.tally
+        totals = self._work.totals
         return (
-            f"the server did {tally.work / tally.seconds:.4g} gigacycles a second for "
-            f"{tally.seconds:.1f} s, where the plan covers {level.load:.4g}"
+            f"the server did {totals.work / totals.seconds:.4g} gigacycles a second for "
+            f"{totals.seconds:.1f} s, where the plan covers {level.load:.4g}"
         )
 
 
@@ -112,11 +115,11 @@ class Saturation:
         # Requests of the planned size would leave all of this waiting. Cheap ones leave none.
         unserved = expected.surge - expected.service_rate * SURGE_SECONDS
         surging = self._arrivals > expected.surge and self._waiting > unserved / 2
-        self._surge.pour(1 if surging and expected.bursty else -1, usage)
-        self._queue.pour(1 if self._waiting > expected.long_queue else -1, usage)
+        self._surge.add(1 if surging and expected.bursty else -1, usage)
+        self._queue.add(1 if self._waiting > expected.long_queue else -1, usage)
         beyond = usage.core_seconds / expected.cores - SATURATED_SHARE * usage.seconds
         lasting = max(self._least_seconds, expected.lasting_seconds)
-        self._busy.pour(beyond / (1 - SATURATED_SHARE) / lasting, usage)
+        self._busy.add(beyond / (1 - SATURATED_SHARE) / lasting, usage)
 
     def reason(self, expected: PlannedLoad) -> str | None:
         serves = f"the planned speed serves {expected.service_rate:.4g} a second"
@@ -125,7 +128,7 @@ class Saturation:
         if self._queue.full:
             return f"{self._waiting} requests were in progress at once, and {serves}"
         if self._busy.full:
-            return f"every core was busy for {self._busy.tally.seconds:.0f} s"
+            return f"every core was busy for {self._busy.totals.seconds:.0f} s"
         return None
 
     def _slide_window(self, usage: Usage) -> None:

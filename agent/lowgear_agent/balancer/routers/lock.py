@@ -14,33 +14,33 @@ _KERNEL_ROUTERS = ("nftables", "ipvs")
 _LOCK_NAME = "lowgear-balancer"
 
 
-class Claim:
+class RouterLock:
     def __init__(self, state_dir: Path) -> None:
         self._file = StateFile(
             state_dir / "router.json",
             if_damaged="Move it aside; starting the balancer writes it again.",
         )
-        self._lock: socket.socket | None = None
+        self._socket: socket.socket | None = None
 
     def recorded_router(self) -> str | None:
         """The router that may have left rules in the kernel."""
         return self._file.read(_parse)
 
-    def lock(self) -> None:
-        self._lock = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    def acquire(self) -> None:
+        self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         try:
-            self._lock.bind(f"\0{_LOCK_NAME}")
+            self._socket.bind(f"\0{_LOCK_NAME}")
         except OSError as error:
-            self.unlock()
+            self.release()
             raise AgentError(
                 "Another balancer agent is routing on this host. Stop it first; "
                 f"`ss -xap | grep {_LOCK_NAME}` shows its process."
             ) from error
 
-    def unlock(self) -> None:
-        if self._lock:
-            self._lock.close()
-            self._lock = None
+    def release(self) -> None:
+        if self._socket:
+            self._socket.close()
+            self._socket = None
 
     def record(self, router: str) -> None:
         """Call before the first change to the kernel."""

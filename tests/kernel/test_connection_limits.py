@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from lowgear_agent.balancer.options import RouterSettings
-from lowgear_agent.balancer.routers import ceilings
+from lowgear_agent.balancer.routers import connection_limits
 from lowgear_agent.daemon.metrics import balancer_metrics
 from tests.agent.balancer.testbed import Bed, route, wait_until
 from tests.kernel.network import Network, sysctl
@@ -19,7 +19,7 @@ FIREWALL = "table inet fw { chain in { type filter hook input priority 0; ct sta
 
 @pytest.fixture
 def bed(tmp_path, monkeypatch):
-    monkeypatch.setattr(ceilings, "COUNT_SECONDS", 0.2)
+    monkeypatch.setattr(connection_limits, "COUNT_SECONDS", 0.2)
     with (
         contextlib.closing(Network()) as network,
         network.balancer,

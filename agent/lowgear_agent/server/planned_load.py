@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 WELL_ABOVE = 1.44  # 1 / ln 2, the level that best tells a doubled rate from the planned one
-ARRIVALS_DEPTH = 45  # requests
+ARRIVALS_DEPTH = 45  # the surplus requests that fill a bucket; see overload_signs.py
 WORK_EVIDENCE = 16  # planned traffic fills the work bucket once in e^16 chances, if...
 DISPERSION = 5  # ...the SCVs of its gaps and of its sizes add up to no more than this
 QUIET_SHARE = 0.1  # of capacity: less than this is never overload, even on an unused server
@@ -25,7 +25,7 @@ LEAST_SURGE, MOST_SURGE = 1.25, 1.5  # multiples of capacity
 
 
 @dataclass(frozen=True)
-class Level:
+class LoadLevel:
     """A load that planned traffic keeps to, but for noise and for bursts of a known size."""
 
     load: float
@@ -39,7 +39,7 @@ class Level:
 
     @cached_property
     def ceiling(self) -> float:
-        """The load that is well above plan. If it can be, it is one that the host can show."""
+        """The load that is well above plan: below capacity if possible, so that it can be seen."""
         return max(1.01 * self.load, min(WELL_ABOVE * self.load, (self.load + self.capacity) / 2))
 
     @cached_property
@@ -59,8 +59,8 @@ class Level:
 
 @dataclass(frozen=True)
 class PlannedLoad:
-    peak: Level
-    mean: Level | None  # only of a trace, and only if the controller tells it
+    peak: LoadLevel
+    mean: LoadLevel | None  # only of a trace, and only if the controller tells it
     cores: int
     threshold: float
 
@@ -84,8 +84,8 @@ class PlannedLoad:
         mean = None
         if 0 < mean_load < load and mean_rate:
             burst_work = mean_load * burst_seconds
-            mean = Level(max(mean_load, quiet), mean_load / mean_rate, capacity, burst_work)
-        return cls(Level(max(load, quiet), request_work, capacity), mean, cores, threshold)
+            mean = LoadLevel(max(mean_load, quiet), mean_load / mean_rate, capacity, burst_work)
+        return cls(LoadLevel(max(load, quiet), request_work, capacity), mean, cores, threshold)
 
     @cached_property
     def capacity(self) -> float:

@@ -10,11 +10,11 @@ LONGEST_SECONDS = 60.0
 AT_REST_SECONDS = 3.5  # the controller takes 6 s of silence for a dead link
 
 
-class ReportPace:
-    """One stream's pace, on the clock of the reports' own uptime."""
+class ReportThrottle:
+    """Spaces out one stream's reports, by their own uptime. News is never held back."""
 
-    def __init__(self, chance: random.Random) -> None:
-        self._chance = chance
+    def __init__(self, rng: random.Random) -> None:
+        self._rng = rng
         self._seconds = self._next_wait = 0.0
         self._sent: pb.Report | None = None
 
@@ -23,7 +23,7 @@ class ReportPace:
         seconds = min(seconds, LONGEST_SECONDS) if seconds > 0 else 0.0  # also for NaN
         if seconds != self._seconds:
             # A whole fleet is asked at once, and should not report in step.
-            self._seconds, self._next_wait = seconds, self._chance.uniform(0, seconds)
+            self._seconds, self._next_wait = seconds, self._rng.uniform(0, seconds)
 
     def admits(self, report: pb.Report) -> bool:
         if (sent := self._sent) is not None and not _has_news(report, sent):

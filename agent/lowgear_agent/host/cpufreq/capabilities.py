@@ -1,4 +1,8 @@
-"""What a policy's driver really offers. Each says in its own way where turbo begins, if at all."""
+"""The speeds that a policy's driver really offers.
+
+Each driver has its own way to show its steps, its caps and where turbo begins. All knowledge of
+particular drivers belongs here.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,7 @@ class Cap:
     fix: str
 
 
-class Offer:
+class Capabilities:
     """One policy's speeds, in kHz. Raises OSError or ValueError if they cannot be read."""
 
     def __init__(self, machine: Machine, folder: Path, first_cpu: int, driver: str) -> None:
