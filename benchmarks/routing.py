@@ -22,7 +22,7 @@ from lowgear_agent.balancer.health import HealthMonitor
 from lowgear_agent.balancer.options import RouterSettings, make_balancer, make_router
 from lowgear_agent.balancer.routers.loopback import LoopbackRouter
 from lowgear_agent.balancer.routes import Backend, Endpoint, Route
-from lowgear_agent.sockets import reset
+from lowgear_agent.balancer.sockets import reset
 from lowgear_proto.file_limit import raise_file_limit
 from lowgear_proto.v1 import agent_pb2 as pb
 

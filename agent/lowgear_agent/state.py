@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lowgear_agent.errors import AgentError
-from lowgear_agent.open_files import naming_shortage, shortage
+from lowgear_agent.errors import AgentError, naming_shortage, shortage
 
 FORMAT = 1
 T = TypeVar("T")

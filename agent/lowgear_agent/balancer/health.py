@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
-from collections.abc import Mapping, Set
+from collections.abc import Set
 from dataclasses import dataclass
 
 from lowgear_agent.balancer.health_checks import probe_twice
@@ -37,25 +37,16 @@ class HealthMonitor:
 
     def __init__(self) -> None:
         self._watched: Set[Endpoint] = frozenset()
-        self._outages: dict[Endpoint, DeadBackend] = {}
-        self._unknown: set[Endpoint] = set()
+        self.outages: dict[Endpoint, DeadBackend] = {}
+        self.unknown: set[Endpoint] = set()  # no check has reached a verdict on these yet
         self.unchecked = 0  # in the last round, because this host lacked a socket or a port
-
-    @property
-    def outages(self) -> Mapping[Endpoint, DeadBackend]:
-        return self._outages
-
-    @property
-    def unknown(self) -> Set[Endpoint]:
-        """Those that no check has reached a verdict on yet."""
-        return self._unknown
 
     async def watch(self, endpoints: Set[Endpoint]) -> None:
         """Check these from now on, and the new ones at once, before they get any traffic."""
         new = endpoints - self._watched
         self._watched = endpoints
-        self._outages = {e: outage for e, outage in self._outages.items() if e in endpoints}
-        self._unknown = {e for e in self._unknown if e in endpoints}.union(new)
+        self.outages = {e: outage for e, outage in self.outages.items() if e in endpoints}
+        self.unknown = {e for e in self.unknown if e in endpoints}.union(new)
         await self._check(new)
 
     async def run(self) -> None:
@@ -67,17 +58,17 @@ class HealthMonitor:
 
     async def _check(self, endpoints: Set[Endpoint]) -> int:
         """Returns how many could not be asked."""
-        results = await probe_twice(list(endpoints), self._outages)
-        self._unknown = {e for e in self._unknown if e not in results}
-        for endpoint in {*self._outages, *(e for e, failure in results.items() if failure)}:
+        results = await probe_twice(list(endpoints), self.outages)
+        self.unknown = {e for e in self.unknown if e not in results}
+        for endpoint in {*self.outages, *(e for e, failure in results.items() if failure)}:
             if endpoint in results and endpoint in self._watched:
                 self._record(endpoint, results[endpoint])
         return len(endpoints) - len(results)
 
     def _record(self, endpoint: Endpoint, failure: str | None) -> None:
-        before = self._outages.pop(endpoint, None)
+        before = self.outages.pop(endpoint, None)
         if after := after_check(before, failure):
-            self._outages[endpoint] = after
+            self.outages[endpoint] = after
         if after and not before:
             log.warning("Back end %s is down: %s, twice", endpoint, failure)
         elif before and not after:

@@ -13,7 +13,7 @@ import socket
 from collections.abc import Container, Sequence
 
 from lowgear_agent.balancer.routes import Endpoint
-from lowgear_agent.sockets import is_connected, reset
+from lowgear_agent.balancer.sockets import is_connected, reset
 
 Results = dict[Endpoint, str | None]  # why it failed, or None if it passed
 _Waiting = dict[socket.socket, Endpoint]

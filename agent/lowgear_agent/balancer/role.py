@@ -12,7 +12,7 @@ from lowgear_agent.balancer.health import DeadBackend, HealthMonitor
 from lowgear_agent.balancer.probe_requests import answer_probe
 from lowgear_agent.balancer.routers.connection_limits import ConnectionLimits
 from lowgear_agent.balancer.routers.router import Router
-from lowgear_agent.balancer.routes import Endpoint, Placement, Route
+from lowgear_agent.balancer.routes import Endpoint, Placement, Route, endpoints_of
 from lowgear_agent.balancer.shares import cut_off, without_dead
 from lowgear_agent.balancer.validation import read_routes
 from lowgear_agent.errors import AgentError, Rejected
@@ -54,13 +54,13 @@ class BalancerRole:
         plan = read_routes(assignment)
         self._router.check(plan)
         try:
-            await self._health.watch(_endpoints(self._plan) | _endpoints(plan))
+            await self._health.watch(endpoints_of(self._plan) | endpoints_of(plan))
             self._refuse_to_cut_off(plan)
             await self._program(plan)
         except AgentError as error:
             raise Rejected(str(error)) from error
         finally:
-            await self._health.watch(_endpoints(self._plan))
+            await self._health.watch(endpoints_of(self._plan))
 
     async def tick(self) -> None:
         if self._checks and self._checks.done():
@@ -84,7 +84,8 @@ class BalancerRole:
         ):
             self._counts = await self._router.connections()
         unhealthy = self._dead | self._left_out
-        table, ports = (self._limits.table, self._limits.ports) if self._limits else (None, {})
+        table = self._limits.table if self._limits else None
+        ports = self._limits.ports if self._limits else {}
         backends = [
             pb.BackendReport(
                 application=route.application,
@@ -132,7 +133,7 @@ class BalancerRole:
                 raise Rejected(_cut_off_reason(routes, outages))
 
     async def _program(self, plan: Sequence[Route]) -> None:
-        dead = _endpoints(plan).intersection(self._health.outages)
+        dead = endpoints_of(plan).intersection(self._health.outages)
         await self._router.apply([without_dead(route, dead) for route in plan])
         self._plan, self._dead, self._left_out = plan, dead, dead
 
@@ -149,10 +150,6 @@ class BalancerRole:
         if (more := len(warnings) - _MOST_WARNINGS) > 0:
             warnings[_MOST_WARNINGS:] = [f"and {more} more warnings"]
         return warnings
-
-
-def _endpoints(routes: Sequence[Route]) -> frozenset[Endpoint]:
-    return frozenset(backend.endpoint for route in routes for backend in route.backends)
 
 
 def _cut_off_reason(routes: Sequence[Route], outages: Mapping[Endpoint, DeadBackend]) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import socket
+from collections.abc import Iterable
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 from typing import Literal, NamedTuple
@@ -58,3 +59,7 @@ class Route:
 
     def placement(self, backend: Backend) -> Placement:
         return Placement(self.application, backend.server)
+
+
+def endpoints_of(routes: Iterable[Route]) -> frozenset[Endpoint]:
+    return frozenset(backend.endpoint for route in routes for backend in route.backends)

@@ -18,9 +18,8 @@ from lowgear_agent.cli.options import (
     state_dir_option,
     sysfs_option,
 )
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, naming_shortage
 from lowgear_agent.host.sysfs import Machine, name_cpus
-from lowgear_agent.open_files import naming_shortage
 from lowgear_agent.state import holding
 from lowgear_proto.logs import escaped
 

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError
 from lowgear_agent.host.sysfs import Machine, read, read_optional
 
 
-@dataclass
 class _Zone:
-    name: str
-    counter: Path
-    range: int  # microjoules, after which the counter wraps
-    last: int
+    def __init__(self, name: str, folder: Path) -> None:
+        self.name, self.counter = name, folder / "energy_uj"
+        self.range = _number(folder / "max_energy_range_uj")  # the counter wraps after this
+        self.last = _number(self.counter)
 
 
 class Rapl:
@@ -29,17 +27,12 @@ class Rapl:
         packages = {package for cpu, package in package_of.items() if cpu in cpus}
         self.neighbours = frozenset(c for c, p in package_of.items() if p in packages) - cpus
         self._microjoules = 0
-        self._zones = [
-            _Zone(name, path / "energy_uj", _number(path / "max_energy_range_uj"), 0)
-            for name, path in _find_zones(machine, None if "" in packages else packages)
-        ]
+        self._zones = _find_zones(machine, None if "" in packages else packages)
         if not self._zones:
             raise AgentError(
                 f"There are no RAPL counters in {machine.sysfs / 'class/powercap'}. "
                 "On Intel or AMD hardware, try `modprobe intel_rapl_msr`."
             )
-        for zone in self._zones:
-            zone.last = _number(zone.counter)
 
     @property
     def zones(self) -> list[str]:
@@ -54,7 +47,7 @@ class Rapl:
         return self._microjoules / 1e6
 
 
-def _find_zones(machine: Machine, packages: set[str] | None) -> list[tuple[str, Path]]:
+def _find_zones(machine: Machine, packages: set[str] | None) -> list[_Zone]:
     """Zones that do not overlap.
 
     `core` and `uncore` are parts of a package, `psys` holds everything, and intel-rapl-mmio
@@ -66,9 +59,9 @@ def _find_zones(machine: Machine, packages: set[str] | None) -> list[tuple[str, 
         name = read_optional(path / "name")
         package = re.fullmatch(r"package-(\d+)(-die-\d+)?", name)
         if package and (packages is None or package[1] in packages):
-            zones.append((name, path))
+            zones.append(_Zone(name, path))
             zones += [
-                (f"{name}/dram", part)
+                _Zone(f"{name}/dram", part)
                 for part in powercap.glob(f"{path.name}:*")
                 if read_optional(part / "name") == "dram"
             ]

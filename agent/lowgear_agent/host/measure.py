@@ -16,14 +16,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
 
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, shortage
 from lowgear_agent.host.cpufreq.capabilities import P_STATE_KHZ
 from lowgear_agent.host.cpufreq.delay import timed_delay
 from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ, CpuPolicy, ghz
 from lowgear_agent.host.cpufreq.processor import Processor
 from lowgear_agent.host.delivered_speed import Delivery, judge, measured_speed
 from lowgear_agent.host.energy import Rapl
-from lowgear_agent.open_files import shortage
 
 WARM_UP_SHARE = 0.2
 READ_SECONDS = 1.0  # well within the minutes that a counter takes to wrap

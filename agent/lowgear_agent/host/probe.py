@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, naming_shortage
 from lowgear_agent.host.cpufreq.capabilities import P_STATE_KHZ
 from lowgear_agent.host.cpufreq.delay import estimated_delay
 from lowgear_agent.host.cpufreq.files import GOVERNOR, MAX
@@ -23,7 +23,6 @@ from lowgear_agent.host.cpufreq.policy import (
 )
 from lowgear_agent.host.energy import Rapl
 from lowgear_agent.host.sysfs import Machine, format_cpus, name_cpus, parse_cpus, read_optional
-from lowgear_agent.open_files import naming_shortage
 from lowgear_agent.state import lock_directory
 
 

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
-from lowgear_agent.errors import AgentError
-from lowgear_agent.open_files import naming_shortage
+from lowgear_agent.errors import AgentError, naming_shortage
 
 MAX_CPUS = 65536
 

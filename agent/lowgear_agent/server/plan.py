@@ -75,16 +75,7 @@ def read_plan(assignment: pb.Assignment) -> SpeedPlan:
             f"The speeds are out of order: idle {ghz(idle)}, busy {ghz(busy)}, full {ghz(full)}. "
             "They must rise, and a ladder must lie above idle with the busy speed as its top."
         )
-    expected = PlannedLoad.of(
-        load=speed.planned_load,
-        rate=speed.planned_rate,
-        threshold=speed.threshold_seconds,
-        speed=busy / KHZ_PER_GHZ,
-        cores=speed.cores,
-        mean_load=speed.mean_load,
-        mean_rate=speed.mean_rate,
-        burst_seconds=speed.burst_seconds,
-    )
+    expected = PlannedLoad.of(speed, busy / KHZ_PER_GHZ)
     delay, reason = speed.switch_delay_seconds, speed.full_speed_reason
     return SpeedPlan(idle, busy, ladder, full, speed.paused, speed.cores, expected, delay, reason)
 

@@ -8,6 +8,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from lowgear_proto.v1 import agent_pb2 as pb
+
 WELL_ABOVE = 1.44  # 1 / ln 2, the level that best tells a doubled rate from the planned one
 ARRIVALS_DEPTH = 45  # the surplus requests that fill a bucket; see overload_signs.py
 WORK_EVIDENCE = 16  # planned traffic fills the work bucket once in e^16 chances, if...
@@ -65,27 +67,20 @@ class PlannedLoad:
     threshold: float
 
     @classmethod
-    def of(
-        cls,
-        *,
-        load: float,
-        rate: float,
-        threshold: float,
-        speed: float,
-        cores: int,
-        mean_load: float = 0.0,
-        mean_rate: float = 0.0,
-        burst_seconds: float = 0.0,
-    ) -> PlannedLoad:
-        threshold, capacity = threshold or 1, speed * cores
+    def of(cls, plan: pb.SpeedAssignment, speed: float) -> PlannedLoad:
+        """`speed` is the plan's busy speed as it will be set, in GHz."""
+        load, rate, mean_load = plan.planned_load, plan.planned_rate, plan.mean_load
+        threshold, capacity = plan.threshold_seconds or 1, speed * plan.cores
         quiet = QUIET_SHARE * capacity
         # An unused server is not told how large requests are. They fit well within the threshold.
         request_work = load / rate if load and rate else speed * threshold / 10
         mean = None
-        if 0 < mean_load < load and mean_rate:
-            burst_work = mean_load * burst_seconds
-            mean = LoadLevel(max(mean_load, quiet), mean_load / mean_rate, capacity, burst_work)
-        return cls(LoadLevel(max(load, quiet), request_work, capacity), mean, cores, threshold)
+        if 0 < mean_load < load and plan.mean_rate:
+            burst_work = mean_load * plan.burst_seconds
+            mean = LoadLevel(
+                max(mean_load, quiet), mean_load / plan.mean_rate, capacity, burst_work
+            )
+        return cls(LoadLevel(max(load, quiet), request_work, capacity), mean, plan.cores, threshold)
 
     @cached_property
     def capacity(self) -> float:

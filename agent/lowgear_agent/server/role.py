@@ -9,14 +9,13 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, naming_shortage
 from lowgear_agent.host.cpufreq.delay import time_for_writes
 from lowgear_agent.host.cpufreq.other_tuners import running_tuners
 from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ, FullSpeed
 from lowgear_agent.host.cpufreq.processor import Processor
 from lowgear_agent.host.delivered_speed import turbo_speed
 from lowgear_agent.host.sysfs import Machine, name_cpus, read_optional
-from lowgear_agent.open_files import naming_shortage
 from lowgear_agent.server.activity import Activity
 from lowgear_agent.server.activity.cputime import CpuTimes
 from lowgear_agent.server.activity.datagram import DatagramWatcher

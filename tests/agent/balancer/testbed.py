@@ -11,7 +11,7 @@ from ipaddress import ip_address
 
 from lowgear_agent.balancer.options import make_balancer
 from lowgear_agent.balancer.routes import Endpoint
-from lowgear_agent.sockets import reset
+from lowgear_agent.balancer.sockets import reset
 from lowgear_proto.v1 import agent_pb2 as pb
 
 PATIENCE = 30

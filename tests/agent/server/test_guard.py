@@ -8,7 +8,7 @@ from lowgear_agent.server.planned_load import PlannedLoad
 from tests.agent.harness import send, speeds, until
 from tests.agent.server.traffic import GuardedServer, Traffic
 
-PLAN = PlannedLoad.of(load=0.75, rate=100, threshold=0.1, speed=1, cores=1)
+PLAN = PlannedLoad.of(speeds(planned_load=0.75, planned_rate=100, threshold_seconds=0.1).speed, 1)
 
 
 def warmed_up(traffic, seed):
@@ -83,7 +83,7 @@ def test_on_arrivals_alone_time_spent_waiting_neither_trips_it_nor_holds_it():
 
 
 def test_an_unused_server_ignores_a_trickle_but_not_real_traffic():
-    unused, guard = PlannedLoad.of(load=0, rate=0, threshold=0.1, speed=1, cores=1), Guard()
+    unused, guard = PlannedLoad.of(speeds(threshold_seconds=0.1).speed, 1), Guard()
     for _ in range(1000):
         guard.observe(Usage(1, 0.02, 0.02, 2), unused)
     assert guard.reason is None

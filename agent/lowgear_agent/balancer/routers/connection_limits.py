@@ -11,7 +11,7 @@ import time
 from collections.abc import Mapping, Sequence
 
 from lowgear_agent.balancer.routers import conntrack
-from lowgear_agent.balancer.routes import Endpoint, Route
+from lowgear_agent.balancer.routes import Endpoint, Route, endpoints_of
 
 MASQUERADE_PORTS = 65536 - 1024  # whatever net.ipv4.ip_local_port_range says
 WARN_AT = 0.7  # the same as in deploy/prometheus/alerts.yml
@@ -58,7 +58,7 @@ class ConnectionLimits:
             await asyncio.wait([self._counting])
 
     async def _count_ports(self) -> None:
-        backends = {backend.endpoint for route in self._routes for backend in route.backends}
+        backends = endpoints_of(self._routes)
         try:
             in_use = await conntrack.ports_in_use(backends)
         except OSError as error:

@@ -16,8 +16,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from lowgear_agent.balancer.routers.relay import CHUNK, TcpRelay, UdpRelay
 from lowgear_agent.balancer.routes import Backend, Endpoint, Placement, Route
+from lowgear_agent.balancer.sockets import reset
 from lowgear_agent.errors import AgentError, Rejected
-from lowgear_agent.sockets import reset
 
 _UDP_IDLE_SECONDS = 30.0
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from lowgear_agent.balancer.routes import Route
+from lowgear_agent.balancer.routes import Route, endpoints_of
 from lowgear_agent.errors import Rejected
 
 _FORWARDING = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
@@ -33,12 +33,7 @@ def forwarding_warnings(routes: Sequence[Route]) -> list[str]:
     return [
         f"{_FORWARDING[version]} is 0, so other hosts' connections cannot pass; set it to 1"
         for version in off
-        if any(
-            backend.endpoint.address.version == version
-            and str(backend.endpoint.address) not in local
-            for route in routes
-            for backend in route.backends
-        )
+        if {str(e.address) for e in endpoints_of(routes) if e.address.version == version} - local
     ]
 
 

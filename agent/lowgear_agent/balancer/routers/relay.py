@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable
 
 from lowgear_agent.balancer.routes import Endpoint
-from lowgear_agent.sockets import is_connected, reset
+from lowgear_agent.balancer.sockets import is_connected, reset
 
 CHUNK = 65536
 

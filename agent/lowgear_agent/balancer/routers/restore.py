@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from contextlib import closing
 from pathlib import Path
 
 from lowgear_agent.balancer.routers.ipvs.services import IpvsChange
@@ -39,11 +40,8 @@ async def _remove_services(dry_run: bool) -> list[str]:
     # pyroute2 is installed on Linux only.
     from lowgear_agent.balancer.routers.ipvs.kernel import Ipvs
 
-    ipvs = Ipvs()
-    try:
+    with closing(Ipvs()) as ipvs:
         services = sorted((await ipvs.listing()).ours) if ipvs.is_loaded() else []
         if not dry_run:
             await ipvs.perform(IpvsChange("delete", service) for service in services)
-    finally:
-        ipvs.close()
     return [f"the IPVS service with mark {service.mark:#x}" for service in services]

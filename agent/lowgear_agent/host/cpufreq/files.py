@@ -8,9 +8,8 @@ from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, naming_shortage
 from lowgear_agent.host.sysfs import read
-from lowgear_agent.open_files import naming_shortage
 from lowgear_agent.state import lock_directory
 from lowgear_proto.file_limit import file_limit, raise_file_limit
 

@@ -11,7 +11,7 @@ from itertools import repeat
 from pathlib import Path
 from typing import Any
 
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, shortage
 from lowgear_agent.host.cpufreq.files import (
     GOVERNOR,
     MAX,
@@ -23,7 +23,6 @@ from lowgear_agent.host.cpufreq.files import (
 )
 from lowgear_agent.host.cpufreq.policy import ghz
 from lowgear_agent.host.sysfs import Machine, read_optional
-from lowgear_agent.open_files import shortage
 from lowgear_agent.state import StateFile
 
 RESTORED_AT_ONCE = 32  # policies; each one's lock is an open file

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, naming_shortage
 from lowgear_agent.host.cpufreq.capabilities import Cap, Capabilities
 from lowgear_agent.host.sysfs import (
     Machine,
@@ -19,7 +19,6 @@ from lowgear_agent.host.sysfs import (
     read,
     read_optional,
 )
-from lowgear_agent.open_files import naming_shortage
 
 KHZ_PER_GHZ = 1_000_000
 UNKNOWN_LATENCY = 2**32 - 1

@@ -9,10 +9,10 @@ import logging
 import math
 import os
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
-from lowgear_agent.errors import AgentError, Rejected
+from lowgear_agent.errors import AgentError, Rejected, shortage
 from lowgear_agent.host.cpufreq.files import MAX, SETTLE_PAUSES, PolicyLocks
 from lowgear_agent.host.cpufreq.originals import Originals
 from lowgear_agent.host.cpufreq.policy import (
@@ -25,7 +25,6 @@ from lowgear_agent.host.cpufreq.policy import (
 from lowgear_agent.host.cpufreq.setters import SpeedSetter, take_over
 from lowgear_agent.host.cpufreq.speed_control import SpeedControl
 from lowgear_agent.host.sysfs import Machine, name_cpus
-from lowgear_agent.open_files import shortage
 
 log = logging.getLogger(__name__)
 
@@ -205,8 +204,5 @@ class Processor:
 
 def restore_cpufreq(state_dir: Path, *, dry_run: bool) -> list[str]:
     """Undo what a killed agent left. Returns one line for each policy."""
-    locks = PolicyLocks(dry_run=dry_run)
-    try:
+    with closing(PolicyLocks(dry_run=dry_run)) as locks:
         return Originals(state_dir, locks).restore()
-    finally:
-        locks.close()
