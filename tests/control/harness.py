@@ -11,6 +11,7 @@ import time
 from contextlib import suppress
 
 import grpc
+import psutil
 from click.testing import CliRunner
 
 from lowgear.cli.main import main
@@ -108,6 +109,11 @@ class Controller:
         assert self.process.poll() is None, self.log
         self.address = re.findall(r"listening on (\S+)", self.log)[-1]
         return self
+
+    def planner(self):
+        """The child that plans, once there is one. multiprocessing starts a helper too."""
+        children = psutil.Process(self.process.pid).children
+        return until(lambda: [c for c in children() if "--multiprocessing-fork" in c.cmdline()])[0]
 
     def kill(self):
         self.process.kill()

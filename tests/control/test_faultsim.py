@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from lowgear.control import runner as runner
-from lowgear.control.rollout import steps as rollout
+from lowgear.control.rollout import steps
+from lowgear.control.state import FleetState
 from lowgear.control.watch import losses, replan_rules
 from tests.control.faultsim import schedules
 
@@ -24,12 +24,12 @@ def test_a_returning_server_is_not_sped_up_over_and_over_while_another_rejects()
 
 
 def forget_that_others_stand_in(monkeypatch):
-    above_plan = rollout.above_plan
+    above_plan = steps.above_plan
 
     def as_if_all_had_answered(live, target):
         return above_plan(tuple(replace(each, behind=frozenset()) for each in live), target)
 
-    monkeypatch.setattr(rollout, "above_plan", as_if_all_had_answered)
+    monkeypatch.setattr(steps, "above_plan", as_if_all_had_answered)
 
 
 def evict_whole_servers(monkeypatch):
@@ -40,18 +40,18 @@ def evict_whole_servers(monkeypatch):
 
 
 def excuse_servers_that_any_balancer_misses(monkeypatch):
-    view_of = runner.RolloutRunner._view
+    view_of = FleetState.observed
 
     def view(self):
         seen = view_of(self)
         missed = {server for checks in seen.checks.values() for _, server in checks.failing}
         return replace(seen, servers=replace(seen.servers, excused=seen.servers.excused | missed))
 
-    monkeypatch.setattr(runner.RolloutRunner, "_view", view)
+    monkeypatch.setattr(FleetState, "observed", view)
 
 
 def never_drain(monkeypatch):
-    monkeypatch.setattr(runner.RolloutRunner, "_drain_seconds", lambda self: 0.0)
+    monkeypatch.setattr(FleetState, "_drain_seconds", lambda self: 0.0)
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,7 @@ def test_a_planner_that_cannot_start_is_a_warning_and_pause_still_works(controll
 @pytest.mark.parametrize("controller", [["--plan-timeout=2"]], indirect=True)
 def test_a_planner_that_hangs_is_ended(controller, tmp_path):
     push = controller.spawn("push", fleet_file(tmp_path))
-    (child,) = until(psutil.Process(controller.process.pid).children)
+    child = controller.planner()
     child.suspend()
     assert "made no progress for 2 s" in push.communicate()[1]
     assert push.returncode == 1 and not child.is_running()

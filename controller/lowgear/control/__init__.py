@@ -5,6 +5,7 @@ api                  gRPC, status, metrics and certificates
 watch                notices losses and drift, and plans again
 changes              queues pushes and roll-backs, and checks each one
 runner               carries out a rollout: stores each step, then tells the agents
+state                what is known of the fleet at this moment, for the rest to read
 store, agents        the history on disk; the connections to the agents
 rollout              decides the steps of a rollout, without I/O
 revisions            one fleet with one policy, and what follows from the two

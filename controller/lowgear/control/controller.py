@@ -12,6 +12,7 @@ from lowgear.control.changes.queue import ChangeQueue
 from lowgear.control.options import ControllerOptions
 from lowgear.control.revisions.addresses import Addresses
 from lowgear.control.runner import RolloutRunner
+from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
 from lowgear.control.watch.monitor import Monitor
 from lowgear.control.watch.replanner import Replanner
@@ -21,17 +22,18 @@ class Controller:
     def __init__(
         self,
         store: Store,
-        site: Addresses,
-        settings: ControllerOptions,
+        addresses: Addresses,
+        options: ControllerOptions,
         planner: Planner,
         certificate_expiry: float | None = None,
     ) -> None:
-        self.runner = runner = RolloutRunner(store, site, settings)
-        changes, monitor = ChangeQueue(runner, planner), Monitor(runner)
-        replanner = Replanner(runner, changes, monitor, planner)
-        self.reporter = StatusReporter(runner, monitor, replanner, certificate_expiry)
-        self.agent_service = AgentService(runner)
-        self.operator_service = OperatorService(runner, changes, self.reporter)
+        self.state = state = FleetState(store, addresses, options)
+        runner, monitor = RolloutRunner(store, state), Monitor(state)
+        queue = ChangeQueue(store, state, runner, planner)
+        replanner = Replanner(state, queue, monitor, planner)
+        self.reporter = StatusReporter(store, state, monitor, replanner, certificate_expiry)
+        self.agent_service = AgentService(state, runner)
+        self.operator_service = OperatorService(store, state, runner, queue, self.reporter)
         self._loops = runner, monitor, replanner
 
     async def run(self) -> None:

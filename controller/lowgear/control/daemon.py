@@ -16,13 +16,12 @@ from grpc_reflection.v1alpha import reflection
 
 from lowgear.control.api.certificates import expiry_of
 from lowgear.control.api.metrics import serve_metrics
-from lowgear.control.changes.jobs import run_job
+from lowgear.control.changes.planner_process import run_job
 from lowgear.control.controller import Controller
 from lowgear.control.options import ControllerOptions
 from lowgear.control.revisions.addresses import Addresses
 from lowgear.control.rollout.step_log import log_step
 from lowgear.control.rollout.steps import UNKNOWN
-from lowgear.control.runner import RolloutRunner
 from lowgear.control.store.sqlite import Store
 from lowgear_proto.address import Address
 from lowgear_proto.channel import open_server
@@ -38,8 +37,8 @@ _STOP_SECONDS = 2.0
 async def serve(
     listen: str,
     store_path: Path,
-    site: Addresses,
-    settings: ControllerOptions,
+    addresses: Addresses,
+    options: ControllerOptions,
     *,
     tls: TlsFiles | None,
     allow_plaintext: bool,
@@ -54,15 +53,19 @@ async def serve(
     expires = expiry_of(tls.cert) if tls else None
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(store_path)))
-        planner = partial(run_job, patience=settings.plan_timeout)
-        controller = Controller(store, site, settings, planner, expires)
+        planner = partial(run_job, patience=options.plan_timeout)
+        controller = Controller(store, addresses, options, planner, expires)
         if metrics:
             log.info(
                 "metrics on %s", stack.enter_context(serve_metrics(metrics, controller.reporter))
             )
         await _add_services(server, controller)
         await server.start()
-        _log_start(controller.runner, address, tls)
+        log.info("listening on %s %s", address, "with mutual TLS" if tls else "in plain text")
+        if (rollout := controller.state.rollout).target == UNKNOWN and not rollout.failed:
+            log.info("%s holds no policy yet; waiting for a push", store_path)
+        else:
+            log_step(rollout)
         try:
             async with asyncio.TaskGroup() as group:
                 work = group.create_task(controller.run())
@@ -91,11 +94,3 @@ async def _add_services(server: grpc.aio.Server, controller: Controller) -> None
     reflection.enable_server_reflection(
         [*ours, health.SERVICE_NAME, reflection.SERVICE_NAME], server
     )
-
-
-def _log_start(runner: RolloutRunner, address: Address, tls: TlsFiles | None) -> None:
-    log.info("listening on %s %s", address, "with mutual TLS" if tls else "in plain text")
-    if runner.state.target == UNKNOWN and not runner.state.failed:
-        log.info("%s holds no policy yet; waiting for a push", runner.store.path)
-    else:
-        log_step(runner.state)

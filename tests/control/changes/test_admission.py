@@ -49,8 +49,8 @@ def test_a_certificate_holds_only_for_the_fleet_that_it_was_made_for(fleet, plan
 
 def test_a_replan_keeps_the_ladder_and_the_headroom(planned):
     lost = frozenset({"s2"})
-    verdict = replan(Replan(planned, planned, Conditions(without=lost), dead=S2), plan)
-    policy = json.loads(verdict.proposal.policy)
+    result = replan(Replan(planned, planned, Conditions(without=lost), dead=S2), plan)
+    policy = json.loads(result.proposal.policy)
     assert policy["options"] == {"ladder": True, "smooth": False, "headroom": 0.2}
     assert policy["certificate"]["headroom"] == 0.2 and policy["routing"] == {"web": {"s1": 1}}
 
@@ -58,9 +58,9 @@ def test_a_replan_keeps_the_ladder_and_the_headroom(planned):
 def test_servers_that_cannot_even_carry_the_load_still_get_a_stopgap(fleet, tmp_path):
     pushed = admitted(fleet.with_traffic(4), policy_file(tmp_path, 3, 3).read_bytes(), force=True)
     lost = frozenset({"s2"})
-    verdict = replan(Replan(pushed, pushed, Conditions(without=lost), dead=S2), plan)
-    policy = json.loads(verdict.proposal.policy)
-    assert verdict.shortfall and verdict.proposal.summary.is_stopgap
+    result = replan(Replan(pushed, pushed, Conditions(without=lost), dead=S2), plan)
+    policy = json.loads(result.proposal.policy)
+    assert result.shortfall and result.proposal.summary.is_stopgap
     assert (policy["speeds"], policy["routing"]) == ({"s1": 3}, {"web": {"s1": 1}})
 
 
@@ -73,9 +73,9 @@ def test_an_application_is_planned_off_a_server_that_keeps_its_others(fleet):
         balancers=(),
     )
     pushed = admitted(both, json.dumps(policy_to_json(even_policy(both, 3))).encode(), force=True)
-    verdict = replan(
+    result = replan(
         Replan(pushed, pushed, Conditions(down=S2), dead=S2), partial(plan, effort=0.05)
     )
-    routing = json.loads(verdict.proposal.policy)["routing"]
-    assert verdict.proposal.summary.assurance == "certified"
+    routing = json.loads(result.proposal.policy)["routing"]
+    assert result.proposal.summary.assurance == "certified"
     assert routing["web"] == {"s1": 1} and routing["api"]["s2"] > 0.5

@@ -90,7 +90,7 @@ class Checks:
             if _holds(host, load):
                 continue
             if host.speed == host.full_speed:
-                words = name, "No plan was found", "stopgap", "cannot go on"
+                words = name, "No plan was found", "cannot go on"
                 fine = any(word in told for word in words) or status.paused or not status.revision
             elif host.obeys:
                 blind = any(not each.runs or not each.linked for each in world.balancers.values())
@@ -215,7 +215,7 @@ class Checks:
         faults = world.dead_services or world.cut_paths or world.pending() or world.state.behind
         if not world.controller or faults or not world.is_at_rest():
             return
-        summary = world.controller.runner.target.summary
+        summary = world.controller.state.target.summary
         if (
             summary
             and not summary.is_stopgap

@@ -91,7 +91,7 @@ class World:
 
     @property
     def state(self):
-        return self.store.rollout() if self.controller is None else self.controller.runner.state
+        return self.store.rollout() if self.controller is None else self.controller.state.rollout
 
     @property
     def last_write(self):

@@ -48,10 +48,9 @@ def test_a_time_out_rolls_back_but_a_host_known_to_be_down_does_not(tmp_path):
 def test_planning_ends_with_the_push_that_asked_for_it_and_with_the_controller(tmp_path):
     fleet = fleet_file(tmp_path, slo={"threshold": 0.1, "violation": 1e-7})  # takes minutes
     with Controller(tmp_path) as controller:
-        parent = psutil.Process(controller.process.pid)
         for victim in ("push", "controller"):
             push = controller.spawn("push", fleet)
-            (child,) = until(parent.children)
+            child = controller.planner()
             assert controller.json("history") == {"entries": []}  # and so the loop is not blocked
             (push if victim == "push" else controller).kill()
             until(lambda child=child: is_gone(child))

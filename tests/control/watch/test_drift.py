@@ -17,7 +17,6 @@ from lowgear_proto.v1.agent_pb2 import HostReport, Report
 from tests.control.harness import fleet_file
 
 POLICY = Policy("manual", None, {"web": {"s1": 0.5, "s2": 0.5}}, {"s1": 2, "s2": 2})
-SHARES = {("web", "s1"): 0.5, ("web", "s2"): 0.5}
 BURSTY = Trace(np.r_[np.arange(0, 100, 0.02), np.arange(100, 200, 1 / 150)], np.ones(20_000), 200)
 
 
@@ -31,7 +30,7 @@ def seen(s1, s2, size=0.01, seconds=60):
 
 
 def kinds(observation, plan):
-    return {drift.kind for drift in find_drift(observation, plan, SHARES)}
+    return {drift.kind for drift in find_drift(observation, plan)}
 
 
 @pytest.mark.parametrize(

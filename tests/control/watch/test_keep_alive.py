@@ -41,7 +41,6 @@ class Site:
         planned = [replace(web.with_traffic(a.rate / 100), name=n) for n, a in apps.items()]
         servers = tuple(replace(s, applications=tuple(apps)) for s in fleet.servers)
         self.routing = {n: dict(zip(EVEN, a.split, strict=True)) for n, a in apps.items()}
-        self.shares = {(n, s): x for n, split in self.routing.items() for s, x in split.items()}
         speed = sum(app.load for app in planned) / 2 / busy
         policy = Policy("manual", None, self.routing, dict.fromkeys(EVEN, speed))
         fleet = replace(fleet, applications=tuple(planned), servers=servers)
@@ -51,7 +50,7 @@ class Site:
         """Without a seed, the means."""
         chance = np.random.default_rng(seed)
         connections, work = {name: {} for name in self.apps}, Counter()
-        for (name, server), share in self.shares.items():
+        for (name, server), share in self.plan.shares.items():
             app = self.apps[name]
             requests, idle = (app.rate * share * seconds * x for x in (app.load, app.idle))
             done = requests
@@ -65,7 +64,7 @@ class Site:
         return Observation(seconds, connections, dict(work))
 
     def keep_alive(self, seen):
-        return drift.find_keep_alive(seen, self.plan, self.shares)
+        return drift.find_keep_alive(seen, self.plan)
 
     def conditions(self, seen):
         return observed_conditions(seen, self.plan, Conditions())
@@ -85,7 +84,7 @@ def test_keep_alive_is_named_and_never_planned_on(fleet, per_connection, load):
     for seed in range(20):
         seen = site.observe(seed=seed)
         assert site.conditions(seen) == Conditions()
-        kinds = {found.kind for found in find_drift(seen, site.plan, site.shares)}
+        kinds = {found.kind for found in find_drift(seen, site.plan)}
         assert kinds == (set() if load == 1 else {"utilisation"})
         assert site.keep_alive(seen) == {"web"}
 
@@ -200,7 +199,6 @@ def test_a_trace_with_a_stretch_of_few_large_requests_is_not_keep_alive(fleet):
     trace = Trace(times, np.where(times < 100, 0.005, 0.05), 200)
     policy = Policy("manual", None, {"web": EVEN}, {"s1": 2, "s2": 2})
     plan = forecast(replace(fleet, applications=(Application("web", trace),)), policy, 1, 60)
-    shares = {("web", server): share for server, share in EVEN.items()}
     for start in range(0, 140, 10):
         for seconds in (5, 60):
             works = trace.works[(times >= start) & (times < start + seconds)] / seconds / 2
@@ -208,4 +206,4 @@ def test_a_trace_with_a_stretch_of_few_large_requests_is_not_keep_alive(fleet):
                 rates = dict.fromkeys(EVEN, len(works) / seconds / 2 / per_connection)
                 seen = Observation(seconds, {"web": rates}, dict.fromkeys(EVEN, works.sum()))
                 assert observed_conditions(seen, plan, Conditions()) == Conditions()
-                assert drift.find_keep_alive(seen, plan, shares) == named
+                assert drift.find_keep_alive(seen, plan) == named

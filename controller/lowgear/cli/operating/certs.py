@@ -1,4 +1,4 @@
-"""lowgear certs"""
+"""`lowgear certs`."""
 
 from __future__ import annotations
 

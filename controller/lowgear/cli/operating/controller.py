@@ -1,4 +1,4 @@
-"""lowgear controller"""
+"""`lowgear controller`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""lowgear history, lowgear rollback"""
+"""`lowgear history` and `lowgear rollback`."""
 
 from __future__ import annotations
 

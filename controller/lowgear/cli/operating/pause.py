@@ -1,4 +1,4 @@
-"""lowgear pause, lowgear resume"""
+"""`lowgear pause` and `lowgear resume`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""lowgear push"""
+"""`lowgear push`."""
 
 from __future__ import annotations
 

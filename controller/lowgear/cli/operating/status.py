@@ -1,4 +1,4 @@
-"""lowgear status"""
+"""`lowgear status`."""
 
 from __future__ import annotations
 

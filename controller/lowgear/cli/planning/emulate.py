@@ -1,4 +1,4 @@
-"""lowgear emulate"""
+"""`lowgear emulate`."""
 
 from __future__ import annotations
 

@@ -63,7 +63,7 @@ class Stream:
 class AgentConnection:
     def __init__(self, name: str, epoch: str, window: float) -> None:
         self.name = name
-        self.link: Stream | None = None
+        self.stream: Stream | None = None
         self.left = -math.inf
         self.software_version = ""
         self.readings = Readings(window)
@@ -94,22 +94,24 @@ class AgentConnection:
 
     @property
     def is_reporting(self) -> bool:
-        return self.link is not None and clock.now() - self._reported_at < SILENT_SECONDS
+        return self.stream is not None and clock.now() - self._reported_at < SILENT_SECONDS
 
     @property
     def is_silent(self) -> bool:
         """It has had time to report, unlike one that has only just attached, and has not."""
         return (
-            self.link is None
-            or clock.now() - max(self._reported_at, self.link.opened) >= SILENT_SECONDS
+            self.stream is None
+            or clock.now() - max(self._reported_at, self.stream.opened) >= SILENT_SECONDS
         )
 
     def is_unresponsive_for(self, seconds: float) -> bool:
         """It is attached, but for so long it has owed an answer, or its reports have stopped."""
-        if (link := self.link) is None:
+        if (stream := self.stream) is None:
             return False
-        stopped = link.has_reported and link.missed_reports
-        return clock.now() - min(self._owing_since, link.heard if stopped else math.inf) >= seconds
+        stopped = stream.has_reported and stream.missed_reports
+        return (
+            clock.now() - min(self._owing_since, stream.heard if stopped else math.inf) >= seconds
+        )
 
     def has_reported_on_assignment(self, in_force_for: float = 0.0) -> bool:
         """Whether its reports are about its current assignment, which is at least so old."""
@@ -118,16 +120,16 @@ class AgentConnection:
 
     @property
     def state(self) -> AgentState:
-        if self.link is None:
+        if self.stream is None:
             return "down"
         if self.desired is None:
             return "unassigned"
         return "applied" if self.applied else "rejected" if self.rejection else "pending"
 
-    def attach(self, hello: Hello, link: Stream) -> None:
-        if self.link:
-            self.link.close()
-        self.link, self.software_version = link, clipped(hello.software_version)
+    def attach(self, hello: Hello, stream: Stream) -> None:
+        if self.stream:
+            self.stream.close()
+        self.stream, self.software_version = stream, clipped(hello.software_version)
         self._due, self._answer, self._reported_at = True, None, -math.inf
         self.readings.restart()
         held = hello.applied
@@ -137,13 +139,13 @@ class AgentConnection:
             self._version.serial, self._sent, self._current = held.serial, None, False
 
     def detach(self) -> None:
-        self.link, self.left = None, clock.now()
+        self.stream, self.left = None, clock.now()
 
     def assign(self, desired: Assignment | None) -> None:
         self.desired = desired
         self._current = desired is not None and desired == self._sent
-        if self.link and not self._current:
-            self.link.wake.set()
+        if self.stream and not self._current:
+            self.stream.wake.set()
 
     def take_message(self) -> Assignment | None:
         """What to send now, if anything. A stream never carries one version twice."""
@@ -183,34 +185,32 @@ class AgentConnection:
 
 
 class Connections(dict[str, AgentConnection]):
-    """Holds the agents that are attached, and those that a live revision names."""
+    """By name: the agents that are attached, and those that a revision in use names."""
 
-    def __init__(self, epoch: str, settings: ControllerOptions) -> None:
+    def __init__(self, epoch: str, options: ControllerOptions, expected: Iterable[str]) -> None:
+        """Those that are `expected` after a restart get a moment to return before they are down."""
         super().__init__()
-        self._epoch, self._settings = epoch, settings
+        self._epoch, self._options = epoch, options
+        for name in expected:
+            self[name].detach()
 
     def __missing__(self, name: str) -> AgentConnection:
-        self[name] = AgentConnection(name, self._epoch, self._settings.drift_window)
+        self[name] = AgentConnection(name, self._epoch, self._options.drift_window)
         return self[name]
-
-    def expect_back(self, names: Iterable[str]) -> None:
-        """After a restart, those that we knew are not down merely because they are not back yet."""
-        for name in names:
-            self[name].detach()
 
     def assign(self, assignments: Mapping[str, Assignment]) -> None:
         for name in self.keys() | assignments.keys():
             self[name].assign(assignments.get(name))
 
-    def forget_strangers(self) -> None:
+    def forget_departed(self) -> None:
         long_ago = clock.now() - RETURN_SECONDS
         for agent in list(self.values()):
-            if agent.link is None and agent.desired is None and agent.left < long_ago:
+            if agent.stream is None and agent.desired is None and agent.left < long_ago:
                 del self[agent.name]
 
     def answers_due(self) -> bool:
         """Whether an agent that is up, or should soon be back, has yet to answer."""
-        agents = self.view()
+        agents = self.states()
         assigned = {name for name, agent in self.items() if agent.desired}
         return bool(
             (assigned & (agents.attached | agents.returning)).difference(
@@ -218,12 +218,12 @@ class Connections(dict[str, AgentConnection]):
             )
         )
 
-    def view(self) -> AgentStates:
-        recently, patience = clock.now() - RETURN_SECONDS, self._settings.step_timeout
+    def states(self) -> AgentStates:
+        recently, patience = clock.now() - RETURN_SECONDS, self._options.step_timeout
         unconfirmed = {name: agent for name, agent in self.items() if not agent.applied}
         rejected = {name: why for name, agent in unconfirmed.items() if (why := agent.rejection)}
         return AgentStates(
-            attached=frozenset(name for name, agent in self.items() if agent.link),
+            attached=frozenset(name for name, agent in self.items() if agent.stream),
             returning=frozenset(name for name, agent in self.items() if agent.left > recently),
             overdue=frozenset(n for n, a in self.items() if a.is_unresponsive_for(patience)),
             unassigned=frozenset(n for n, a in unconfirmed.items() if a.state == "unassigned"),

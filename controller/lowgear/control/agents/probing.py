@@ -18,33 +18,37 @@ async def probe_back_ends(
     balancers: Connections, routes: Mapping[str, Sequence[Route]]
 ) -> dict[str, ProbeResult]:
     """The results of those balancers that are attached, able to probe, and answer in time."""
-    links = {
-        name: agent.link
+    streams = {
+        name: agent.stream
         for name, agent in balancers.items()
-        if name in routes and agent.link and "probe" in agent.link.features
+        if name in routes and agent.stream and "probe" in agent.stream.features
     }
-    results = await asyncio.gather(*(_ask(link, routes[name]) for name, link in links.items()))
-    return {name: result for name, result in zip(links, results, strict=True) if result is not None}
+    results = await asyncio.gather(
+        *(_ask(stream, routes[name]) for name, stream in streams.items())
+    )
+    return {
+        name: result for name, result in zip(streams, results, strict=True) if result is not None
+    }
 
 
 def why_unasked(agent: AgentConnection | None, step_timeout: float) -> Unasked:
     """For a balancer that has no result."""
-    if agent is None or agent.link is None:
+    if agent is None or agent.stream is None:
         return Unasked.AWAY
     if agent.is_silent or agent.is_unresponsive_for(step_timeout):
         return Unasked.MUTE
-    return Unasked.SLOW if "probe" in agent.link.features else Unasked.OLD
+    return Unasked.SLOW if "probe" in agent.stream.features else Unasked.OLD
 
 
-async def _ask(link: Stream, routes: Sequence[Route]) -> ProbeResult | None:
+async def _ask(stream: Stream, routes: Sequence[Route]) -> ProbeResult | None:
     probe = Probe(id=next(_ids), routes=routes)
-    link.probe_results[probe.id] = answer = asyncio.get_running_loop().create_future()
-    link.probes_to_send.append(probe)
-    link.wake.set()
+    stream.probe_results[probe.id] = answer = asyncio.get_running_loop().create_future()
+    stream.probes_to_send.append(probe)
+    stream.wake.set()
     try:
         await asyncio.wait([answer], timeout=_PATIENCE_SECONDS)
     finally:
-        link.probe_results.pop(probe.id, None)
+        stream.probe_results.pop(probe.id, None)
     if not answer.done():
         return None
     result: ProbeResult = answer.result()

@@ -13,6 +13,7 @@ from lowgear.control.agents.connections import AgentConnection, Stream, clipped
 from lowgear.control.api.identity import authorise, peer_certificate, refuse
 from lowgear.control.errors import StoreError
 from lowgear.control.runner import RolloutRunner
+from lowgear.control.state import FleetState
 from lowgear_proto.v1 import agent_pb2
 from lowgear_proto.v1.agent_pb2 import AgentMessage, ControllerMessage, Hello, Report
 from lowgear_proto.v1.agent_pb2_grpc import AgentServiceServicer
@@ -27,8 +28,8 @@ _MOST_WARNINGS = 20
 
 
 class AgentService(AgentServiceServicer):
-    def __init__(self, runner: RolloutRunner) -> None:
-        self._runner = runner
+    def __init__(self, state: FleetState, runner: RolloutRunner) -> None:
+        self._state, self._runner = state, runner
 
     async def Attach(
         self,
@@ -37,20 +38,20 @@ class AgentService(AgentServiceServicer):
     ) -> AsyncIterator[ControllerMessage]:
         hello = await _greeting(request_iterator, context)
         role = _ROLES[hello.role]
-        agent, link = await self._admit(hello, role, context)
-        listener = asyncio.create_task(self._listen(role, agent, link, request_iterator))
+        agent, stream = await self._admit(hello, role, context)
+        listener = asyncio.create_task(self._listen(role, agent, stream, request_iterator))
         try:
-            while not link.closed:
-                link.wake.clear()
+            while not stream.closed:
+                stream.wake.clear()
                 if assignment := agent.take_message():
-                    link.report_seconds = pace = self._pace(role)
+                    stream.report_seconds = pace = self._pace(role)
                     yield ControllerMessage(assignment=assignment, report_seconds=pace)
-                while link.probes_to_send:
-                    yield ControllerMessage(probe=link.probes_to_send.popleft())
-                await link.wake.wait()
+                while stream.probes_to_send:
+                    yield ControllerMessage(probe=stream.probes_to_send.popleft())
+                await stream.wake.wait()
         finally:
             listener.cancel()
-            self._release(role, agent, link)
+            self._release(role, agent, stream)
 
     async def _admit(
         self,
@@ -58,52 +59,56 @@ class AgentService(AgentServiceServicer):
         role: str,
         context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
     ) -> tuple[AgentConnection, Stream]:
-        link = Stream(context.peer(), features=frozenset(hello.features))
+        stream = Stream(context.peer(), features=frozenset(hello.features))
         if certificate := peer_certificate(context):
             await authorise(context, certificate, role, hello.name)
-            link.expires = certificate.not_valid_after_utc.timestamp()
-        if hello.applied.epoch == self._runner.store.epoch:
+            stream.expires = certificate.not_valid_after_utc.timestamp()
+        if hello.applied.epoch == self._state.epoch:
             try:
-                await self._runner.overtake(hello.revision, hello.pause_revision)
+                await self._runner.notice_old_store(hello.revision, hello.pause_revision)
             except StoreError as error:  # it is better off with the assignment that it has
                 await refuse(context, grpc.StatusCode.UNAVAILABLE, str(error))
-        connections = self._runner.servers if role == "server" else self._runner.balancers
+        connections = self._state.servers if role == "server" else self._state.balancers
         agent = connections[hello.name]
         # An old stream that has gone quiet is a dead one that keepalive has yet to find.
-        if agent.link and not agent.link.missed_reports:
-            why = f"Another agent is attached as {role} {hello.name}, from {agent.link.peer}."
+        if agent.stream and not agent.stream.missed_reports:
+            why = f"Another agent is attached as {role} {hello.name}, from {agent.stream.peer}."
             await refuse(context, grpc.StatusCode.ALREADY_EXISTS, f"{why} Check --name.")
-        agent.attach(hello, link)
-        log.info("%s %s attached from %s", role, agent.name, link.peer)
+        agent.attach(hello, stream)
+        log.info("%s %s attached from %s", role, agent.name, stream.peer)
         self._runner.notify()
-        return agent, link
+        return agent, stream
 
     def _pace(self, role: str) -> float:
         """Balancers are few, and their news of dead back ends must not wait."""
-        seconds = len(self._runner.target.config.servers) / _REPORTS_PER_SECOND
+        seconds = len(self._state.target.config.servers) / _REPORTS_PER_SECOND
         return seconds if role == "server" and seconds > 1 else 0.0
 
-    def _release(self, role: str, agent: AgentConnection, link: Stream) -> None:
-        link.close()
-        if agent.link is link:
+    def _release(self, role: str, agent: AgentConnection, stream: Stream) -> None:
+        stream.close()
+        if agent.stream is stream:
             agent.detach()
             log.info("%s %s detached", role, agent.name)
             self._runner.notify()
 
     async def _listen(
-        self, role: str, agent: AgentConnection, link: Stream, messages: AsyncIterator[AgentMessage]
+        self,
+        role: str,
+        agent: AgentConnection,
+        stream: Stream,
+        messages: AsyncIterator[AgentMessage],
     ) -> None:
         try:
             async for message in messages:
-                if link.closed:
+                if stream.closed:
                     return
-                link.heard = clock.now()
+                stream.heard = clock.now()
                 if message.HasField("report"):
-                    link.has_reported = True
+                    stream.has_reported = True
                     if _take_report(agent, message.report):
                         self._runner.notify()
                 elif message.HasField("probe_result"):
-                    if waiter := link.probe_results.pop(message.probe_result.id, None):
+                    if waiter := stream.probe_results.pop(message.probe_result.id, None):
                         waiter.set_result(message.probe_result)
                 elif message.HasField("answer"):
                     agent.hear(message.answer)
@@ -111,7 +116,7 @@ class AgentService(AgentServiceServicer):
                     if agent.rejection:
                         log.warning("%s %s rejected: %s", role, agent.name, agent.rejection)
         finally:
-            self._release(role, agent, link)
+            self._release(role, agent, stream)
 
 
 async def _greeting(
@@ -135,6 +140,8 @@ def _take_report(agent: AgentConnection, report: Report) -> bool:
     if report.warnings:
         report.warnings[:] = [clipped(warning) for warning in report.warnings[:_MOST_WARNINGS]]
     if report.host.guarding != agent.readings.latest.host.guarding:
-        change = "went to full speed: its load is above plan" if report.host.guarding else "is calm"
-        log.warning("the guard of server %s %s", agent.name, change)
+        if report.host.guarding:
+            log.warning("%s: load is above plan; its guard has gone to full speed", agent.name)
+        else:
+            log.warning("%s: load is back to normal; returning to the planned speed", agent.name)
     return agent.take_report(report)

@@ -23,6 +23,8 @@ from lowgear.control.revisions.records import Entry
 from lowgear.control.rollout.step_log import PURPOSES
 from lowgear.control.rollout.steps import Step
 from lowgear.control.runner import RolloutRunner
+from lowgear.control.state import FleetState
+from lowgear.control.store.sqlite import Store
 from lowgear.errors import InputError, LowgearError
 from lowgear.fleet.policy import Options
 from lowgear_proto.v1 import operator_pb2 as pb
@@ -37,9 +39,15 @@ _LONGEST_DETAILS = 2000  # gRPC drops a status whose headers pass 8 KiB
 
 class OperatorService(OperatorServiceServicer):
     def __init__(
-        self, runner: RolloutRunner, changes: ChangeQueue, reporter: StatusReporter
+        self,
+        store: Store,
+        state: FleetState,
+        runner: RolloutRunner,
+        queue: ChangeQueue,
+        reporter: StatusReporter,
     ) -> None:
-        self._runner, self._changes, self._reporter = runner, changes, reporter
+        self._store, self._state, self._runner = store, state, runner
+        self._queue, self._reporter = queue, reporter
 
     async def Push(
         self,
@@ -50,7 +58,7 @@ class OperatorService(OperatorServiceServicer):
             options, job = await _receive(request_iterator)
             message, dry_run = clipped(options.message), options.dry_run
             async for progress in _followed(
-                lambda report: self._changes.push(job, who, message, dry_run, report)
+                lambda report: self._queue.push(job, who, message, dry_run, report)
             ):
                 yield progress
 
@@ -62,7 +70,7 @@ class OperatorService(OperatorServiceServicer):
         async with _operator(context) as who:
             revision, message, dry_run = request.revision, clipped(request.message), request.dry_run
             async for progress in _followed(
-                lambda report: self._changes.rollback(revision, who, message, dry_run, report)
+                lambda report: self._queue.rollback(revision, who, message, dry_run, report)
             ):
                 yield progress
 
@@ -71,18 +79,16 @@ class OperatorService(OperatorServiceServicer):
         request: pb.WatchRequest,
         context: grpc.aio.ServicerContext[pb.WatchRequest, pb.Progress],
     ) -> AsyncIterator[pb.Progress]:
-        runner, revision = self._runner, request.revision
+        state, revision = self._state, request.revision
         async with _operator(context):
-            state = runner.state
-            while state.step is not Step.DONE and revision == (state.failed or state.target):
-                name = (
-                    f"{'Rolling back' if state.failed else 'Rolling out'}: {PURPOSES[state.step]}"
-                )
-                done = list(PURPOSES).index(state.step) / len(PURPOSES)
+            rollout = state.rollout
+            while rollout.step is not Step.DONE and revision == (rollout.failed or rollout.target):
+                name = f"Rolling {'back' if rollout.failed else 'out'}: {PURPOSES[rollout.step]}"
+                done = list(PURPOSES).index(rollout.step) / len(PURPOSES)
                 yield pb.Progress(stage=pb.Stage(name=name, share_done=done))
-                await runner.changed_from(state)
-                state = runner.state
-            entry = await asyncio.to_thread(runner.store.entry, revision)
+                await self._runner.changed_from(rollout)
+                rollout = state.rollout
+            entry = await asyncio.to_thread(self._store.entry, revision)
             if entry is None:
                 raise InputError(f"This controller's store has no revision {revision}.")
             yield pb.Progress(result=self._result(entry))
@@ -92,13 +98,13 @@ class OperatorService(OperatorServiceServicer):
         request: pb.SetPausedRequest,
         context: grpc.aio.ServicerContext[pb.SetPausedRequest, pb.Result],
     ) -> pb.Result:
-        runner = self._runner
+        state = self._state
         async with _operator(context) as who:
-            entry = await runner.set_paused(request.paused, who, clipped(request.message))
-            self._changes.drop_background()
+            entry = await self._runner.set_paused(request.paused, who, clipped(request.message))
+            self._queue.drop_background()
             with suppress(TimeoutError):
-                async with asyncio.timeout(runner.settings.step_timeout):
-                    while runner.servers.answers_due():
+                async with asyncio.timeout(state.options.step_timeout):
+                    while state.servers.answers_due():
                         await asyncio.sleep(_POLL_SECONDS)
             return self._result(entry)
 
@@ -116,7 +122,7 @@ class OperatorService(OperatorServiceServicer):
         context: grpc.aio.ServicerContext[pb.GetHistoryRequest, pb.History],
     ) -> pb.History:
         async with _operator(context):
-            entries = await asyncio.to_thread(self._runner.store.entries, request.limit)
+            entries = await asyncio.to_thread(self._store.entries, request.limit)
             return pb.History(
                 entries=[
                     entry.to_message() if entry else pb.Entry(revision=number, reason=_DAMAGED)
@@ -125,18 +131,18 @@ class OperatorService(OperatorServiceServicer):
             )
 
     def _result(self, entry: Entry) -> pb.Result:
-        runner, config = self._runner, self._runner.target.config
-        groups = [(config.servers.keys(), runner.servers.view())]
+        state, config = self._state, self._state.target.config
+        groups = [(config.servers.keys(), state.servers.states())]
         if entry.summary:  # a pause leaves the routes alone
-            groups.append((config.balancers.keys(), runner.balancers.view()))
-        overtaken = entry.summary and runner.state.step is not Step.DONE  # answers are due anew
+            groups.append((config.balancers.keys(), state.balancers.states()))
+        overtaken = entry.summary and state.rollout.step is not Step.DONE  # answers are due anew
         missing = [
             name
             for names, agents in groups
             for name in names - (agents.attached if overtaken else agents.applied)
         ]
         return pb.Result(
-            entry=entry.to_message(), unreached=sorted(missing), paused=runner.state.paused
+            entry=entry.to_message(), unreached=sorted(missing), paused=state.rollout.paused
         )
 
 

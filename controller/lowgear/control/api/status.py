@@ -9,7 +9,9 @@ from dataclasses import replace
 
 from lowgear.control.agents.connections import AgentConnection, Connections
 from lowgear.control.api.status_warnings import find_warnings
-from lowgear.control.runner import RolloutRunner
+from lowgear.control.rollout.steps import waiting_for
+from lowgear.control.state import FleetState
+from lowgear.control.store.sqlite import Store
 from lowgear.control.watch.drift import Observation, find_keep_alive
 from lowgear.control.watch.monitor import Monitor
 from lowgear.control.watch.replanner import Replanner
@@ -24,62 +26,67 @@ from lowgear_proto.v1.operator_pb2 import (
 
 class StatusReporter:
     def __init__(
-        self, runner: RolloutRunner, monitor: Monitor, replanner: Replanner, expires: float | None
+        self,
+        store: Store,
+        state: FleetState,
+        monitor: Monitor,
+        replanner: Replanner,
+        expires: float | None,
     ) -> None:
-        self._runner, self._monitor, self._replanner = runner, monitor, replanner
-        self._expires = expires
+        self._state, self._monitor, self._replanner = state, monitor, replanner
+        self._store, self._expires = store, expires
 
     async def status(self) -> Status:
-        runner = self._runner
-        while True:  # until the entry is that of the state, which may move on while we read
-            state = runner.state
-            entry = await asyncio.to_thread(runner.store.entry, state.target)
-            if (state.target, state.step) == (runner.state.target, runner.state.step):
+        state = self._state
+        while True:  # until the entry is that of the rollout, which may move on while we read
+            rollout = state.rollout
+            entry = await asyncio.to_thread(self._store.entry, rollout.target)
+            if (rollout.target, rollout.step) == (state.rollout.target, state.rollout.step):
                 break
-        target, seen = runner.target, self._monitor.observe(whole_window=False)
-        keep_alive = find_keep_alive(seen, target.forecast, target.config.shares)
+        target, seen = state.target, self._monitor.observe(whole_window=False)
+        keep_alive = find_keep_alive(seen, target.expected)
         return Status(
-            revision=state.target,
+            revision=rollout.target,
             entry=replace(entry, summary=target.summary).to_message() if entry else None,
             rollout=RolloutStatus(
-                step=state.step,
-                waiting_for=sorted(runner.waiting_for),
-                rolled_back=state.failed or 0,
-                reason=state.reason,
+                step=rollout.step,
+                waiting_for=sorted(waiting_for(rollout, state.configs, state.observed())),
+                rolled_back=rollout.failed or 0,
+                reason=rollout.reason,
             ),
-            paused=state.paused,
+            paused=rollout.paused,
             agents=self._agents(seen),
             applications=self._applications(seen, keep_alive),
             drift=map(self._in_fleet_time, self._monitor.drift),
             warnings=find_warnings(
-                runner, self._monitor, self._replanner.problem, keep_alive, self.expiries()
+                state, self._monitor, self._replanner.problem, keep_alive, self.expiries()
             ),
             replanning=self._replanner.planning_for,
         )
 
     def expiries(self) -> dict[str, float]:
         """When the certificates in use run out."""
-        agents = (*self._runner.servers.values(), *self._runner.balancers.values())
-        found = {a.name: a.link.expires for a in agents if a.link and a.link.expires}
+        agents = (*self._state.servers.values(), *self._state.balancers.values())
+        found = {a.name: a.stream.expires for a in agents if a.stream and a.stream.expires}
         return {**found, "the controller": self._expires} if self._expires else found
 
     def _agents(self, seen: Observation) -> Iterator[AgentStatus]:
-        runner, config = self._runner, self._runner.target.config
-        for name in [*config.balancers, *_attached(runner.balancers, config.balancers)]:
-            yield _agent_status(name, "balancer", runner.balancers.get(name))
+        state, config = self._state, self._state.target.config
+        for name in [*config.balancers, *_attached(state.balancers, config.balancers)]:
+            yield _agent_status(name, "balancer", state.balancers.get(name))
         for name in config.servers:
             yield self._server(name, seen.work.get(name))
-        for name in _attached(runner.servers, config.servers):
-            yield _agent_status(name, "server", runner.servers[name])
+        for name in _attached(state.servers, config.servers):
+            yield _agent_status(name, "server", state.servers[name])
 
     def _server(self, name: str, work: float | None) -> AgentStatus:
-        target, agent = self._runner.target, self._runner.servers.get(name)
-        expected = target.forecast.servers[name]
+        target, agent = self._state.target, self._state.servers.get(name)
+        expected = target.expected.servers[name]
         status = _agent_status(name, "server", agent)
         status.lost = self._monitor.lost.get(name, "")
         status.planned_speed = target.config.servers[name].busy_speed
         status.planned_utilisation = expected.work.mean / expected.capacity
-        if agent and agent.link and agent.desired and agent.applied:
+        if agent and agent.stream and agent.desired and agent.applied:
             held = agent.desired.speed
             flat_out = held.paused or status.guarding
             status.busy_speed = held.full_speed if flat_out else held.busy_speed
@@ -93,28 +100,28 @@ class StatusReporter:
     def _applications(
         self, seen: Observation, keep_alive: Container[str]
     ) -> Iterator[ApplicationStatus]:
-        scale = self._runner.site.time_scale
-        for name, flow in self._runner.target.forecast.requests.items():
+        scale = self._state.addresses.time_scale
+        for name, expected in self._state.target.expected.requests.items():
             rates = seen.connections.get(name)
             rate = scale * sum(rates.values()) if rates and name not in keep_alive else None
-            yield ApplicationStatus(name=name, planned_rate=scale * flow.mean, rate=rate)
+            yield ApplicationStatus(name=name, planned_rate=scale * expected.mean, rate=rate)
 
     def _in_fleet_time(self, drift: Drift) -> Drift:
         if drift.kind != "rate":
             return drift
-        scale = self._runner.site.time_scale
+        scale = self._state.addresses.time_scale
         planned, observed = scale * drift.planned, scale * drift.observed
         return Drift(kind="rate", application=drift.application, planned=planned, observed=observed)
 
 
 def _attached(connections: Connections, apart_from: Container[str]) -> list[str]:
     return sorted(
-        name for name, agent in connections.items() if agent.link and name not in apart_from
+        name for name, agent in connections.items() if agent.stream and name not in apart_from
     )
 
 
 def _agent_status(name: str, role: str, agent: AgentConnection | None) -> AgentStatus:
-    if agent is None or agent.link is None:
+    if agent is None or agent.stream is None:
         return AgentStatus(
             name=name, role=role, state="down", revision=agent.revision if agent else 0
         )

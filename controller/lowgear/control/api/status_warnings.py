@@ -9,7 +9,7 @@ from lowgear.control.health import named
 from lowgear.control.rollout.overload import Routing
 from lowgear.control.rollout.shares import planned_shares
 from lowgear.control.rollout.steps import UNKNOWN, Step
-from lowgear.control.runner import RolloutRunner
+from lowgear.control.state import FleetState
 from lowgear.control.watch.monitor import Monitor, describe_keep_alive
 from lowgear.control.watch.outages import describe_outages
 from lowgear.text import listed
@@ -18,7 +18,7 @@ _EXPIRY_NOTICE_DAYS = 14
 
 
 def find_warnings(
-    runner: RolloutRunner,
+    state: FleetState,
     monitor: Monitor,
     replan_problem: str,
     keep_alive: Collection[str],
@@ -26,14 +26,14 @@ def find_warnings(
 ) -> Iterator[str]:
     """Failing requests come first."""
     yield from describe_outages(monitor.outages)
-    if runner.stalled:
-        yield f"The rollout cannot go on. {runner.stalled}"
+    if state.stalled:
+        yield f"The rollout cannot go on. {state.stalled}"
     if replan_problem:
         yield replan_problem
-    yield from _of_the_policy(runner)
-    yield from _of_overload(runner)
-    yield from _of_losses(runner, monitor)
-    yield from _of_balancers(runner)
+    yield from _of_the_policy(state)
+    yield from _of_overload(state)
+    yield from _of_losses(state, monitor)
+    yield from _of_balancers(state)
     if keep_alive:
         yield describe_keep_alive(keep_alive)
     soon = time.time() + _EXPIRY_NOTICE_DAYS * 86400
@@ -41,37 +41,37 @@ def find_warnings(
         yield f"The certificate of {listed(expiring)} is close to its expiry. Renew it."
 
 
-def _of_the_policy(runner: RolloutRunner) -> Iterator[str]:
-    state, summary = runner.state, runner.target.summary
+def _of_the_policy(state: FleetState) -> Iterator[str]:
+    rollout, summary = state.rollout, state.target.summary
     # A server keeps the assignment of a failed first push even once it is no longer `managed`.
-    if state.target == UNKNOWN and (state.managed or state.failed):
+    if rollout.target == UNKNOWN and (rollout.managed or rollout.failed):
         yield (
             "The controller has no policy, so the servers that it has taken over run at full "
-            "speed. Mend what `lowgear history` names, and push the fleet again."
+            "speed. Repair what `lowgear history` names, and push the fleet again."
         )
     if summary and summary.is_stopgap:
         yield "No plan was found that keeps the objectives, so servers run at full speed."
-    elif runner.depends_on_a_stopgap:
-        yield "Some traffic still follows a stopgap, which even full speed may not hold."
+    elif any(each.summary and each.summary.is_stopgap for each in state.revisions.values()):
+        yield "No plan was found for an earlier revision, and some traffic may still follow it."
 
 
-def _of_overload(runner: RolloutRunner) -> Iterator[str]:
-    state, routing = runner.state, runner.routing
-    confirmed = {name for name, agent in runner.servers.items() if agent.applied}
-    serving = routing.config.servers.keys() - runner.target.without
-    if behind := state.behind.keys() & serving - confirmed:
+def _of_overload(state: FleetState) -> Iterator[str]:
+    rollout, routing = state.rollout, state.routing
+    confirmed = {name for name, agent in state.servers.items() if agent.applied}
+    serving = routing.config.servers.keys() - state.target.without
+    if behind := rollout.behind.keys() & serving - confirmed:
         yield (
             f"The agent of {listed(behind)} has not confirmed its new speed. If its old speed is "
             "too low, it keeps at most its old share, and other servers take the rest. Check that "
             "agent."
         )
-    if not (boosted := state.boosted):
+    if not (boosted := rollout.boosted):
         return
     held = _held_servers(routing)
     causes = {
         f"{listed(held)} {'are' if len(held) > 1 else 'is'} held to an older share": held,
         f"balancers avoid {listed(named(routing.avoided))}": routing.avoided,
-        "an older revision may still carry traffic": len(state.live) > 1,
+        "an older revision may still carry traffic": len(rollout.live) > 1,
     }
     cause = ", and ".join(text for text, holds in causes.items() if holds)
     cause = cause or "not every balancer has shown that the extra traffic is gone"
@@ -94,10 +94,10 @@ def _held_servers(routing: Routing) -> set[str]:
     }
 
 
-def _of_losses(runner: RolloutRunner, monitor: Monitor) -> Iterator[str]:
-    health, lost = runner.health, monitor.losses.keys()
+def _of_losses(state: FleetState, monitor: Monitor) -> Iterator[str]:
+    health, lost = state.health, monitor.losses.keys()
     # An application that no balancer reaches has a graver warning, and nothing to add to it.
-    hosts = runner.target.forecast.hosts
+    hosts = state.target.expected.hosts
     hosts = {name: servers for name, servers in hosts.items() if name not in health.unreached}
     if stranded := {
         application
@@ -120,27 +120,27 @@ def _of_losses(runner: RolloutRunner, monitor: Monitor) -> Iterator[str]:
         yield f"Leaving out {listed(named(waiting))} until balancers have seen it stay well."
 
 
-def _of_balancers(runner: RolloutRunner) -> Iterator[str]:
-    state, balancers = runner.state, runner.balancers
-    if silent := [name for name in state.routed if balancers[name].is_silent]:
+def _of_balancers(state: FleetState) -> Iterator[str]:
+    rollout, balancers = state.rollout, state.balancers
+    if silent := [name for name in rollout.routed if balancers[name].is_silent]:
         yield (
             f"Balancer {listed(silent)} is not reporting, so the controller cannot see "
             "where it sends the traffic of dead back ends. Check its agent."
         )
-    if state.step is not Step.DONE:
+    if rollout.step is not Step.DONE:
         return
     rejections = {
         name: reason
-        for name in runner.target.config.balancers
-        if name in balancers and balancers[name].link and (reason := balancers[name].rejection)
+        for name in state.target.config.balancers
+        if name in balancers and balancers[name].stream and (reason := balancers[name].rejection)
     }
     if rejections:
         yield (
-            f"Balancer {listed(rejections)} rejects revision {state.target}, and keeps its earlier "
-            f"routes: {rejections[min(rejections)].rstrip('.')}. If the last push is at fault, run "
-            "`lowgear rollback`. Otherwise mend that host, and restart its agent."
+            f"Balancer {listed(rejections)} rejects revision {rollout.target}, and keeps its "
+            f"earlier routes: {rejections[min(rejections)].rstrip('.')}. If the last push is at "
+            "fault, run `lowgear rollback`. Otherwise repair that host, and restart its agent."
         )
-    stale = {name for name, routed in state.routed.items() if routed != {state.target}}
+    stale = {name for name, routed in rollout.routed.items() if routed != {rollout.target}}
     if stale := stale - rejections.keys():
         yield (
             f"Balancer {listed(stale)} may still route by an older revision, so servers keep "

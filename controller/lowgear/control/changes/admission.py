@@ -1,4 +1,7 @@
-"""From a job to a proposal. Only the child process imports this, and with it the planner."""
+"""Decides what may be rolled out: checks an operator's policy, or plans one.
+
+Only the child of planner_process.py imports this, and with it the planner.
+"""
 
 from __future__ import annotations
 

@@ -1,65 +1,94 @@
-"""The child process behind jobs.py: one job in, progress and a verdict out."""
+"""Runs a job in a child process, which never holds up the gRPC loop and can be killed."""
 
 from __future__ import annotations
 
+import asyncio
 import ctypes
+import multiprocessing
 import os
-import pickle
 import signal
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from multiprocessing.connection import Connection
 
-from lowgear.control.changes.jobs import LENGTH, Admit, frame
+from lowgear.control.changes.jobs import Admit, JobResult, ProgressCallback, Replan
 from lowgear.errors import LowgearError
 
+_SPAWN = multiprocessing.get_context("spawn")  # gRPC's threads do not survive a fork
 _PR_SET_PDEATHSIG = 1
 
 
-def main() -> None:
+async def run_job(
+    job: Admit | Replan, progress: ProgressCallback | None, *, patience: float
+) -> JobResult:
+    """The child is ended if this is cancelled, or if it shows no progress for `patience` s."""
+    os.environ["PYTHONSAFEPATH"] = "1"  # or the child would import from the working folder
+    try:
+        pipe, childs_end = _SPAWN.Pipe()
+        with childs_end:
+            child = _SPAWN.Process(target=_serve_one_job, args=(childs_end,), daemon=True)
+            child.start()
+    except OSError as error:
+        raise LowgearError(
+            f"The planning process could not be started: {error.strerror}. Nothing was changed. "
+            "Check the controller's memory, and its limits on processes and open files."
+        ) from error
+    # The pipe blocks. A thread of its own keeps long plans from taking those of the store.
+    in_thread = partial(asyncio.get_running_loop().run_in_executor, ThreadPoolExecutor(1))
+    try:
+        await asyncio.wait_for(in_thread(pipe.send, job), patience)
+        while True:
+            reply = await asyncio.wait_for(in_thread(pipe.recv), patience)
+            if isinstance(reply, JobResult):
+                return reply
+            if isinstance(reply, LowgearError):
+                raise reply
+            if progress:
+                progress(*reply)
+    except TimeoutError as error:
+        raise LowgearError(
+            f"The planning process made no progress for {patience:g} s, and was ended. Nothing was "
+            "changed. If this fleet is that slow to plan, raise the controller's --plan-timeout."
+        ) from error
+    except (EOFError, OSError) as error:
+        await in_thread(child.join)
+        raise LowgearError(
+            f"The planning process ended with status {child.exitcode} before it was done. "
+            "Nothing was changed. See the controller's log, and check that it has enough memory."
+        ) from error
+    finally:
+        child.kill()
+        await in_thread(child.join)
+
+
+def _serve_one_job(pipe: Connection) -> None:
+    """Sends any number of (stage, share done), and then a JobResult or a LowgearError."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the controller's to handle
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # solvers print
-    try:
-        sys.stdin.buffer.read(LENGTH.size)
-        job = pickle.load(sys.stdin.buffer)
-    except (EOFError, pickle.UnpicklingError):
-        return  # the controller died while it spoke
-    _die_with_parent()
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    if sys.platform == "linux":  # this also works while a solver holds the interpreter's lock
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    job = pipe.recv()
 
-    def send(message: object) -> None:
-        replies.write(frame(message))
-        replies.flush()
-
-    from lowgear.control.changes.admission import (
-        admit,
-        replan,
-    )  # slow, so only now that we cannot linger
+    from lowgear.control.changes.admission import admit, replan  # too heavy for the controller
 
     def progress(stage: str, done: float) -> None:
-        send((stage, done))
+        pipe.send((stage, done))
 
     try:
         if isinstance(job, Admit):
-            send(admit(job, progress))
+            pipe.send(admit(job, progress))
         else:
             from lowgear.planning.planner import plan
 
-            send(replan(job, partial(plan, progress=progress)))
+            pipe.send(replan(job, partial(plan, progress=progress)))
     except LowgearError as error:
-        send(LowgearError(str(error)))
+        pipe.send(LowgearError(str(error)))
 
 
-def _die_with_parent() -> None:
-    def wait_for_end_of_input() -> None:
-        os.read(sys.stdin.fileno(), 1)
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
         os._exit(1)
-
-    threading.Thread(target=wait_for_end_of_input, daemon=True).start()
-    if sys.platform == "linux":  # also works while a solver holds the interpreter's lock
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-
-
-if __name__ == "__main__":
-    main()

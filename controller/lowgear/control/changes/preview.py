@@ -71,7 +71,7 @@ def _server_changes(old: Revision, new: Revision) -> Iterator[ServerChange]:
 def _setting(revision: Revision, server: str) -> tuple[list[float], float | None]:
     if server not in revision.config.servers:
         return [], None
-    expected = revision.forecast.servers[server]
+    expected = revision.expected.servers[server]
     return list(rungs_of(revision.config.servers[server])), expected.work.mean / expected.capacity
 
 

@@ -14,12 +14,13 @@ from lowgear.control.changes.jobs import Admit, Planner, ProgressCallback
 from lowgear.control.changes.preview import absence_warnings, compare
 from lowgear.control.errors import StoreError
 from lowgear.control.revisions.records import Action, Proposal
-from lowgear.control.revisions.revision import Revision, unpack
+from lowgear.control.revisions.revision import Revision
 from lowgear.control.rollout.back_ends import ProbeFindings, added_back_ends, judge_probes
 from lowgear.control.rollout.steps import UNKNOWN, Step
 from lowgear.control.runner import RolloutRunner
-from lowgear.control.store.sqlite import DamagedStoreError
-from lowgear.errors import InputError
+from lowgear.control.state import FleetState
+from lowgear.control.store.sqlite import DamagedStoreError, Store
+from lowgear.errors import InputError, LowgearError
 from lowgear_proto.v1.operator_pb2 import Change
 
 log = logging.getLogger(__name__)
@@ -28,15 +29,17 @@ _MOST_DETAILS = 5
 
 
 class ChangeQueue:
-    def __init__(self, runner: RolloutRunner, planner: Planner) -> None:
-        self._runner, self._store, self._planner = runner, runner.store, planner
+    def __init__(
+        self, store: Store, state: FleetState, runner: RolloutRunner, planner: Planner
+    ) -> None:
+        self._store, self._state, self._runner, self._planner = store, state, runner, planner
         self._turn = asyncio.Lock()
         self._operators = 0  # that hold the turn or wait for it
         self._background: asyncio.Task[None] | None = None
 
     @property
     def idle(self) -> bool:
-        return not self._operators and self._runner.state.step is Step.DONE
+        return not self._operators and self._state.rollout.step is Step.DONE
 
     async def push(
         self, job: Admit, who: str, message: str, dry_run: bool, progress: ProgressCallback
@@ -44,8 +47,8 @@ class ChangeQueue:
         async with self._operator_turn(dry_run, progress):
             if not job.fleet:
                 job = replace(job, fleet=(await self.in_force()).fleet)
-            verdict = await self._planner(job, progress)
-            return await self.submit(verdict.proposal, who, "push", message, dry_run=dry_run)
+            result = await self._planner(job, progress)
+            return await self._submit(result.proposal, who, "push", message, dry_run=dry_run)
 
     async def rollback(
         self, revision: int, who: str, message: str, dry_run: bool, progress: ProgressCallback
@@ -56,7 +59,7 @@ class ChangeQueue:
             else:
                 revision, proposal = await asyncio.to_thread(self._previous_choice)
             message = f"to revision {revision}" + (f": {message}" if message else "")
-            return await self.submit(proposal, who, "rollback", message, dry_run=dry_run)
+            return await self._submit(proposal, who, "rollback", message, dry_run=dry_run)
 
     async def in_background(self, work: Coroutine[Any, Any, None]) -> None:
         """Do the controller's own work while `idle`. It is dropped if an operator comes."""
@@ -74,14 +77,25 @@ class ChangeQueue:
         if self._background:
             self._background.cancel()
 
-    async def submit(
+    async def roll_out_replan(self, proposal: Proposal, why: str) -> None:
+        """For work that runs `in_background`. Raises if it is rolled back."""
+        change = await self._submit(proposal, "controller", "replan", why)
+        await self._runner.settled()
+        if self._state.rollout.failed == change.revision:
+            raise LowgearError(self._state.rollout.reason)
+
+    async def operators_choice(self) -> tuple[int, Proposal]:
+        """The push or roll-back that is in force, or that the re-plan in force was made from."""
+        base = await asyncio.to_thread(self._store.operators_choice, self._state.rollout.target)
+        return base, await asyncio.to_thread(self._store.proposal, base)
+
+    async def _submit(
         self, proposal: Proposal, who: str, action: Action, message: str, *, dry_run: bool = False
     ) -> Change:
         """The caller holds the turn."""
-        runner = self._runner
-        window = runner.settings.drift_window
-        revision = await asyncio.to_thread(unpack, proposal, runner.site, window)
-        change = await asyncio.to_thread(compare, runner.target, revision, advise=action == "push")
+        state = self._state
+        revision = await asyncio.to_thread(state.unpack, proposal)
+        change = await asyncio.to_thread(compare, state.target, revision, advise=action == "push")
         found = await self._check_back_ends(revision)
         change.warnings.extend(found.warnings)
         if found.refusal and not dry_run:
@@ -89,14 +103,14 @@ class ChangeQueue:
             raise InputError(f"Refused: {found.refusal} Nothing was changed.{details}")
         if found.refusal:
             change.refusal = found.refusal
-        absent = revision.config.servers.keys() - runner.servers.view().attached
+        absent = revision.config.servers.keys() - state.servers.states().attached
         change.warnings.extend(
-            absence_warnings(runner.routing, revision.config, absent, runner.state.managed)
+            absence_warnings(state.routing, revision.config, absent, state.rollout.managed)
         )
         if not dry_run:
             # Unpacking fills in what the first release left out of a summary.
             proposal = replace(proposal, summary=revision.summary or proposal.summary)
-            change.revision = await runner.start(
+            change.revision = await self._runner.start(
                 proposal, revision, who, action, message, boost=found.stand_ins
             )
         if action != "replan":
@@ -104,22 +118,22 @@ class ChangeQueue:
         return change
 
     async def in_force(self) -> Proposal:
-        if self._runner.state.target == UNKNOWN:
+        if self._state.rollout.target == UNKNOWN:
             raise InputError("The controller has no fleet yet. Run: lowgear push FLEET [POLICY]")
-        return await asyncio.to_thread(self._store.proposal, self._runner.state.target)
+        return await asyncio.to_thread(self._store.proposal, self._state.rollout.target)
 
     async def _check_back_ends(self, revision: Revision) -> ProbeFindings:
         """Have the balancers try the new back ends, before any traffic depends on them."""
-        runner, staying = self._runner, self._runner.routing
+        state, staying = self._state, self._state.routing
         if not (added := await asyncio.to_thread(added_back_ends, staying.config, revision.config)):
             return ProbeFindings()
-        results = await probe_back_ends(runner.balancers, added)
+        results = await probe_back_ends(state.balancers, added)
         unasked = {
-            name: why_unasked(runner.balancers.get(name), runner.settings.step_timeout)
+            name: why_unasked(state.balancers.get(name), state.options.step_timeout)
             for name in added.keys() - results.keys()
         }
         return await asyncio.to_thread(
-            judge_probes, staying, revision.config, results, runner.checks, unasked
+            judge_probes, staying, revision.config, results, state.checks, unasked
         )
 
     def _proposal_at(self, revision: int) -> Proposal:
@@ -130,7 +144,7 @@ class ChangeQueue:
 
     def _previous_choice(self) -> tuple[int, Proposal]:
         try:
-            latest = self._store.choice_before(self._runner.last_revision + 1)
+            latest = self._store.choice_before(self._state.last_revision + 1)
             if not (earlier := self._store.choice_before(latest)):
                 raise InputError("There is no earlier push to go back to. See `lowgear history`.")
             return earlier, self._store.proposal(earlier)

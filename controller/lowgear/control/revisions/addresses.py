@@ -1,4 +1,4 @@
-"""Where a fleet runs: on the addresses in its file, or in an emulation on loopback."""
+"""Where listeners and back ends are: as the fleet file says, or on loopback in an emulation."""
 
 from __future__ import annotations
 

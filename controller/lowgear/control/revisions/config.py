@@ -1,4 +1,7 @@
-"""A fleet and a policy, cut into what each agent does once a rollout has ended."""
+"""A revision's configuration: each server's speeds and each balancer's routes.
+
+Agents get exactly this once a rollout has ended. Until then, see rollout/assignments.py.
+"""
 
 from __future__ import annotations
 
@@ -33,10 +36,10 @@ def rungs_of(plan: SpeedAssignment) -> Sequence[float]:
     return plan.ladder or [plan.busy_speed]
 
 
-def configure(fleet: Fleet, policy: Policy, site: Addresses) -> Config:
+def configure(fleet: Fleet, policy: Policy, addresses: Addresses) -> Config:
     """A server that the policy leaves out stays a standby, so that balancers see it return."""
     shares = {(app, s): share for app, row in policy.routing.items() for s, share in row.items()}
-    covered = {app.name: _covered(app, policy, site) for app in fleet.applications}
+    covered = {app.name: _covered(app, policy, addresses) for app in fleet.applications}
     applications = {application.name: application for application in fleet.applications}
     hosts = defaultdict(list)
     servers = {}
@@ -44,21 +47,23 @@ def configure(fleet: Fleet, policy: Policy, site: Addresses) -> Config:
         for name in server.applications:
             hosts[name].append(server)
         mix = [(applications[a], shares.get((a, server.name), 0.0)) for a in server.applications]
-        servers[server.name] = _speed_plan(server, policy, site)
+        servers[server.name] = _speed_plan(server, policy, addresses)
         servers[server.name].MergeFrom(_planned_traffic([(covered[a.name], s) for a, s in mix]))
         threshold = _tightest_threshold(fleet, server, mix)
-        servers[server.name].threshold_seconds = threshold * site.time_scale
+        servers[server.name].threshold_seconds = threshold * addresses.time_scale
     balancers = {
         name: RoutingAssignment(
             routes=[
-                _route(applications[app], listener, hosts[app], policy, site)
+                _route(applications[app], listener, hosts[app], policy, addresses)
                 for app, listener in listeners.items()
             ]
         )
-        for name, listeners in site.listeners(fleet).items()
+        for name, listeners in addresses.listeners(fleet).items()
     }
     loads = {name: application.load for name, application in applications.items()}
-    return Config(servers, balancers, shares, _longest_threshold(fleet) * site.time_scale, loads)
+    return Config(
+        servers, balancers, shares, _longest_threshold(fleet) * addresses.time_scale, loads
+    )
 
 
 class _Covered(NamedTuple):
@@ -70,14 +75,14 @@ class _Covered(NamedTuple):
     lead: float
 
 
-def _covered(application: Application, policy: Policy, site: Addresses) -> _Covered:
+def _covered(application: Application, policy: Policy, addresses: Addresses) -> _Covered:
     certified = policy.certificate.headroom if policy.certificate else 0.0
     growth = 1 + max(certified, policy.headroom or 0.0)
     return _Covered(
         load=growth * application.load,
-        rate=growth * application.rate / site.time_scale,
-        peak=swing(application, _GUARD_SECONDS / site.time_scale).high,
-        lead=lead(application) * site.time_scale,
+        rate=growth * application.rate / addresses.time_scale,
+        peak=swing(application, _GUARD_SECONDS / addresses.time_scale).high,
+        lead=lead(application) * addresses.time_scale,
     )
 
 
@@ -98,7 +103,7 @@ def _planned_traffic(mix: Sequence[tuple[_Covered, float]]) -> SpeedAssignment:
     )
 
 
-def _speed_plan(server: Server, policy: Policy, site: Addresses) -> SpeedAssignment:
+def _speed_plan(server: Server, policy: Policy, addresses: Addresses) -> SpeedAssignment:
     ladder = policy.ladders.get(server.name, ())
     return SpeedAssignment(
         idle_speed=server.speed.min,
@@ -106,7 +111,7 @@ def _speed_plan(server: Server, policy: Policy, site: Addresses) -> SpeedAssignm
         ladder=ladder,
         full_speed=server.speed.max,
         cores=server.cores,
-        switch_delay_seconds=server.switch_delay * site.time_scale,
+        switch_delay_seconds=server.switch_delay * addresses.time_scale,
     )
 
 
@@ -129,13 +134,13 @@ def _route(
     listener: Listener,
     hosts: Sequence[Server],
     policy: Policy,
-    site: Addresses,
+    addresses: Addresses,
 ) -> Route:
     shares = policy.routing[application.name]
     index = {server.name: position for position, server in enumerate(hosts)}
     backends = []
     for server in hosts:
-        address, port = site.backend(server, application)
+        address, port = addresses.backend(server, application)
         share = shares.get(server.name, 0.0)
         backends.append(Backend(server=server.name, address=address, port=port, share=share))
     return Route(

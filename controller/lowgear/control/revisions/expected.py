@@ -1,4 +1,4 @@
-"""What a plan expects to see, in real seconds."""
+"""The rates and work that agents should report under a revision, for drift to be judged by."""
 
 from __future__ import annotations
 

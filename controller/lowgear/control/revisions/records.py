@@ -1,4 +1,4 @@
-"""What the history holds."""
+"""What the store keeps of each revision. These field names are the store's format."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ class Summary:
 
     @property
     def is_stopgap(self) -> bool:
-        """A re-plan found no plan, and settled for full speed."""
+        """A re-plan found nothing that keeps the objectives, and settled for full speed."""
         return self.assurance == "unchecked" and self.conditions != Conditions()
 
 

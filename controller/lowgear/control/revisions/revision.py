@@ -22,7 +22,7 @@ class Revision:
 
     summary: Summary | None = None
     config: Config = field(default_factory=Config)
-    forecast: Expected = field(default_factory=Expected)
+    expected: Expected = field(default_factory=Expected)
     promises: Promises = field(default_factory=Promises)
 
     @property
@@ -35,8 +35,7 @@ def _restored(snapshot: bytes) -> Fleet:
     return restore_fleet(snapshot)
 
 
-def unpack(proposal: Proposal, site: Addresses, drift_window: float) -> Revision:
-    """Slow for a large fleet, so call it off the event loop."""
+def unpack(proposal: Proposal, addresses: Addresses, drift_window: float) -> Revision:
     every_server = replace(proposal.summary.conditions, without=frozenset(), down=frozenset())
     fleet = every_server.applied_to(_restored(proposal.fleet))
     policy = policy_from_json(json.loads(proposal.policy))
@@ -44,7 +43,7 @@ def unpack(proposal: Proposal, site: Addresses, drift_window: float) -> Revision
     options = proposal.summary.options or policy.options_in_effect
     return Revision(
         replace(proposal.summary, options=options, slo=fleet.slo),
-        configure(fleet, policy, site),
-        forecast(fleet, policy, site.time_scale, drift_window),
+        configure(fleet, policy, addresses),
+        forecast(fleet, policy, addresses.time_scale, drift_window),
         promises_of(_restored(proposal.fleet), policy, options),
     )

@@ -1,4 +1,4 @@
-"""The log: one line for each decision, with its reason."""
+"""What the log says of each step of a rollout."""
 
 from __future__ import annotations
 
@@ -23,11 +23,10 @@ def log_transition(old: Rollout, new: Rollout) -> None:
     if (old.step, old.target) != (new.step, new.target):
         log_step(new)
     if missed := new.behind.keys() - old.behind.keys():
-        log.warning(
-            "%s: new speed not confirmed; at most the old share until it is", listed(missed)
-        )
+        keeps = "It keeps at most its old share until it does."
+        log.warning("%s did not confirm its new speed. %s", listed(missed), keeps)
     if answered := old.behind.keys() - new.behind.keys():
-        log.info("%s: no longer held to an older share", listed(answered))
+        log.info("%s: no longer held to its old share", listed(answered))
     if boosted := new.boosted - old.boosted:
         log.warning(
             "%s: going to full speed, as more traffic than planned may come", listed(boosted)

@@ -17,8 +17,11 @@ A server that may get more than any live revision gives it (see overload.py) is 
 speed. Where we send it that traffic, it confirms first. It stays boosted until every balancer has
 shown that the traffic is gone. If even full speed would not do, the traffic is not moved.
 
-The caller stores each state before it sends anything that follows from it. Nothing else
+The runner stores each `Rollout` before it sends anything that follows from it. Nothing else
 needs to survive a crash.
+
+A new step needs a member of `Step`, its way in and out in `_next_step`, the agents that it waits
+for in `_concerned`, what they are sent in assignments.py, and its purpose in step_log.py.
 """
 
 from __future__ import annotations
@@ -55,15 +58,17 @@ class Rollout:
     failed: int | None = None  # the revision that is being, or has just been, rolled back
     reason: str = ""
     awaited: frozenset[str] = frozenset()  # were up when this step began, so they must answer
-    silent: frozenset[str] = frozenset()  # have let us wait in vain, so we do not wait again
-    routing: int = UNKNOWN  # what balancers are told to route by
-    routed: Mapping[str, frozenset[int]] = field(default_factory=dict)  # what each may route by
-    draining: frozenset[int] = frozenset()
+    silent: frozenset[str] = frozenset()  # timed out before, so they are not waited for
+    routing: int = UNKNOWN  # the revision that balancers are told to route by
+    # By balancer, every revision that it may be routing by: one until it confirms another.
+    routed: Mapping[str, frozenset[int]] = field(default_factory=dict)
+    draining: frozenset[int] = frozenset()  # no longer routed by, but their requests may remain
     managed: frozenset[str] = frozenset()  # servers that may have had an assignment from us
-    behind: Mapping[str, int] = field(default_factory=dict)  # missed a raise: what each covers
+    # Servers that did not confirm a raise, with the last revision whose speeds each one has.
+    behind: Mapping[str, int] = field(default_factory=dict)
     paused: bool = False
     pause_revision: int = 0  # the history's latest pause or resume
-    boosted: frozenset[str] = frozenset()
+    boosted: frozenset[str] = frozenset()  # servers held at full speed for extra traffic
     # By balancer, the applications that were alive and lose a back end in this move.
     at_risk: Mapping[str, frozenset[str]] = field(default_factory=dict)
     restoring: bool = False  # there is no policy to go back to, so agents that fail are passed by
@@ -100,6 +105,8 @@ class AgentStates:
 
 @dataclass(frozen=True)
 class Observed:
+    """What the agents and the clock say now. Unlike a `Rollout`, it is not stored."""
+
     servers: AgentStates
     balancers: AgentStates
     checks: Mapping[str, Checks] = field(default_factory=dict)  # each balancer's last results
@@ -116,21 +123,21 @@ class Observed:
 Configs = Mapping[int, Config]
 
 
-def begin(state: Rollout, target: int, configs: Configs, view: Observed) -> Rollout:
+def begin(state: Rollout, target: int, configs: Configs, seen: Observed) -> Rollout:
     """Start a rollout. The last one must be done."""
     answered = frozenset[str]().union(
-        *(a.applied.union(a.rejected, a.unassigned) for a in (view.servers, view.balancers))
+        *(a.applied.union(a.rejected, a.unassigned) for a in (seen.servers, seen.balancers))
     )
-    present = view.servers.attached.union(
-        view.servers.returning, view.balancers.attached, view.balancers.returning
+    present = seen.servers.attached.union(
+        seen.servers.returning, seen.balancers.attached, seen.balancers.returning
     )
-    silent = (state.silent & present) - answered | view.servers.overdue | view.balancers.overdue
+    silent = (state.silent & present) - answered | seen.servers.overdue | seen.balancers.overdue
     fresh = replace(state, target=target, fallback=state.target, silent=silent)
     fresh = replace(fresh, failed=None, reason="", restoring=False)
-    return _boost(_enter(Step.RAISE, fresh, configs, view), configs, view)
+    return _boost(_enter(Step.RAISE, fresh, configs, seen), configs, seen)
 
 
-def begin_anew(state: Rollout, target: int, configs: Configs, view: Observed) -> Rollout:
+def begin_anew(state: Rollout, target: int, configs: Configs, seen: Observed) -> Rollout:
     """Start a rollout at any step, as the balancers turn out to have routes that we do not know."""
     blank = Rollout(
         routed=dict.fromkeys(state.routed, frozenset({UNKNOWN})),
@@ -138,27 +145,27 @@ def begin_anew(state: Rollout, target: int, configs: Configs, view: Observed) ->
         paused=state.paused,
         pause_revision=state.pause_revision,
     )
-    return replace(begin(blank, target, configs, view), restoring=True)
+    return replace(begin(blank, target, configs, seen), restoring=True)
 
 
-def advance(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+def advance(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     """The next state, or an equal one if there is nothing to do but wait."""
-    noted = _note_servers(state, configs, view)
-    noted = _release(state, configs, view) if noted is state else noted
-    noted = _boost(_note_balancers(noted, configs, view), configs, view)
+    noted = _note_servers(state, configs, seen)
+    noted = _release(state, configs, seen) if noted is state else noted
+    noted = _boost(_note_balancers(noted, configs, seen), configs, seen)
     if noted != state:
         return noted  # assignments may have changed, and then the view's answers are stale
-    following = _next_step(state, configs, view)
-    return state if following is state else _boost(following, configs, view)
+    following = _next_step(state, configs, seen)
+    return state if following is state else _boost(following, configs, seen)
 
 
-def waiting_for(state: Rollout, configs: Configs, view: Observed) -> frozenset[str]:
+def waiting_for(state: Rollout, configs: Configs, seen: Observed) -> frozenset[str]:
     """The agents whose answers this step still needs."""
-    members, agents = _concerned(state, configs, view)
+    members, agents = _concerned(state, configs, seen)
     expected = (state.awaited | agents.attached | agents.returning) & members
     applied = agents.applied
     if state.step is Step.MOVE:
-        applied -= state.at_risk.keys() - view.reported
+        applied -= state.at_risk.keys() - seen.reported
     return expected.difference(applied, agents.rejected, agents.excused, state.silent)
 
 
@@ -167,104 +174,106 @@ def routing_in_force(state: Rollout, configs: Configs, avoided: frozenset[BackEn
     return Routing(configs[state.routing], behind, avoided)
 
 
-def _next_step(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+def _next_step(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     if state.step is Step.DONE:
-        return _end_drain(state, configs, view) if view.drained else state
+        return _end_drain(state, configs, seen) if seen.drained else state
     if state.step is Step.DRAIN:
         # A boost can end with this step only if the balancers' next reports are in.
-        unheard = (state.routed.keys() & view.balancers.applied) - view.steady
-        reports_due = state.boosted and unheard & view.balancers.attached and not view.timed_out
-        if reports_due or not view.drained:
+        unheard = (state.routed.keys() & seen.balancers.applied) - seen.steady
+        reports_due = state.boosted and unheard & seen.balancers.attached and not seen.timed_out
+        if reports_due or not seen.drained:
             return state
-        return _enter(Step.LOWER, _end_drain(state, configs, view), configs, view)
-    if not (state.failed or state.restoring) and (failure := _failure(state, configs, view)):
-        return _roll_back(state, failure, configs, view)  # the way back passes by those that fail
-    if waiting_for(state, configs, view) and not view.timed_out:
+        return _enter(Step.LOWER, _end_drain(state, configs, seen), configs, seen)
+    if not (state.failed or state.restoring) and (failure := _failure(state, configs, seen)):
+        return _roll_back(state, failure, configs, seen)  # the way back passes by those that fail
+    if waiting_for(state, configs, seen) and not seen.timed_out:
         return state
     if state.step is Step.RAISE:
-        return _move_traffic(state, configs, view)
+        return _move_traffic(state, configs, seen)
     following = Step.DRAIN if state.step is Step.MOVE else Step.DONE
-    return _enter(following, replace(state, at_risk={}), configs, view)
+    return _enter(following, replace(state, at_risk={}), configs, seen)
 
 
-def _failure(state: Rollout, configs: Configs, view: Observed) -> str | None:
-    members, agents = _concerned(state, configs, view)
+def _failure(state: Rollout, configs: Configs, seen: Observed) -> str | None:
+    """Why this step must be rolled back, if it must."""
+    members, agents = _concerned(state, configs, seen)
     if rejecters := sorted(members.intersection(agents.rejected) - agents.excused):
         return f"{listed(rejecters)} rejected it: {agents.rejected[rejecters[0]]}"
-    for balancer in sorted(state.at_risk.keys() & view.reported):
-        if cut_off := state.at_risk[balancer] - view.checks[balancer].reached:
+    for balancer in sorted(state.at_risk.keys() & seen.reported):
+        if cut_off := state.at_risk[balancer] - seen.checks[balancer].reached:
             return (
                 f"balancer {balancer} reaches no back end of {listed(cut_off)} with it. "
                 "Check the addresses and ports in the fleet file."
             )
-    if silent := _timed_out(state, configs, view):
+    if silent := _timed_out(state, configs, seen):
         return f"{listed(silent)} did not answer in time at step {state.step}"
     return None
 
 
-def _timed_out(state: Rollout, configs: Configs, view: Observed) -> frozenset[str]:
-    if not view.timed_out:
+def _timed_out(state: Rollout, configs: Configs, seen: Observed) -> frozenset[str]:
+    if not seen.timed_out:
         return frozenset()
-    _, agents = _concerned(state, configs, view)
-    return waiting_for(state, configs, view) & (state.awaited | agents.attached)
+    _, agents = _concerned(state, configs, seen)
+    return waiting_for(state, configs, seen) & (state.awaited | agents.attached)
 
 
 def _concerned(
-    state: Rollout, configs: Configs, view: Observed
+    state: Rollout, configs: Configs, seen: Observed
 ) -> tuple[frozenset[str], AgentStates]:
+    """The agents that this step asks something of, and what is known of their role."""
     if state.step is Step.MOVE:
-        return frozenset(configs[state.target].balancers), view.balancers
+        return frozenset(configs[state.target].balancers), seen.balancers
     if state.step in (Step.RAISE, Step.LOWER):
-        return frozenset(configs[state.target].servers), view.servers
+        return frozenset(configs[state.target].servers), seen.servers
     return frozenset(), AgentStates()
 
 
-def _enter(step: Step, state: Rollout, configs: Configs, view: Observed) -> Rollout:
+def _enter(step: Step, state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     entered = replace(state, step=step)
-    members, agents = _concerned(entered, configs, view)
+    members, agents = _concerned(entered, configs, seen)
     return replace(entered, awaited=members & agents.attached)
 
 
-def _roll_back(state: Rollout, reason: str, configs: Configs, view: Observed) -> Rollout:
-    silent = state.silent | _timed_out(state, configs, view)
+def _roll_back(state: Rollout, reason: str, configs: Configs, seen: Observed) -> Rollout:
+    silent = state.silent | _timed_out(state, configs, seen)
     back = replace(
         state, target=state.fallback, failed=state.target, reason=reason, silent=silent, at_risk={}
     )
     if state.step is Step.RAISE:  # no traffic has moved
-        return _enter(Step.LOWER, back, configs, view)
+        return _enter(Step.LOWER, back, configs, seen)
     if state.step is Step.MOVE:  # no server has slowed down, so the traffic can return at once
-        return _enter(Step.MOVE, _route_by_target(back), configs, view)
-    return _enter(Step.RAISE, back, configs, view)
+        return _enter(Step.MOVE, _route_by_target(back), configs, seen)
+    return _enter(Step.RAISE, back, configs, seen)
 
 
-def _move_traffic(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+def _move_traffic(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     """End the raise, unless some servers must be boosted first, or the move would do harm."""
     old, new = configs[state.routing], configs[state.target]
-    unconfirmed = new.servers.keys() - view.servers.applied
+    unconfirmed = new.servers.keys() - seen.servers.applied
     # A server that serves without ever having had an agent runs as its own governor decides.
     serving = unconfirmed if state.routing == UNKNOWN else old.servers.keys()
     missed = unconfirmed - (serving - state.managed)
-    still_behind = _no_longer_behind(state, view.servers.applied).behind
+    still_behind = _no_longer_behind(state, seen.servers.applied).behind
     behind = {**dict.fromkeys(missed, state.routing), **still_behind}
     moved = replace(_route_by_target(state), behind=behind)
 
-    avoided = view.avoided
+    avoided = seen.avoided
     # A back end that fails at its old address may be fine at its new one.
     readdressed = map(back_ends_of, added_back_ends(old, new).values()) if avoided else ()
     change = routing_in_force(moved, configs, avoided.difference(*readdressed))
     if harmed := harmed_by(change, routing_in_force(state, configs, avoided)):
         if state.failed:  # going back is worse than the failure, which only left a server too fast
             return replace(state, step=Step.DONE, target=state.failed, failed=None, reason="")
-        return _roll_back(state, _explain_harm(harmed, change), configs, view)
-    if more := _needing_boost(moved, configs, view) - state.boosted:
+        return _roll_back(state, _explain_harm(harmed, change), configs, seen)
+    if more := _needing_boost(moved, configs, seen) - state.boosted:
         return replace(state, boosted=state.boosted | more)
 
     at_risk = {
-        balancer: applications & view.checks[balancer].reached
+        balancer: applications & seen.checks[balancer].reached
         for balancer, applications in with_back_ends_removed(old, new).items()
-        if balancer in view.checks and not state.failed
+        if balancer in seen.checks and not state.failed
     }
-    return _enter(Step.MOVE, replace(moved, at_risk=at_risk), configs, view)
+    return _enter(Step.MOVE, replace(moved, at_risk=at_risk), configs, seen)
 
 
 def _route_by_target(state: Rollout) -> Rollout:
@@ -279,56 +288,58 @@ def _explain_harm(harmed: frozenset[str], change: Routing) -> str:
         causes.append(f"balancers cannot reach {listed(named(change.avoided))}")
     return (
         f"it would overload {listed(harmed)}: {', and '.join(causes)}. "
-        "Mend that, or take those servers out of the fleet file, and push again."
+        "Repair that, or take those servers out of the fleet file, and push again."
     )
 
 
-def _end_drain(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+def _end_drain(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     """Drop the revisions that have drained, and the boosts that no balancer can still need."""
     if state.draining:
         state = replace(state, draining=frozenset())
-    if state.boosted and state.routed.keys() <= view.steady:
-        released = _no_longer_behind(state, view.servers.ready)
-        needed = _needing_boost(state, configs, view) | _needing_boost(released, configs, view)
-        needed |= view.servers.attached.intersection(state.behind)  # it may be about to confirm
+    if state.boosted and state.routed.keys() <= seen.steady:
+        released = _no_longer_behind(state, seen.servers.ready)
+        needed = _needing_boost(state, configs, seen) | _needing_boost(released, configs, seen)
+        needed |= seen.servers.attached.intersection(state.behind)  # it may be about to confirm
         return replace(state, boosted=state.boosted & needed)
     return state
 
 
-def _boost(state: Rollout, configs: Configs, view: Observed) -> Rollout:
-    more = _needing_boost(state, configs, view) - state.boosted
+def _boost(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
+    more = _needing_boost(state, configs, seen) - state.boosted
     return replace(state, boosted=state.boosted | more) if more else state
 
 
-def _needing_boost(state: Rollout, configs: Configs, view: Observed) -> frozenset[str]:
-    avoided = view.avoided
+def _needing_boost(state: Rollout, configs: Configs, seen: Observed) -> frozenset[str]:
+    """The servers that may get more work than any live revision planned for them."""
+    avoided = seen.avoided
     others = (Routing(configs[n], avoided=avoided) for n in sorted(state.live - {state.routing}))
     return above_plan((*others, routing_in_force(state, configs, avoided)), configs[state.target])
 
 
-def _note_servers(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+def _note_servers(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
+    """Take on the servers that have attached, and forget those that have left the fleet."""
     known = frozenset[str]().union(*(configs[revision].servers for revision in state.revisions))
     in_use = frozenset[str]().union(*(configs[revision].servers for revision in state.live))
-    managed = (state.managed & known) | (view.servers.attached & in_use)
+    managed = (state.managed & known) | (seen.servers.attached & in_use)
     behind = {name: revision for name, revision in state.behind.items() if name in in_use}
     noted = replace(state, managed=managed, boosted=state.boosted & known, behind=behind)
     return state if noted == state else noted
 
 
-def _release(state: Rollout, configs: Configs, view: Observed) -> Rollout:
+def _release(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     """Give the servers that were behind, and have now confirmed, their planned shares.
 
     While another is still behind, they also take part of its share. So this moves traffic, and
     takes the same care as `_move_traffic`.
     """
-    servers, avoided = view.servers, view.avoided
+    servers, avoided = seen.servers, seen.avoided
     if servers.ready.isdisjoint(state.behind):
         return state
     released = _no_longer_behind(state, servers.ready)
     staying = routing_in_force(state, configs, avoided)
     if harmed_by(routing_in_force(released, configs, avoided), staying):
         return state
-    needed = _needing_boost(released, configs, view)
+    needed = _needing_boost(released, configs, seen)
     if not needed <= state.boosted:
         return replace(state, boosted=state.boosted | needed)
     about_to_confirm = servers.attached.difference(
@@ -342,8 +353,9 @@ def _no_longer_behind(state: Rollout, caught_up: frozenset[str]) -> Rollout:
     return replace(state, behind=behind)
 
 
-def _note_balancers(state: Rollout, configs: Configs, view: Observed) -> Rollout:
-    agents, told = view.balancers, configs[state.routing].balancers
+def _note_balancers(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
+    """Record which revisions each balancer may be routing by, from its answers."""
+    agents, told = seen.balancers, configs[state.routing].balancers
     routed = dict(state.routed)
     for name in told:
         if name in agents.applied:

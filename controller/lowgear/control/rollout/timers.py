@@ -1,4 +1,4 @@
-"""The two clocks of a rollout. They are not stored: after a restart, each starts again."""
+"""When the current step and the latest drain began. After a restart, both begin again."""
 
 from __future__ import annotations
 

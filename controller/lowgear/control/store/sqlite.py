@@ -220,7 +220,7 @@ class Store:
                 raise self._damaged(str(error)) from error
             raise StoreError(
                 f"Cannot {verb} the store {self.path}: {error}. Nothing in it was changed. "
-                "Free some space, or mend the disk or its permissions."
+                "Free some space, or repair the disk or its permissions."
             ) from error
 
     def _damaged(self, cause: str) -> StoreError:

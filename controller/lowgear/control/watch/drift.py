@@ -30,18 +30,16 @@ class Observation:
     work: Mapping[str, float] = field(default_factory=dict)
 
 
-def find_drift(
-    seen: Observation, plan: Expected, shares: Mapping[tuple[str, str], float]
-) -> list[Drift]:
+def find_drift(seen: Observation, plan: Expected) -> list[Drift]:
     drift = []
-    keep_alive = find_keep_alive(seen, plan, shares)
+    keep_alive = find_keep_alive(seen, plan)
     for name, by_server in seen.connections.items():
         if name in keep_alive:
             continue
-        rate, flow = sum(by_server.values()), plan.requests[name]
-        if _strays(rate, flow, seen.seconds, plan.headroom):
-            drift.append(Drift(kind="rate", application=name, planned=flow.mean, observed=rate))
-        drift.extend(_share_drift(name, by_server, shares, seen.seconds))
+        rate, expected = sum(by_server.values()), plan.requests[name]
+        if _strays(rate, expected, seen.seconds, plan.headroom):
+            drift.append(Drift(kind="rate", application=name, planned=expected.mean, observed=rate))
+        drift.extend(_share_drift(name, by_server, plan.shares, seen.seconds))
     for name, work in seen.work.items():
         server = plan.servers[name]
         noticeable = abs(work - server.work.mean) > _BACKGROUND * server.capacity
@@ -51,9 +49,7 @@ def find_drift(
     return drift
 
 
-def find_keep_alive(
-    seen: Observation, plan: Expected, shares: Mapping[tuple[str, str], float]
-) -> frozenset[str]:
+def find_keep_alive(seen: Observation, plan: Expected) -> frozenset[str]:
     """The applications whose servers do far more work than their connections account for.
 
     Larger requests look the same. They get the benefit of the doubt while there are as many
@@ -61,31 +57,31 @@ def find_keep_alive(
     """
     if seen.seconds <= 0:
         return frozenset()
-    ledger = WorkAccounts(seen.connections, seen.work, plan, shares)
+    accounts = WorkAccounts(seen.connections, seen.work, plan)
     found = set()
     for name, by_server in seen.connections.items():
         # A trace's quiet stretches are no excuse: they have little work too.
-        flow = replace(plan.requests[name], swing=Swing())
-        few = _falls_short(sum(by_server.values()), flow, seen.seconds)
+        expected = replace(plan.requests[name], swing=Swing())
+        few = _falls_short(sum(by_server.values()), expected, seen.seconds)
         # Old connections may linger on a standby, but only an idle one can show that.
         known = [
             server
             for server in plan.hosts[name] & seen.work.keys()
-            if shares.get((name, server)) or not plan.servers[server].work.mean
+            if plan.shares.get((name, server)) or not plan.servers[server].work.mean
         ]
         # Other applications' work may drown what shows on the servers that are mostly its own.
-        for servers in (known, ledger.dominated(name, known)):
-            tally = ledger.tally(name, servers)
+        for servers in (known, accounts.dominated(name, known)):
+            account = accounts.of(name, servers)
             background = _BACKGROUND * sum(plan.servers[server].capacity for server in servers)
-            if _is_unexplained(tally, background, seen.seconds, few_connections=few):
+            if _is_unexplained(account, background, seen.seconds, few_connections=few):
                 found.add(name)
     return frozenset(found)
 
 
 def observed_conditions(seen: Observation, plan: Expected, old: Conditions) -> Conditions:
     """`old`, the conditions of the plan, corrected where counts and work bear out a drift."""
-    keep_alive = find_keep_alive(seen, plan, plan.shares)
-    ledger = WorkAccounts(seen.connections, seen.work, plan, plan.shares)
+    keep_alive = find_keep_alive(seen, plan)
+    accounts = WorkAccounts(seen.connections, seen.work, plan)
     rates = {
         name: sum(by_server.values())
         for name, by_server in seen.connections.items()
@@ -93,27 +89,27 @@ def observed_conditions(seen: Observation, plan: Expected, old: Conditions) -> C
     }
     factors, changes = dict(old.rates), {}
     for name, rate in rates.items():
-        flow, by_server = plan.requests[name], seen.connections[name]
-        if not _strays(rate, flow, seen.seconds, plan.headroom):
+        expected, by_server = plan.requests[name], seen.connections[name]
+        if not _strays(rate, expected, seen.seconds, plan.headroom):
             continue
         servers = [s for s in plan.hosts[name] if s not in old.without or by_server.get(s)]
-        tally = ledger.tally(name, servers) if all(s in seen.work for s in servers) else None
-        if rate > flow.mean:
-            believed, edge = _risen_to(rate, flow, tally, seen.seconds), flow.swing.high
+        account = accounts.of(name, servers) if all(s in seen.work for s in servers) else None
+        if rate > expected.mean:
+            believed, edge = _risen_to(rate, expected, account, seen.seconds), expected.swing.high
         else:
-            believed, edge = _fallen_to(rate, flow, tally, seen.seconds), flow.swing.low
+            believed, edge = _fallen_to(rate, expected, account, seen.seconds), expected.swing.low
         changes[name] = 1.0
-        if _strays(believed, flow, seen.seconds, plan.headroom):
-            changes[name] = believed / (flow.mean * edge)
+        if _strays(believed, expected, seen.seconds, plan.headroom):
+            changes[name] = believed / (expected.mean * edge)
             factors[name] = max(_LEAST_FACTOR, factors.get(name, 1.0) * changes[name])
     work = max(_LEAST_FACTOR, old.work * _size_factor(seen, plan, rates, changes))
     return replace(old, rates=factors, work=work)
 
 
 def _is_unexplained(
-    tally: WorkAccount, background: float, seconds: float, *, few_connections: bool
+    account: WorkAccount, background: float, seconds: float, *, few_connections: bool
 ) -> bool:
-    done, own, others = tally
+    done, own, others = account
     if not own.planned:
         return False
     if few_connections:
@@ -122,33 +118,37 @@ def _is_unexplained(
         background = min(background, abs(own.planned - own.counted) / 2)
     else:
         explained = _MOST_RESIZING * (max(own.most, own.planned) + max(others.most, others.planned))
-    return done - explained > background + _noise(tally.variance, seconds)
+    return done - explained > background + _noise(account.variance, seconds)
 
 
-def _risen_to(rate: float, flow: ExpectedRate, tally: WorkAccount | None, seconds: float) -> float:
+def _risen_to(
+    rate: float, expected: ExpectedRate, account: WorkAccount | None, seconds: float
+) -> float:
     """Planning for more is safe, so the count stands unless the work shows it to be inflated."""
-    if tally is None or not tally.own.planned:
+    if account is None or not account.own.planned:
         return rate
-    done, own, others = tally
+    done, own, others = account
     rest = min(others.least, others.planned)  # their counts may be inflated too
-    if not _falls_short(done, ExpectedRate(own.least + rest, tally.variance, Swing()), seconds):
+    if not _falls_short(done, ExpectedRate(own.least + rest, account.variance, Swing()), seconds):
         return rate
     left = done - min(others.counted, others.planned)
-    return flow.mean * max(1.0, left / own.planned)
+    return expected.mean * max(1.0, left / own.planned)
 
 
-def _fallen_to(rate: float, flow: ExpectedRate, tally: WorkAccount | None, seconds: float) -> float:
+def _fallen_to(
+    rate: float, expected: ExpectedRate, account: WorkAccount | None, seconds: float
+) -> float:
     """The most that the rate may still be. It is the planned one unless the work rules that out."""
-    if tally is None or not tally.own.planned:
-        return flow.mean
-    done, own, others = tally
+    if account is None or not account.own.planned:
+        return expected.mean
+    done, own, others = account
     # Too little work is as suspect as too much: it may mask requests that were not counted.
     work = own.counted + abs(done - own.counted - others.counted)
     at_most = min(done, work + others.counted - others.least)
-    if at_most + _noise(tally.variance, seconds) >= own.planned * flow.swing.low:
-        return flow.mean
+    if at_most + _noise(account.variance, seconds) >= own.planned * expected.swing.low:
+        return expected.mean
     work = min(done, work + _MARGIN_SIGMAS * math.sqrt(others.variance / seconds))
-    return min(flow.mean, max(rate, flow.mean * work / own.planned))
+    return min(expected.mean, max(rate, expected.mean * work / own.planned))
 
 
 def _size_factor(
@@ -159,14 +159,16 @@ def _size_factor(
     `rates` has the counts that may be requests. `changes` has, for each that strays from the plan,
     the factor that will be planned for.
     """
-    flows = {name: server.work for name, server in plan.servers.items() if server.work.mean}
-    steady = all(flow.swing == Swing() for flow in flows.values())
-    if not (steady and flows.keys() <= seen.work.keys() and rates.keys() == plan.requests.keys()):
+    by_server = {name: server.work for name, server in plan.servers.items() if server.work.mean}
+    steady = all(expected.swing == Swing() for expected in by_server.values())
+    if not (
+        steady and by_server.keys() <= seen.work.keys() and rates.keys() == plan.requests.keys()
+    ):
         return 1.0
-    work = sum(seen.work[name] for name in flows)
+    work = sum(seen.work[name] for name in by_server)
     counted = sum(plan.loads[name] * rates[name] / plan.requests[name].mean for name in rates)
     planned = sum(plan.loads[name] * changes.get(name, 1.0) for name in rates)
-    variance = sum(flow.variance for flow in flows.values())
+    variance = sum(expected.variance for expected in by_server.values())
     low, high = (ExpectedRate(x, variance, Swing()) for x in sorted([counted, planned]))
     if work > high.mean:
         # Keep-alive lowers a count, and makes requests seem larger.
@@ -189,8 +191,8 @@ def _share_drift(
     for server, rate in rates.items():
         share = shares.get((application, server), 0.0)
         # The extra 1/seconds keeps a handful of connections from counting where few are due.
-        flow = ExpectedRate(share * total, share * (1 - share) * total + 1 / seconds, Swing())
-        if _strays(rate, flow, seconds, 0.0):
+        expected = ExpectedRate(share * total, share * (1 - share) * total + 1 / seconds, Swing())
+        if _strays(rate, expected, seconds, 0.0):
             yield Drift(
                 kind="share",
                 application=application,
@@ -204,13 +206,13 @@ def _noise(variance: float, seconds: float) -> float:
     return _SIGMAS * math.sqrt(variance / seconds)
 
 
-def _falls_short(observed: float, flow: ExpectedRate, seconds: float) -> bool:
-    return observed < flow.mean and _strays(observed, flow, seconds, 0.0)
+def _falls_short(observed: float, expected: ExpectedRate, seconds: float) -> bool:
+    return observed < expected.mean and _strays(observed, expected, seconds, 0.0)
 
 
-def _strays(observed: float, flow: ExpectedRate, seconds: float, headroom: float) -> bool:
-    noise = _noise(flow.variance, seconds)
-    low, high = flow.mean * flow.swing.low, flow.mean * flow.swing.high
+def _strays(observed: float, expected: ExpectedRate, seconds: float, headroom: float) -> bool:
+    noise = _noise(expected.variance, seconds)
+    low, high = expected.mean * expected.swing.low, expected.mean * expected.swing.high
     return not (
         low - max(noise, _BELOW * low)
         <= observed

@@ -11,12 +11,12 @@ from functools import lru_cache
 from lowgear.control import clock
 from lowgear.control.agents.connections import RETURN_SECONDS, Connections
 from lowgear.control.agents.readings import Readings
-from lowgear.control.health import BackEnd, Checks, named
+from lowgear.control.health import BackEnd, named
 from lowgear.control.revisions.config import Config
 from lowgear.control.revisions.records import Conditions
 from lowgear.control.rollout.shares import planned_shares
 from lowgear.control.rollout.steps import Step
-from lowgear.control.runner import RolloutRunner
+from lowgear.control.state import FleetState
 from lowgear.control.watch.drift import Observation, find_drift, find_keep_alive
 from lowgear.control.watch.losses import UNCHECKED, Losses, Subject, Trouble
 from lowgear.control.watch.outages import Outage, describe_outages, find_outages
@@ -32,13 +32,13 @@ _MUTE = Trouble("its agent is connected, but does not answer", patience=1.0)
 
 
 class Monitor:
-    def __init__(self, runner: RolloutRunner) -> None:
-        self._runner, target = runner, runner.target
+    def __init__(self, state: FleetState) -> None:
+        self._state, target = state, state.target
         conditions = target.summary.conditions if target.summary else Conditions()
-        left_out = conditions.left_out(target.forecast.hosts)
+        left_out = conditions.left_out(target.expected.hosts)
         self._losses = Losses([*conditions.without, *left_out], clock.now())
-        self._absent = Trouble("its agent is away", runner.settings.lost_after)
-        self._refusing = Trouble("its agent rejects its assignment", runner.settings.lost_after)
+        self._absent = Trouble("its agent is away", state.options.lost_after)
+        self._refusing = Trouble("its agent rejects its assignment", state.options.lost_after)
         self.lost: dict[str, str] = {}  # whole servers, with the reason for each
         self.drift: list[Drift] = []
         self._logged_outages: dict[str, Outage] = {}
@@ -55,7 +55,7 @@ class Monitor:
 
     @property
     def outages(self) -> dict[str, Outage]:
-        return find_outages(self._runner.target.config, self._reporting())
+        return find_outages(self._state.target.config, self._state.fresh_checks)
 
     async def run(self) -> None:
         next_comparison = 0.0
@@ -63,19 +63,19 @@ class Monitor:
             now = clock.now()
             self._look_for_losses(now)
             self._log_outages()
-            if now >= next_comparison or self._runner.state.step is not Step.DONE:
-                next_comparison = now + self._runner.settings.drift_window / 10
+            if now >= next_comparison or self._state.rollout.step is not Step.DONE:
+                next_comparison = now + self._state.options.drift_window / 10
                 self._look_for_drift()
             await asyncio.sleep(_TICK_SECONDS)
 
     def observe(self, *, whole_window: bool) -> Observation:
         """An application's rates are known only if every one of its balancers reports."""
-        runner, config = self._runner, self._runner.target.config
+        state, config = self._state, self._state.target.config
         connections: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-        unreported, spans = Counter[str](), [runner.settings.drift_window]
+        unreported, spans = Counter[str](), [state.options.drift_window]
         for name, routing in config.balancers.items():
             unreported.update(route.application for route in routing.routes)
-            if readings := _readings(runner.balancers, name, whole_window):
+            if readings := _readings(state.balancers, name, whole_window):
                 rates = readings.connection_rates()
                 spans.append(readings.seconds)
                 unreported.subtract({application for application, _ in rates})
@@ -83,21 +83,15 @@ class Monitor:
                     connections[application][server] += rate
         work = {}
         for name in config.servers:
-            readings = _readings(runner.servers, name, whole_window)
+            readings = _readings(state.servers, name, whole_window)
             if readings and (work_rate := readings.host_rate("work")) is not None:
                 work[name] = work_rate
                 spans.append(readings.seconds)
         known = {app: rates for app, rates in connections.items() if unreported[app] == 0}
         return Observation(min(filter(None, spans)), known, work)
 
-    def _reporting(self) -> dict[str, Checks]:
-        balancers = self._runner.balancers.items()
-        return {
-            name: a.checks for name, a in balancers if a.desired and a.checks and a.is_reporting
-        }
-
     def _log_outages(self) -> None:
-        outages, logged, reporting = self.outages, self._logged_outages, self._reporting()
+        outages, logged, reporting = self.outages, self._logged_outages, self._state.fresh_checks
         for text in describe_outages({a: o for a, o in outages.items() if o != logged.get(a)}):
             log.error("%s", text)
         # An outage that drops out of sight, because its balancer fell silent, has not ended.
@@ -111,32 +105,34 @@ class Monitor:
         }
         if ended:
             log.info("balancers reach %s again", listed(ended))
-        routed = planned_shares(self._runner.target.config).keys() - ended if logged else ()
+        routed = planned_shares(self._state.target.config).keys() - ended if logged else ()
         self._logged_outages = {a: o for a, o in logged.items() if a in routed} | outages
 
     def _look_for_losses(self, now: float) -> None:
-        before, fleet = dict(self.losses), _subjects(self._runner.target.config)
+        before, fleet = dict(self.losses), _subjects(self._state.target.config)
         self._losses.update(dict(self._troubles()), fleet, now)
         self._list_lost_servers()
         for subject in self.losses.keys() - before.keys():
             log.warning("%s is lost: %s", _title(subject), self.losses[subject])
         if back := (before.keys() - self.losses.keys()) & fleet:
-            log.info("back in service after staying well: %s", listed([*map(_title, back)]))
+            log.info(
+                "no longer lost, after a time without faults: %s", listed([*map(_title, back)])
+            )
 
     def _troubles(self) -> Iterator[tuple[Subject, Trouble]]:
-        runner, state, health = self._runner, self._runner.state, self._runner.health
-        routed = planned_shares(runner.target.config)
+        state, rollout, health = self._state, self._state.rollout, self._state.health
+        routed = planned_shares(state.target.config)
         for back_end in self.lost_back_ends:
             if back_end[0] in routed and back_end not in health.checked:
                 yield back_end, UNCHECKED
         for back_end in health.down:
             # Where every check fails, the checks may be what is broken.
             yield back_end, UNCHECKED if back_end[0] in health.unreached else _DOWN
-        patience = max(runner.settings.lost_after, RETURN_SECONDS)
-        for name in runner.target.config.servers:
-            agent = runner.servers.get(name)
-            if agent is None or agent.link is None:
-                if name in state.managed or name in state.behind:
+        patience = max(state.options.lost_after, RETURN_SECONDS)
+        for name in state.target.config.servers:
+            agent = state.servers.get(name)
+            if agent is None or agent.stream is None:
+                if name in rollout.managed or name in rollout.behind:
                     yield name, self._absent
             elif agent.rejection:
                 yield name, self._refusing
@@ -146,18 +142,18 @@ class Monitor:
     def _list_lost_servers(self) -> None:
         self.lost = {name: why for name, why in self.losses.items() if isinstance(name, str)}
         if back_ends := self.lost_back_ends:
-            hosts = self._runner.target.forecast.hosts
+            hosts = self._state.target.expected.hosts
             whole = Conditions().leaving_out(frozenset(back_ends), hosts).without
             self.lost |= {b[1]: self.losses[b] for b in back_ends if b[1] in whole}
 
     def _look_for_drift(self) -> None:
-        target, before = self._runner.target, self.drift
-        if self._runner.state.step is not Step.DONE:
+        target, before = self._state.target, self.drift
+        if self._state.rollout.step is not Step.DONE:
             self.drift = []
             return
         seen = self.observe(whole_window=True)
         self._log_keep_alive(judged=seen.connections.keys())
-        self.drift = find_drift(seen, target.forecast, target.config.shares)
+        self.drift = find_drift(seen, target.expected)
         if self.drift and not before:
             subjects = {f"{d.kind} of {d.server or d.application}" for d in self.drift}
             log.warning("drift from the plan: %s", listed(subjects))
@@ -166,8 +162,8 @@ class Monitor:
 
     def _log_keep_alive(self, judged: Collection[str]) -> None:
         """As early as `status` names it. Only a whole window shows that it has ended."""
-        target, seen = self._runner.target, self.observe(whole_window=False)
-        found = find_keep_alive(seen, target.forecast, target.config.shares)
+        target, seen = self._state.target, self.observe(whole_window=False)
+        found = find_keep_alive(seen, target.expected)
         if noticed := found - self._logged_keep_alive:
             log.warning("%s", describe_keep_alive(noticed))
         self._logged_keep_alive = found | self._logged_keep_alive.difference(judged)
@@ -193,6 +189,6 @@ def _title(subject: Subject) -> str:
 
 def _readings(connections: Connections, name: str, whole_window: bool) -> Readings | None:
     agent = connections.get(name)
-    if agent and agent.link and (agent.readings.is_full or not whole_window):
+    if agent and agent.stream and (agent.readings.is_full or not whole_window):
         return agent.readings
     return None

@@ -1,125 +1,86 @@
-"""Makes and rolls out the plans that replan_rules.py finds to be due."""
+"""Makes and rolls out new plans. replan_rules.py decides which, and when; this does the I/O."""
 
 from __future__ import annotations
 
 import asyncio
 import logging
-import math
 from dataclasses import replace
-from typing import NamedTuple
 
 from lowgear.control import clock
-from lowgear.control.changes.jobs import Planner, Replan
+from lowgear.control.changes.jobs import Planner
 from lowgear.control.changes.queue import ChangeQueue
-from lowgear.control.revisions.records import Proposal
-from lowgear.control.runner import RolloutRunner
+from lowgear.control.state import FleetState
 from lowgear.control.watch.drift import Observation
 from lowgear.control.watch.monitor import Monitor
-from lowgear.control.watch.replan_rules import Backoff, Need, find_need, is_stale
+from lowgear.control.watch.replan_rules import Attempts, Need, find_need, is_stale, job_for
 from lowgear.errors import LowgearError
 
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.25
-_WINDOWS_BETWEEN_DRIFT_PLANS = 5
-
-
-class _Failure(NamedTuple):
-    revision: int  # the one that could not be replaced
-    for_drift: bool
-    text: str
 
 
 class Replanner:
     def __init__(
-        self, runner: RolloutRunner, changes: ChangeQueue, monitor: Monitor, planner: Planner
+        self, state: FleetState, queue: ChangeQueue, monitor: Monitor, planner: Planner
     ) -> None:
-        self._runner, self._changes, self._monitor = runner, changes, monitor
-        self._planner = planner
-        self._next_drift_plan = -math.inf
-        self._backoff = Backoff()
-        self._failure: _Failure | None = None
+        self._state, self._queue, self._monitor, self._planner = state, queue, monitor, planner
+        self._attempts = Attempts(state.options)
         self.planning_for = ""  # why a plan is being made, while one is
 
     @property
     def problem(self) -> str:
         """Why the plan that is due is not in force."""
-        failure = self._failure
-        return failure.text if failure and failure.revision == self._runner.state.target else ""
+        return self._attempts.problem_with(self._state.rollout.target)
 
     async def run(self) -> None:
         while True:
             await asyncio.sleep(_TICK_SECONDS)
-            if self._changes.idle and not self._runner.state.paused:
+            if self._queue.idle and not self._state.rollout.paused:
                 await self._cycle()
 
     async def _cycle(self) -> None:
-        runner, monitor, now = self._runner, self._monitor, clock.now()
-        may_follow_drift = runner.settings.replan_on_drift and now >= self._next_drift_plan
-        seen = monitor.observe(whole_window=True) if may_follow_drift and monitor.drift else None
-        if (need := self._need(seen)) is None:
-            # Drift is looked at again only after a rest. Until then, its failure stands.
-            if may_follow_drift or not (self._failure and self._failure.for_drift):
-                self._failure = None
-            return
-        attempt = runner.state.target, need.conditions.without, need.conditions.down
-        if self._backoff.allows(attempt, now) and (failure := await self._try(need, seen)):
-            self._backoff = self._backoff.after_failure(attempt, clock.now())
-            text = f"A new plan is due ({need.why}), but failed: {failure}"
-            self._failure = _Failure(runner.state.target, need.for_drift, text)
-            log.error("re-plan failed, and will be tried again: %s", failure)
+        attempts, revision, now = self._attempts, self._state.rollout.target, clock.now()
+        follow_drift = self._monitor.drift and attempts.may_follow_drift(now)
+        traffic = self._monitor.observe(whole_window=True) if follow_drift else None
+        if (need := self._need(traffic)) is None:
+            self._attempts = attempts.with_nothing_due(now)
+        elif attempts.allow(revision, need, now):
+            log.info("planning again: %s", need.why)
+            if failure := await self._attempt(need, traffic):
+                log.error("re-plan failed, and will be tried again: %s", failure)
+            self._attempts = attempts.after(self._state.rollout.target, need, failure, clock.now())
 
-    def _need(self, seen: Observation | None) -> Need | None:
-        runner, monitor = self._runner, self._monitor
-        drifted = seen if monitor.drift else None
-        return find_need(runner.target, monitor.losses, runner.health, drifted)
+    def _need(self, traffic: Observation | None) -> Need | None:
+        state, monitor = self._state, self._monitor
+        drifted = traffic if monitor.drift else None
+        return find_need(state.target, monitor.losses, state.health, drifted)
 
-    async def _try(self, need: Need, seen: Observation | None) -> str | None:
+    async def _attempt(self, need: Need, traffic: Observation | None) -> str | None:
         """Returns why it failed, if it did."""
-        log.info("planning again: %s", need.why)
         try:
-            await self._changes.in_background(self._replan(need, seen))
+            await self._queue.in_background(self._replan(need, traffic))
         except LowgearError as error:
             return str(error)
         except Exception as error:  # rollouts, pauses and pushes must outlive a bug here
             log.exception("a bug in re-planning; please report it")
             return f"an internal error ({error!r}). See the controller's log."
-        finally:
-            if need.for_drift:  # from the end, or a slow planner would never rest
-                rest = _WINDOWS_BETWEEN_DRIFT_PLANS * self._runner.settings.drift_window
-                self._next_drift_plan = clock.now() + rest
         return None
 
-    async def _replan(self, need: Need, seen: Observation | None) -> None:
-        runner, store = self._runner, self._runner.store
-        base = await asyncio.to_thread(store.operators_choice, runner.state.target)
-        pushed = await asyncio.to_thread(store.proposal, base)
-        if need.conditions == pushed.summary.conditions and not pushed.summary.is_stopgap:
-            proposal, why = pushed, f"{need.why}; the policy of revision {base} fits again"
-        else:
-            proposal, why = await self._plan(pushed, need)
-        if is_stale(need, self._need(seen), runner.target, stopgap=proposal.summary.is_stopgap):
+    async def _replan(self, need: Need, traffic: Observation | None) -> None:
+        base, pushed = await self._queue.operators_choice()
+        proposal, why = pushed, f"{need.why}; the policy of revision {base} fits again"
+        if job := job_for(need, pushed, await self._queue.in_force()):
+            self.planning_for = why = need.why
+            try:
+                proposal, shortfall = await self._planner(job, None)
+            finally:
+                self.planning_for = ""
+            if shortfall:
+                log.error("no plan exists, so going to full speed: %s", shortfall)
+                why += f"; full speed, as no plan was found: {shortfall}"
+        if is_stale(need, self._need(traffic), self._state.target, proposal.summary):
             log.info("dropped the new plan (%s): that changed while it was being made", need.why)
-            return
-        proposal = replace(proposal, summary=replace(proposal.summary, base=base))
-        change = await self._changes.submit(proposal, "controller", "replan", why)
-        await runner.settled()
-        if runner.state.failed == change.revision:
-            raise LowgearError(runner.state.reason)
-
-    async def _plan(self, pushed: Proposal, need: Need) -> tuple[Proposal, str]:
-        previous, wanted = await self._changes.in_force(), need.conditions
-        if previous.summary.is_stopgap or not previous.summary.conditions.without <= wanted.without:
-            previous = pushed  # a stopgap, or a plan that lacks a server, is a poor start
-        self.planning_for = need.why
-        try:
-            verdict = await self._planner(Replan(pushed, previous, wanted, need.dead), None)
-        finally:
-            self.planning_for = ""
-        if not verdict.shortfall:
-            return verdict.proposal, need.why
-        log.error("no plan exists, so going to full speed: %s", verdict.shortfall)
-        return (
-            verdict.proposal,
-            f"{need.why}; full speed, as no plan was found: {verdict.shortfall}",
-        )
+        else:
+            summary = replace(proposal.summary, base=base)
+            await self._queue.roll_out_replan(replace(proposal, summary=summary), why)

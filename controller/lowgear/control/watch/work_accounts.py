@@ -1,4 +1,8 @@
-"""The work that counted connections account for, beside the work that servers did. No I/O."""
+"""The work that counted connections account for, beside the work that servers did. No I/O.
+
+Balancers count connections, and a plan is made for requests. Where the two kinds of work disagree,
+a connection is not one request, and drift.py does not trust the count.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +43,6 @@ class WorkAccounts:
         connections: Mapping[str, Mapping[str, float]],
         work: Mapping[str, float],
         plan: Expected,
-        shares: Mapping[tuple[str, str], float],
     ) -> None:
         self._work = work
         self._demands: dict[str, dict[str, Demand]] = defaultdict(dict)  # by server, application
@@ -47,11 +50,11 @@ class WorkAccounts:
             rates = connections.get(name)
             for server in hosts:
                 rate = None if rates is None else rates.get(server, 0.0)
-                share = shares.get((name, server), 0.0)
+                share = plan.shares.get((name, server), 0.0)
                 self._demands[server][name] = _demand(plan, name, share, rate)
         self._totals = {server: _sum(parts.values()) for server, parts in self._demands.items()}
 
-    def tally(self, application: str, servers: Collection[str]) -> WorkAccount:
+    def of(self, application: str, servers: Collection[str]) -> WorkAccount:
         """The servers must host the application, and their work must be known."""
         own = _sum(self._demands[server][application] for server in servers)
         total = _sum(self._totals[server] for server in servers)
@@ -68,12 +71,12 @@ class WorkAccounts:
 
 
 def _demand(plan: Expected, name: str, share: float, rate: float | None) -> Demand:
-    flow, sizes = plan.requests[name], plan.sizes[name]
+    expected, sizes = plan.requests[name], plan.sizes[name]
     planned = share * plan.loads[name]
     if rate is None:  # it may be doing anything from nothing to all that the plan allows
-        most = planned * flow.swing.high * (1 + plan.headroom)
+        most = planned * expected.swing.high * (1 + plan.headroom)
         return Demand(planned, 0.0, 0.0, most, sizes.dispersion * most)
-    counted = plan.loads[name] * rate / flow.mean
+    counted = plan.loads[name] * rate / expected.mean
     return Demand(
         planned,
         counted,

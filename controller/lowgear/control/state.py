@@ -1,0 +1,94 @@
+"""What the controller knows of the fleet at this moment.
+
+Every part of the controller may read it. Only runner.py changes the rollout and the revisions,
+after it has stored them, and only api/agent_service.py records what the agents say.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from lowgear.control import clock
+from lowgear.control.agents.connections import Connections
+from lowgear.control.errors import StoreError
+from lowgear.control.health import Checks, Health, avoided_by_any, judge_health
+from lowgear.control.options import ControllerOptions
+from lowgear.control.revisions.addresses import Addresses
+from lowgear.control.revisions.records import Proposal
+from lowgear.control.revisions.revision import Revision, unpack
+from lowgear.control.rollout.overload import Routing
+from lowgear.control.rollout.steps import UNKNOWN, Configs, Observed, routing_in_force
+from lowgear.control.rollout.timers import Timers
+from lowgear.control.store.sqlite import Store
+
+
+class FleetState:
+    def __init__(self, store: Store, addresses: Addresses, options: ControllerOptions) -> None:
+        self.addresses, self.options, self.epoch = addresses, options, store.epoch
+        self.rollout = store.rollout()
+        self.last_revision = store.last_revision()
+        self.stalled: StoreError | None = None  # why the rollout's next step cannot be stored
+        self.revisions = {UNKNOWN: Revision()}  # those that the rollout refers to, by number
+        for number in self.rollout.revisions - {UNKNOWN}:
+            self.revisions[number] = self.unpack(store.proposal(number))
+        self.timers = Timers(clock.now())
+        self.servers = Connections(store.epoch, options, expected=self.rollout.managed)
+        self.balancers = Connections(store.epoch, options, expected=self.rollout.routed)
+
+    def unpack(self, proposal: Proposal) -> Revision:
+        """Slow for a large fleet, so call it off the event loop."""
+        return unpack(proposal, self.addresses, self.options.drift_window)
+
+    @property
+    def target(self) -> Revision:
+        """The revision that is in force, or on its way."""
+        return self.revisions[self.rollout.target]
+
+    @property
+    def configs(self) -> Configs:
+        return {number: revision.config for number, revision in self.revisions.items()}
+
+    @property
+    def checks(self) -> dict[str, Checks]:
+        """Each balancer's last health checks, however old: it still routes by them."""
+        return {name: agent.checks for name, agent in self.balancers.items() if agent.checks}
+
+    @property
+    def fresh_checks(self) -> dict[str, Checks]:
+        """Those of the balancers that are in the fleet, and are reporting now."""
+        agents = self.balancers.items()
+        return {name: a.checks for name, a in agents if a.desired and a.checks and a.is_reporting}
+
+    @property
+    def health(self) -> Health:
+        return judge_health(tuple(self.fresh_checks.values()))
+
+    @property
+    def routing(self) -> Routing:
+        return routing_in_force(self.rollout, self.configs, avoided_by_any(self.checks.values()))
+
+    def observed(self) -> Observed:
+        """What the next step of the rollout depends on."""
+        now, drain, servers = clock.now(), self._drain_seconds(), self.servers.states()
+        # A host that has died is not waited for. If its agent is there, its answer counts.
+        excused = self.target.without | (self.health.down_servers - servers.attached)
+        reported = {n: a for n, a in self.balancers.items() if a.has_reported_on_assignment()}
+        steady = {n for n, a in reported.items() if a.has_reported_on_assignment(drain)}
+        # One that the fleet has dropped is sent nothing more, so its routes cannot change.
+        steady |= {n for n, a in self.balancers.items() if a.is_reporting and not a.desired}
+        return Observed(
+            servers=replace(servers, excused=excused) if excused else servers,
+            balancers=self.balancers.states(),
+            checks=self.checks,
+            reported=frozenset(reported),
+            steady=frozenset(steady),
+            timed_out=now - self.timers.step_began >= self.options.step_timeout,
+            drained=now - self.timers.drain_began >= drain,
+        )
+
+    def _drain_seconds(self) -> float:
+        if self.options.drain is not None:
+            return self.options.drain
+        if not self.rollout.routed:
+            return 0.0  # we have moved no traffic
+        return 2 * max(self.revisions[n].config.longest_threshold for n in self.rollout.live)
