@@ -3,6 +3,7 @@
 import psutil
 import pytest
 
+from lowgear.control.rollout.step_log import PURPOSES
 from tests.control.harness import Controller, fleet_file, policy_file, until
 
 pytestmark = pytest.mark.slow
@@ -21,6 +22,7 @@ def test_a_rollout_goes_on_after_a_kill_at_each_step_and_push_sees_it_end(tmp_pa
         for step, name in [("raise", "s1"), ("move", "lb"), ("lower", "s2")]:
             held = {"step": step, "waiting_for": [name], "rolled_back": 0, "reason": ""}
             until(lambda held=held: controller.json("status")["rollout"] == held)
+            assert any(PURPOSES[step] in line for line in push.stderr)  # it has found us again
             controller.kill()
             controller.agents[name].verdict = lambda assignment: ""
             controller.start()
