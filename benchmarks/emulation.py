@@ -13,6 +13,7 @@ from lowgear.planning.planner import plan
 from lowgear.simulation.simulator import simulate
 
 REQUESTS = 30_000
+LATE_WITHIN = 0.3  # of the strictest objective: 1.5 points at 5%, and 0.3 points at 1%
 CASES = {
     "Paper's fleet, (M2)": ("paper.yaml", {"method": "m2"}),
     "Paper's fleet, certified": ("paper.yaml", {}),
@@ -36,14 +37,16 @@ def against_the_simulator(title, folder):
     simulated = simulate(fleet, policy, requests=REQUESTS)
     arguments = ["--policy", folder / "policy.json", "--requests", REQUESTS]
     seen = lowgear("emulate", EXAMPLES / name, *arguments).output
+    objectives = [fleet.slo, *(application.slo for application in fleet.applications)]
+    late_within = LATE_WITHIN * min(slo.violation for slo in objectives if slo)
     return Row(
         f"{title}: emulated / simulated",
         f"power {seen['power']:,.0f} / {simulated.power:,.0f}, "
         f"late {seen['violation']:.4f} / {simulated.violation:.4f}, "
         f"{seen['failed']} failed, clock waited {seen['waiting']:.0%}",
-        "within 5%, within 0.015, none",
+        f"within 5%, within {late_within:.3f}, none",
         abs(seen["power"] / simulated.power - 1) <= 0.05
-        and abs(seen["violation"] - simulated.violation) <= 0.015
+        and abs(seen["violation"] - simulated.violation) <= late_within
         and not seen["failed"],
     )
 

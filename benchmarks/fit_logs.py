@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.support.results import Row, report
+from benchmarks.support.results import Row, report, under
 from benchmarks.support.timing import Timed, lowgear
 
 RATE = 2000
@@ -89,20 +89,10 @@ def measure(kind: str, lines: int) -> Timed:
 
 def rows_for(kind: str, lines: int) -> list[Row]:
     short, full = measure(kind, lines // 4), measure(kind, lines)
-    fits, growth = full.seconds < 60 and full.megabytes < 1000, full.seconds / short.seconds
+    growth = full.seconds / short.seconds
     return [
-        Row(
-            f"fit, {lines:,} lines of {kind}",
-            f"{full}, {full.cpu_seconds:.1f} s of CPU",
-            "under 60 s and 1 GB",
-            fits,
-        ),
-        Row(
-            "The same, against a quarter of the lines",
-            f"{growth:.1f} times the time",
-            "linear: under 5 times",
-            growth < 5,
-        ),
+        full.within(f"fit, {lines:,} lines of {kind}", 60, 1000),
+        under("The same, against a quarter of the lines", growth, 5, "{:.1f} times the time"),
     ]
 
 

@@ -1,16 +1,13 @@
 """The overload guard on simulated queues: its false alarms, and how soon it sees an overload.
 
-The rows for real traces need the public data: LOWGEAR_SHARED, or ../shared beside the checkout.
+The rows for real traces are left out without the public data: see support/azure.py.
 """
-
-import os
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support import azure
 from benchmarks.support.results import Row, report
-from lowgear import load_fleet, plan
+from lowgear import plan
 from lowgear.control.revisions.addresses import RealAddresses
 from lowgear.control.revisions.config import configure
 from tests.agent.server.traffic import (
@@ -24,6 +21,7 @@ from tests.agent.server.traffic import (
 
 REQUESTS = 1_000_000
 TRIALS = 100
+PATIENCE = 600  # seconds; the only target where there are too few signs to act quickly
 ENOUGH_TO_TELL = 150  # requests a second; with fewer, 2 s of doubled traffic looks like a burst
 CASES = [
     Traffic(rate=3, utilisation=0.75),
@@ -37,10 +35,21 @@ TRACES = {"conv": 4, "code": 16}  # and their servers; no plan puts the second o
 HOURS = 40  # of the planned trace, each with another random share of it
 
 
+def false_alarms(title, server, seconds):
+    server.run(seconds)
+    return Row(f"{title}: false alarms", str(server.trips), "0", server.trips == 0)
+
+
+def reactions(work, seconds, limit):
+    """A trial in which the guard never acted takes infinitely long, and so misses any limit."""
+    measured = f"median {np.median(seconds):.1f} s, worst {max(seconds):.1f} s"
+    return Row(work, measured, f"{limit} s", max(seconds) <= limit)
+
+
 def reaction(traffic, seed):
     server = GuardedServer(traffic, seed)
     server.run(1 + 200 / traffic.rate)
-    return server.run(600, rate=2, until=True)
+    return server.run(PATIENCE, rate=2, until=True)
 
 
 def rows(traffic):
@@ -48,25 +57,10 @@ def rows(traffic):
         f"Guard, {traffic.rate}/s at {traffic.utilisation:.0%} of {traffic.cores} cores, "
         f"{'with' if traffic.counted else 'no'} datagrams"
     )
-    planned = GuardedServer(traffic, seed=0)
-    planned.run(REQUESTS / traffic.rate)
-    yield Row(f"{title}: false alarms", str(planned.trips), "0", planned.trips == 0)
-
+    yield false_alarms(title, GuardedServer(traffic, seed=0), REQUESTS / traffic.rate)
     seconds = [reaction(traffic, seed) for seed in range(TRIALS)]
-    measured = f"median {np.median(seconds):.1f} s, worst {max(seconds):.1f} s"
-    if traffic.rate >= ENOUGH_TO_TELL and (traffic.counted or traffic.cores > 1):
-        yield Row(f"{title}: doubled", measured, "2 s", max(seconds) <= 2)
-    else:
-        yield Row(f"{title}: doubled", measured, "acts", bool(np.isfinite(seconds).all()))
-
-
-def chat_fleet(shared, trace):
-    text = (shared / "fleets" / "chat.yaml").read_text()
-    text = text.replace("../data/azure", f"{shared.resolve()}/data/azure")
-    text = text.replace("_conv", f"_{trace}").replace("count: 4", f"count: {TRACES[trace]}")
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "chat.yaml").write_text(text)
-        return load_fleet(path)
+    can_tell = traffic.rate >= ENOUGH_TO_TELL and (traffic.counted or traffic.cores > 1)
+    yield reactions(f"{title}: doubled", seconds, 2 if can_tell else PATIENCE)
 
 
 def overload_reaction(assignment, trace, share, seed, **options):
@@ -80,18 +74,15 @@ def overload_reaction(assignment, trace, share, seed, **options):
 
 def trace_rows(title, assignment, trace, share, **options):
     planned = AssignedServer(assignment, replay(trace, share, seed=0), **options)
-    planned.run(HOURS * trace.period)
-    yield Row(f"{title}: false alarms", str(planned.trips), "0", planned.trips == 0)
-
+    yield false_alarms(title, planned, HOURS * trace.period)
     seconds = [overload_reaction(assignment, trace, share, n, **options) for n in range(TRIALS)]
-    measured = f"median {np.median(seconds):.1f} s, worst {max(seconds):.1f} s"
     # Without a count, an overload looks like a planned burst until it has outlasted them all.
     target = 30 if options.get("counted", True) else 360
-    yield Row(f"{title}: twice capacity", measured, f"{target} s", max(seconds) <= target)
+    yield reactions(f"{title}: twice capacity", seconds, target)
 
 
-def azure_rows(shared, name):
-    fleet = chat_fleet(shared, name)
+def azure_rows(name):
+    fleet = azure.chat_fleet(name, TRACES[name])
     [application], server = fleet.applications, fleet.servers[0].name
     for ladder in (False, True):
         policy = plan(fleet, ladder=ladder)
@@ -109,9 +100,8 @@ def azure_rows(shared, name):
 
 if __name__ == "__main__":
     results = [row for traffic in CASES for row in rows(traffic)]
-    shared = Path(os.environ.get("LOWGEAR_SHARED", Path(__file__).parents[2] / "shared"))
-    if (shared / "data").is_dir():
-        results += [row for name in TRACES for row in azure_rows(shared, name)]
+    if azure.TRACES.is_dir():
+        results += [row for name in TRACES for row in azure_rows(name)]
     else:
-        print(f"Skipped the real traces: no public data at {shared / 'data'}")
+        print(f"Left out the real traces. {azure.MISSING}")
     report(results)

@@ -194,6 +194,8 @@ EXPERIMENTS = [
 ]
 
 if __name__ == "__main__":
-    for experiment in EXPERIMENTS:
-        if experiment.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            experiment()
+    by_name = {experiment.__name__: experiment for experiment in EXPERIMENTS}
+    if not by_name.keys() >= set(sys.argv[1:]):
+        sys.exit(f"The experiments are: {', '.join(by_name)}")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

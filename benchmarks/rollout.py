@@ -10,8 +10,6 @@ import json
 import logging
 import random
 import resource
-import socket
-import sys
 import tempfile
 import time
 from contextlib import suppress
@@ -22,7 +20,8 @@ from subprocess import PIPE
 import psutil
 
 from benchmarks.support.make_fleet import make_fleet
-from benchmarks.support.results import Row, report
+from benchmarks.support.results import report, under
+from benchmarks.support.timing import LOWGEAR
 from lowgear.control.api.certificates import Authority, create_authority
 from lowgear.control.api.identity import Caller
 from lowgear.files.fleet_file import load_fleet
@@ -31,9 +30,9 @@ from lowgear.planning.baselines import full_speed
 from lowgear_agent.daemon.link import ControllerTarget, Link
 from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import agent_pb2 as pb
+from tests.agent.harness import free_port
 
 SERVERS, BALANCERS = 2000, 2
-LOWGEAR = [sys.executable, "-m", "lowgear.cli"]
 PATIENCE = 180
 
 
@@ -85,8 +84,7 @@ class Bench:
         self.folder = folder
         create_authority(folder, 1)
         self.authority = Authority(folder)
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.address = f"127.0.0.1:{free.getsockname()[1]}"
+        self.address = f"127.0.0.1:{free_port()}"
         self.controller_flags = self.flags(Caller("controller", "127.0.0.1"))
         self.operator_flags = self.flags(Caller("operator", "bench"))
         self.agents = [
@@ -174,22 +172,13 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder))
         rollout, back = asyncio.run(bench.run())
-    megabytes = bench.peak_bytes / 1e6
+    assert bench.peak_bytes, "the controller's memory was never read"
+    push = f"`lowgear push` to {SERVERS:,} agents with mutual TLS, no drain, median of 3"
     report(
         [
-            Row(
-                f"`lowgear push` to {SERVERS:,} agents with mutual TLS, no drain, median of 3",
-                f"{rollout:.1f} s",
-                "under 5 s",
-                rollout < 5,
-            ),
-            Row(
-                "The controller and its child",
-                f"{megabytes:.0f} MB",
-                "under 500 MB",
-                megabytes < 500,
-            ),
-            Row("All agents back after its restart", f"{back:.1f} s", "under 30 s", back < 30),
+            under(push, rollout, 5, "{:.1f} s"),
+            under("The controller and its child", bench.peak_bytes / 1e6, 500, "{:.0f} MB"),
+            under("All agents back after its restart", back, 30, "{:.1f} s"),
         ]
     )
 

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.support.results import Row, report
+from benchmarks.support.results import Row, report, under
 from lowgear_agent.balancer.health import HealthMonitor
 from lowgear_agent.balancer.options import RouterSettings, make_balancer, make_router
 from lowgear_agent.balancer.routers.loopback import LoopbackRouter
@@ -25,6 +25,7 @@ from lowgear_agent.balancer.routes import Backend, Endpoint, Route
 from lowgear_agent.balancer.sockets import reset
 from lowgear_proto.file_limit import raise_file_limit
 from lowgear_proto.v1 import agent_pb2 as pb
+from tests.agent.harness import free_port
 
 LOCALHOST = ip_address("127.0.0.1")
 CONNECTIONS = 5000
@@ -34,12 +35,6 @@ CLONE_NEWNET = 0x40000000
 def listen(backlog=1024):
     sock = socket.create_server(("127.0.0.1", 0), backlog=backlog)
     return sock, Endpoint(LOCALHOST, sock.getsockname()[1], "tcp")
-
-
-def free_endpoint():
-    sock, endpoint = listen()
-    sock.close()
-    return endpoint
 
 
 @contextlib.contextmanager
@@ -90,7 +85,7 @@ def round_trip(endpoint):
 
 def proxy_cost(proxy, backend):
     """Seconds of CPU for each connection, and the median delay that it adds."""
-    listener = free_endpoint()
+    listener = Endpoint(LOCALHOST, free_port(), "tcp")
     with child(lambda: asyncio.run(proxy(listener, backend))) as process:
         time.sleep(1)
         before = sum(process.cpu_times()[:2])
@@ -131,7 +126,7 @@ async def failover_seconds(silent):
         pb.Backend(server=name, address="127.0.0.1", port=endpoint.port, share=0.5)
         for name, endpoint in [("dying", first), ("living", second)]
     ]
-    route = pb.Route(address="127.0.0.1", port=free_endpoint().port, protocol=pb.PROTOCOL_TCP)
+    route = pb.Route(address="127.0.0.1", port=free_port(), protocol=pb.PROTOCOL_TCP)
     route.backends.extend(backends)
     balancer = make_balancer(RouterSettings("loopback"), state_dir=Path(), dry_run=False)
     await balancer.apply(pb.Assignment(routing=pb.RoutingAssignment(routes=[route])))
@@ -155,7 +150,7 @@ async def failover_seconds(silent):
 
 def failover_row(how, silent):
     seconds = asyncio.run(failover_seconds(silent))
-    return Row(f"Out of the draw, a back end that {how}", f"{seconds:.1f} s", "3 s", seconds < 3)
+    return under(f"Failover from a back end that {how}", seconds, 3, "{:.1f} s")
 
 
 def large_routes(count, tilt):

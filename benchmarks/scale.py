@@ -3,7 +3,7 @@
 import tempfile
 import time
 
-from benchmarks.support.results import Row, report
+from benchmarks.support.results import Row, at_least, report, under
 from benchmarks.support.timing import EXAMPLES, generated_fleet, lowgear
 from lowgear import load_fleet, plan
 from lowgear.files.policy_file import policy_from_json
@@ -13,14 +13,14 @@ from lowgear.planning.certificate import is_certified
 def against_m2(path, name):
     run = lowgear("plan", path)
     saving = 1 - run.output["power"] / lowgear("plan", path, "--method", "m2").output["power"]
-    return run, Row(f"{name}: below (M2)", f"{saving:.1%} ({run})", "12%", saving >= 0.12)
+    return run, at_least(f"{name} ({run}): below (M2)", saving, 0.12, "{:.1%}")
 
 
 def replan(path, run):
     fleet, policy = load_fleet(path), policy_from_json(run.output)
     hosts = [name for row in policy.routing.values() for name in row]
     smaller = fleet.without({max(policy.speeds, key=hosts.count)})  # one with many applications
-    started = time.perf_counter()  # Numba is not yet loaded, as in the controller's worker
+    started = time.perf_counter()  # Numba is not yet loaded, as in the controller's planner process
     repaired = plan(smaller, previous=(fleet, policy))
     seconds = time.perf_counter() - started
     met = seconds < 5 and is_certified(smaller, repaired)
@@ -32,15 +32,14 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = generated_fleet(folder, 2000)
         large, saving = against_m2(path, "2,000 servers")
-        quick = large.seconds < 120 and large.megabytes < 2000
         pools = lowgear("plan", generated_fleet(folder, 10, count=1000))
         report(
             [
-                Row("2,000 servers", str(large), "120 s, 2 GB", quick),
+                large.within("2,000 servers", 120, 2000),
                 saving,
                 replan(path, large),
                 against_m2(generated_fleet(folder, 300), "300 servers")[1],
-                Row("10,000 servers in 10 pools", str(pools), "30 s", pools.seconds < 30),
+                under("10,000 servers in 10 pools", pools.seconds, 30, "{:.1f} s"),
             ]
         )
 

@@ -6,7 +6,7 @@ import time
 
 import ciw
 
-from benchmarks.support.results import Row, report
+from benchmarks.support.results import at_least, report
 from benchmarks.support.timing import EXAMPLES
 from lowgear import load_fleet, plan, simulate
 
@@ -58,9 +58,9 @@ def main():
     times_ciw = one / ciw_rate(fleet, policy)
     report(
         [
-            Row("Simulator, one core", f"{one / 1e6:.1f} M requests/s", "10 M", one >= 1e7),
-            Row("Against Ciw", f"{times_ciw:.0f} times", "200 times", times_ciw >= 200),
-            Row("Two cores against one", f"{two / one:.2f} times", "1.8 times", two >= 1.8 * one),
+            at_least("Simulator, one core", one / 1e6, 10, "{:.1f} M requests/s"),
+            at_least("Against Ciw", times_ciw, 200, "{:.0f} times"),
+            at_least("Two cores against one", two / one, 1.8, "{:.2f} times"),
         ]
     )
 

@@ -3,15 +3,12 @@
 import re
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
-from pathlib import Path
 
-from benchmarks.support.results import Row, report
+from benchmarks.support.results import report, under
+from benchmarks.support.timing import EXAMPLES, LOWGEAR
 
-LOWGEAR = [sys.executable, "-m", "lowgear.cli"]
-FLEET = Path(__file__).parents[1] / "examples/paper.yaml"
 RUNS = 11
 
 
@@ -23,8 +20,7 @@ def run(command):
 
 def row(*arguments):
     seconds = statistics.median(run([*LOWGEAR, *arguments]) for _ in range(RUNS))
-    work = f"`lowgear {arguments[0]}`, median of {RUNS}"
-    return Row(work, f"{seconds:.2f} s", "under 0.5 s", seconds < 0.5)
+    return under(f"`lowgear {arguments[0]}`, median of {RUNS}", seconds, 0.5, "{:.2f} s")
 
 
 def main():
@@ -33,7 +29,7 @@ def main():
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as controller:
             try:
                 address = re.search(r"listening on (\S+)", controller.stderr.readline())[1]
-                run([*LOWGEAR, "push", FLEET, f"--controller={address}"])
+                run([*LOWGEAR, "push", EXAMPLES / "paper.yaml", f"--controller={address}"])
                 rows = [row("--help"), row("status", f"--controller={address}")]
             finally:
                 controller.terminate()

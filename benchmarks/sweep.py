@@ -47,6 +47,7 @@ def main(count=200, effort=0.02, first=0):
             failed or "",
             file=sys.stderr,
         )
+    # A certificate may be wrong for one objective in twenty. This is the median of that count.
     most = int(binom.ppf(0.5, objectives, 0.05))
     report(
         [

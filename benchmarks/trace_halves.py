@@ -1,19 +1,19 @@
 """A plan made on the first half of a real trace meets the second half.
 
-It needs the public data: LOWGEAR_SHARED, or ../shared beside the checkout. The reference
-simulator, which shares no code with the planner's, does the judging.
+It needs the public data: see support/azure.py. The reference simulator, which shares no code
+with the planner's, does the judging.
 """
 
-import os
+import sys
 from dataclasses import replace
-from pathlib import Path
 
+from benchmarks.support import azure
 from benchmarks.support.reference import judge
 from benchmarks.support.results import Row, report
-from lowgear import load_fleet, plan
-from lowgear.cli.output import percent, print_table
+from lowgear import plan
 
-HEADROOMS = (0, 0.05, 0.1, 0.15, 0.2, 0.3)
+HEADROOMS = (0, 0.05, 0.1, 0.2)
+ENOUGH = 0.05  # the guide to `fit` says that this much covers the other half
 REQUESTS = 2e6
 
 
@@ -31,30 +31,25 @@ def worst_late_share(fleet, policy):
 
 
 def experiment(title, past, future):
-    """Print what each headroom does, and return the row for the least that is enough."""
-    lines, enough = [], []
+    """Every plan must hold on its own half, and on the other if it has enough headroom."""
+    print(f"{title}: load {past.applications[0].load:.2f}, then {future.applications[0].load:.2f}")
+    allowed = past.slo.violation
     for headroom in HEADROOMS:
         policy = plan(past, headroom=headroom)
         own, other = (worst_late_share(fleet, policy) for fleet in (past, future))
-        lines.append([percent(headroom), f"{policy.power:.0f} W", percent(own), percent(other)])
-        if other <= past.slo.violation:
-            enough.append(percent(headroom))
-    print(f"{title}: load {past.applications[0].load:.2f}, then {future.applications[0].load:.2f}")
-    print_table([">Headroom", ">Power", ">Late, own half", ">Late, other half"], lines)
-    measured = f"{enough[0]} headroom" if enough else "no headroom was enough"
-    return Row(title, measured, "some headroom covers it", bool(enough))
+        covered = headroom >= ENOUGH
+        yield Row(
+            f"{title}, {headroom:.0%} headroom",
+            f"{policy.power:.0f} W; late {own:.2%} in its own half, {other:.2%} in the other",
+            f"{allowed:.0%} in {'both' if covered else 'its own'}",
+            own <= allowed and (other <= allowed or not covered),
+        )
 
 
 if __name__ == "__main__":
-    shared = Path(os.environ.get("LOWGEAR_SHARED", Path(__file__).parents[2] / "shared"))
-    if not (shared / "data").is_dir():
-        print(f"Skipped: no public data at {shared / 'data'}")
-    else:
-        whole = load_fleet(shared / "fleets" / "chat.yaml")
-        first, second = half_of(whole, 0), half_of(whole, 1)
-        report(
-            [
-                experiment("Planned on the first half", first, second),
-                experiment("Planned on the second half", second, first),
-            ]
-        )
+    if not azure.TRACES.is_dir():
+        sys.exit(azure.MISSING)
+    whole = azure.chat_fleet("conv", servers=4)
+    first, second = half_of(whole, 0), half_of(whole, 1)
+    forwards = experiment("Planned on the first half", first, second)
+    report([*forwards, *experiment("Planned on the second half", second, first)])

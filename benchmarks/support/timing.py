@@ -10,8 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.support.make_fleet import make_fleet
+from benchmarks.support.results import Row
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+LOWGEAR = [sys.executable, "-m", "lowgear.cli"]
 
 
 @dataclass(frozen=True)
@@ -19,15 +21,20 @@ class Timed:
     seconds: float
     megabytes: float
     output: dict
-    cpu_seconds: float = 0.0
+    cpu_seconds: float
 
     def __str__(self):
         return f"{self.seconds:.1f} s, {self.megabytes:.0f} MB"
 
+    def within(self, work, seconds, megabytes):
+        met = self.seconds < seconds and self.megabytes < megabytes
+        measured = f"{self}, {self.cpu_seconds:.1f} s of CPU"
+        return Row(work, measured, f"under {seconds} s and {megabytes:,} MB", met)
+
 
 def lowgear(*arguments):
     """Run a command with --json."""
-    command = [sys.executable, "-m", "lowgear.cli", *map(str, arguments), "--json"]
+    command = [*LOWGEAR, *map(str, arguments), "--json"]
     with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
         started = time.perf_counter()
         process = subprocess.Popen(command, stdout=output, stderr=errors)

@@ -5,6 +5,7 @@ An emulation mostly waits for its clock, so these run beside the longest one, wh
 
 import contextlib
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from tests.emulation.running import emulating
 
 pytestmark = pytest.mark.slow
 
+XEON_REQUESTS = 6000
 TRACED_FLEET = """
 format: 1
 slo: {threshold: 3, violation: 0.05}
@@ -61,17 +63,36 @@ def m2_run(tmp_path_factory):
         yield fleet, policy, run
 
 
-def test_real_servers_with_cores_steps_tables_pools_and_their_own_objectives(tmp_path):
+@pytest.fixture(scope="module")
+def xeon():
+    """The fleet, its plan, and how late `api` is when the emulation's requests are simulated."""
     fleet = load_fleet(EXAMPLES / "xeon.yaml")
     policy = plan(fleet, effort=0.02)
-    with started(EXAMPLES / "xeon.yaml", policy, 6000, tmp_path) as run:
+    return fleet, policy, simulate(fleet, policy, requests=XEON_REQUESTS).applications["api"]
+
+
+def test_real_servers_with_cores_steps_tables_pools_and_their_own_objectives(xeon, tmp_path):
+    _, policy, simulated = xeon
+    with started(EXAMPLES / "xeon.yaml", policy, XEON_REQUESTS, tmp_path) as run:
         result = run.result()
     assert result["failed"] == 0
     assert result["power"] == pytest.approx(policy.power, rel=0.05)
-    assert result["applications"]["api"]["violation"] < 0.03
+    # So short a run scatters around the objective, by as much as the simulator's 95% interval.
+    low, high = simulated.interval
+    assert simulated.verdict != "missed"
+    assert low <= result["applications"]["api"]["violation"] <= high < 0.02
     for name, server in result["servers"].items():
         if server["requests"] > 100:
             assert server["speed"] == pytest.approx(policy.speeds[name], rel=0.01)
+
+
+def test_the_bound_on_the_late_share_rejects_servers_that_are_too_slow(xeon):
+    fleet, policy, planned = xeon
+    speeds = {
+        s.name: max(s.speed.min, round(policy.speeds[s.name] - 0.4, 1)) for s in fleet.servers
+    }
+    slow = simulate(fleet, replace(policy, speeds=speeds), requests=XEON_REQUESTS)
+    assert slow.applications["api"].violation > planned.interval[1]
 
 
 def test_a_trace_with_two_balancers_a_sequence_and_a_switching_delay(tmp_path):
