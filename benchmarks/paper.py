@@ -70,7 +70,12 @@ def sweep(axes, fleets, measure, xlabel, ylabel="Mean power", **arguments):
         outcomes = [outcome_of(fleet, strategy, **arguments) for fleet in fleets.values()]
         values = [measure(outcome) if outcome else np.nan for outcome in outcomes]
         axes.plot(list(fleets), values, "o-", color=colour, label=strategy, markersize=4)
-        print(f"{xlabel} {list(fleets)}: {strategy}", *(f"{value:.5g}" for value in values))
+        if strategy == "dynamic":
+            peers = values
+        shown = [f"{value:.5g}" for value in values]
+        if measure is power:  # with its share of the dynamic algorithm's
+            shown = [f"{v:.5g} ({v / peer:.0%})" for v, peer in zip(values, peers, strict=True)]
+        print(f"{xlabel} {list(fleets)}: {strategy}", *shown)
     axes.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, None))
 
 
