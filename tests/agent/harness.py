@@ -102,11 +102,11 @@ def run_arguments(host, port):
 
 
 class AgentProcess:
-    def __init__(self, arguments, log, **options):
+    def __init__(self, arguments, log, prefix=(), **options):
         self._log = log
         with log.open("w") as output:
             self.process = subprocess.Popen(
-                agent_command(*arguments), stdout=output, stderr=output, **options
+                [*prefix, *agent_command(*arguments)], stdout=output, stderr=output, **options
             )
 
     @property

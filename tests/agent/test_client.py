@@ -26,7 +26,7 @@ class Listener:
     def count(self):
         try:
             while True:
-                self.senders.hear(self._socket.recv(256), 0)
+                self.senders.receive(self._socket.recv(256), 0)
         except BlockingIOError:
             return self.senders.count
 

@@ -16,12 +16,14 @@ HARD = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
 
 
 def limited(soft, hard):
-    return {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))}
+    """Not a preexec_fn: that runs gRPC's fork handlers, which can abort the child."""
+    hard = "unlimited" if hard == resource.RLIM_INFINITY else hard
+    return ["sh", "-c", f'ulimit -Sn {soft} && ulimit -Hn {hard} && exec "$@"', "sh"]
 
 
 def command(*arguments, files):
-    line = agent_command(*arguments)
-    return subprocess.run(line, capture_output=True, text=True, **limited(files, files))
+    line = [*limited(files, files), *agent_command(*arguments)]
+    return subprocess.run(line, capture_output=True, text=True)
 
 
 @pytest.mark.parametrize(("kind", "hard"), [("table", HARD), ("pstate", 1024)])
@@ -37,7 +39,7 @@ def test_512_cpus_follow_a_policy_and_are_restored_with_1024_files(
         getattr(host, f"add_{kind}_policy")([cpu])
     before = host.snapshot()
     arguments = [*run_arguments(host, controller.port), "--metrics", f"127.0.0.1:{port}"]
-    agent = spawn(*arguments, **limited(1024, hard))
+    agent = spawn(*arguments, prefix=limited(1024, hard))
     controller.hello()
     answer = controller.offer(speeds(cores=256, switch_delay_seconds=5))
     assert answer.applied, answer.reason
