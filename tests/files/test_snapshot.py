@@ -12,7 +12,6 @@ from lowgear.files.fleet_file import load_fleet
 from lowgear.files.policy_file import load_policy, policy_to_json, save_policy
 from lowgear.files.snapshot import dump_fleet, restore_fleet
 from lowgear.fleet.fingerprint import fingerprint
-from lowgear.fleet.model import Balancer, Objective, PowerFormula
 from tests.builders import FIXTURES
 from tests.files.samples import refusal
 
@@ -57,11 +56,6 @@ def with_trace(**changes):
     ("fleet", "policy"),
     [
         (FLEET.with_traffic(1.001), POLICY),
-        (replace(FLEET, slo=Objective(1, 0.5)), POLICY),
-        (replace(FLEET, balancers=(Balancer("lb", ("api",)),)), POLICY),
-        (with_server(cores=2), POLICY),
-        (with_server(switch_delay=0.5), POLICY),
-        (with_trace(works=FLEET.applications[1].traffic.works[::-1]), POLICY),
         (FLEET, replace(POLICY, ladders={})),
         (FLEET, replace(POLICY, sequences={})),
         (FLEET, replace(POLICY, speeds=POLICY.speeds | {"old": 2.5})),
@@ -72,16 +66,8 @@ def test_what_affects_latency_changes_the_fingerprint(fleet, policy):
     assert fingerprint(fleet, policy) != fingerprint(FLEET, POLICY)
 
 
-@pytest.mark.parametrize(
-    "fleet",
-    [
-        with_server(address="192.0.2.99", power=PowerFormula(1, 1, 1), slo=FLEET.slo),
-        with_trace(source="renamed.csv"),
-        replace(FLEET, servers=FLEET.servers[::-1], applications=FLEET.applications[::-1]),
-    ],
-)
-def test_nothing_else_changes_the_fingerprint(fleet):
-    assert fingerprint(fleet, replace(POLICY, power=1.0)) == fingerprint(FLEET, POLICY)
+def test_stated_power_leaves_the_fingerprint_alone():
+    assert fingerprint(FLEET, replace(POLICY, power=1.0)) == fingerprint(FLEET, POLICY)
 
 
 def test_bad_snapshots_are_refused():

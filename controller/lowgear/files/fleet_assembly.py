@@ -6,7 +6,6 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 
 from lowgear.files import limits
 from lowgear.files.documents.document import Document, Place, Problem
-from lowgear.files.documents.fields import ObjectiveSection
 from lowgear.files.documents.validation import check_format, validate
 from lowgear.files.fleet_sections import (
     FORMAT,
@@ -20,7 +19,6 @@ from lowgear.fleet.model import (
     Application,
     Balancer,
     Fleet,
-    Objective,
     Options,
     PowerFormula,
     PowerTable,
@@ -44,16 +42,22 @@ def assemble_fleet(document: Document, load_traces: TraceLoader) -> Fleet:
         _check_unique_names(file)
         _check_references(file)
         _check_listeners(file.applications)
-        servers = [s for j, entry in enumerate(file.servers) for s in _pool(entry, ("servers", j))]
+        servers = tuple(
+            s for j, entry in enumerate(file.servers) for s in _pool(entry, ("servers", j))
+        )
         traces = load_traces({i: a.trace for i, a in enumerate(file.applications) if a.trace})
-        applications = [
+        applications = tuple(
             _application(entry, traces.get(i), ("applications", i))
             for i, entry in enumerate(file.applications)
-        ]
+        )
     everything = tuple(a.name for a in applications)
-    balancers = [Balancer(b.name, tuple(b.applications or everything)) for b in file.balancers]
-    slo, planning = _objective(file.slo), file.planning.build() if file.planning else Options()
-    return Fleet(tuple(applications), tuple(servers), slo, tuple(balancers), planning)
+    balancers = tuple(
+        Balancer(**b.values_for(Balancer, applications=tuple(b.applications or everything)))
+        for b in file.balancers
+    )
+    parts = {"applications": applications, "servers": servers, "balancers": balancers}
+    planning = file.planning.build() if file.planning else Options()
+    return Fleet(**file.values_for(Fleet, planning=planning, **parts))
 
 
 def _sections_of(data: object) -> FleetSection:
@@ -139,30 +143,23 @@ def _check_listeners(applications: Sequence[ApplicationSection]) -> None:
             raise Problem(("applications", i, "listen"), message)
 
 
-def _objective(section: ObjectiveSection | None) -> Objective | None:
-    return section.build() if section else None
-
-
 def _application(entry: ApplicationSection, trace: Trace | None, place: Place) -> Application:
     traffic: Renewal | Trace
     if trace and not (entry.interarrival or entry.work):
         traffic = trace
     elif entry.interarrival and entry.work and not trace:
-        traffic = Renewal(entry.interarrival.build(), entry.work.build())
+        traffic = Renewal(**entry.values_for(Renewal))
     else:
         raise Problem(place, "give either both 'interarrival' and 'work', or 'trace'.")
-    listen = entry.listen.build() if entry.listen else None
-    return Application(entry.name, traffic, _objective(entry.slo), listen)
+    return Application(**entry.values_for(Application, traffic=traffic))
 
 
 def _pool(entry: ServerSection, place: Place) -> Iterator[Server]:
-    speed, power, slo = entry.speed.build(), entry.power.build(), _objective(entry.slo)
-    _check_covered(speed, power, place)
-    hosted = tuple(entry.applications)
+    values = entry.values_for(Server)
+    _check_covered(values["speed"], values["power"], place)
     for name, address in zip(_names_of(entry), _addresses_of(entry, place), strict=True):
-        yield Server(
-            name, speed, power, hosted, entry.cores, slo, entry.switch_delay, address, entry.ports
-        )
+        values.update(name=name, address=address)
+        yield Server(**values)
 
 
 def _check_covered(speed: SpeedRange, power: PowerFormula | PowerTable, place: Place) -> None:

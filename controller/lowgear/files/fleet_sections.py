@@ -63,7 +63,7 @@ class DistributionSection(Section):
 
     def build(self) -> Distribution:
         scv = _FIXED_SCV[self.distribution] if self.scv is None else self.scv
-        return Distribution(self.distribution, self.mean, scv)
+        return Distribution(**self.values_for(Distribution, kind=self.distribution, scv=scv))
 
 
 class GapSection(DistributionSection):
@@ -110,7 +110,7 @@ class ListenSection(Section):
     protocol: Literal["tcp", "udp"] = "tcp"
 
     def build(self) -> Listener:
-        return Listener(self.address, self.port, self.protocol)
+        return Listener(**self.values_for(Listener))
 
 
 class ApplicationSection(Section):
@@ -150,7 +150,7 @@ class SpeedSection(Section):
         return self
 
     def build(self) -> SpeedRange:
-        return SpeedRange(self.min, self.max, tuple(self.steps))
+        return SpeedRange(**self.values_for(SpeedRange))
 
 
 class PowerSection(Section):
@@ -174,16 +174,18 @@ class PowerSection(Section):
 
     def build(self) -> PowerFormula | PowerTable:
         match self.base, self.coefficient, self.exponent, self.idle, self.loaded:
-            case float(base), float(coefficient), float(exponent), None, None:
+            case float(), float(), float(exponent), None, None:
                 if exponent > _LARGEST_EXPONENT:
                     raise ValueError(f"the exponent is above the limit of {_LARGEST_EXPONENT}.")
-                return PowerFormula(base, coefficient, exponent)
+                return PowerFormula(**self.values_for(PowerFormula))
             case None, None, None, float(idle), list(loaded):
-                return _power_table(idle, sorted(loaded))
+                loaded.sort()
+                _check_table(idle, loaded)
+                return PowerTable(**self.values_for(PowerTable))
         raise ValueError("give either base, coefficient and exponent, or idle and loaded.")
 
 
-def _power_table(idle: float, loaded: list[tuple[float, float]]) -> PowerTable:
+def _check_table(idle: float, loaded: list[tuple[float, float]]) -> None:
     _refuse_repeats([speed for speed, _ in loaded])
     for speed, watts in loaded:
         if watts < idle:
@@ -191,7 +193,6 @@ def _power_table(idle: float, loaded: list[tuple[float, float]]) -> PowerTable:
                 f"the loaded power at speed {speed:g}, {watts:g}, is below idle, {idle:g}. "
                 "Each pair is [speed, watts of the whole server]."
             )
-    return PowerTable(idle, tuple(loaded))
 
 
 def _refuse_repeats(ascending: list[float]) -> None:
@@ -233,7 +234,7 @@ class PlanningSection(Section):
     smooth: bool = Field(False, description="Route by an even sequence, not a random draw.")
 
     def build(self) -> Options:
-        return Options(self.ladder, self.smooth, self.headroom)
+        return Options(**self.values_for(Options))
 
 
 class FleetSection(Section):

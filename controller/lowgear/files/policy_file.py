@@ -15,8 +15,8 @@ from lowgear.files.documents.document import Document, Problem, read_document
 from lowgear.files.documents.fields import Name, NotNegative, ObjectiveSection, Section, Speed
 from lowgear.files.documents.validation import check_format, validate
 from lowgear.files.policy_checks import SHARE_TOLERANCE, check_against, check_alone
-from lowgear.fleet.model import Fleet
-from lowgear.fleet.policy import Certificate, Check, Options, Policy, Theta
+from lowgear.fleet.model import Fleet, Options
+from lowgear.fleet.policy import Certificate, Check, Policy, Theta
 
 FORMAT = 1
 _EXACT = 1e-9
@@ -49,7 +49,7 @@ class CertificateSection(Section):
 
     def build(self) -> Certificate:
         checks = tuple(Check(**vars(check)) for check in self.checks)
-        return replace(Certificate(**vars(self)), checks=checks)
+        return Certificate(**self.values_for(Certificate, checks=checks))
 
 
 class ThetaSection(Section):

@@ -1,1 +1,1 @@
-"""The page that says whether a plan is worth deploying."""
+"""The page that says whether a plan is worth deploying: its content, wording and charts."""

@@ -51,34 +51,34 @@ def tail_chart(tail: Tail) -> Chart:
     )
 
 
-def power_chart(findings: ReportContent) -> Chart:
+def power_chart(content: ReportContent) -> Chart:
     """Power against the log of the threshold. Power starts at 0, so a small saving looks small."""
-    planned = [(a.multiple, a.power) for a in findings.alternatives if a.power is not None]
-    highest = max([findings.power, *(watts for _, watts in planned)])
-    in_sight = findings.full_speed_power < 2 * highest  # or else it would flatten the curve
-    highest = max(highest, findings.full_speed_power) if in_sight else highest
+    planned = [(a.multiple, a.power) for a in content.alternatives if a.power is not None]
+    highest = max([content.power, *(watts for _, watts in planned)])
+    in_sight = content.full_speed_power < 2 * highest  # or else it would flatten the curve
+    highest = max(highest, content.full_speed_power) if in_sight else highest
     step = _round_step(highest / _MOST_TICKS or 1)
     steps = math.floor(highest / step) + 1
-    first, last = findings.alternatives[0].multiple, findings.alternatives[-1].multiple
+    first, last = content.alternatives[0].multiple, content.alternatives[-1].multiple
 
     def mark(multiple: float, watts: float, label: str = "") -> Mark:
         x = 100 * math.log(multiple / first, last / first)
         return Mark(x, 100 * (1 - watts / (steps * step)), label)
 
-    ticks = [a.multiple for a in findings.alternatives]
+    ticks = [a.multiple for a in content.alternatives]
     return Chart(
         description="Power against the latency threshold; the table below has the figures",
-        x_ticks=[mark(multiple, 0, threshold_label(findings, multiple)) for multiple in ticks],
+        x_ticks=[mark(multiple, 0, threshold_label(content, multiple)) for multiple in ticks],
         y_ticks=[mark(first, k * step, number(k * step)) for k in range(steps + 1)],
         line=[mark(multiple, watts) for multiple, watts in planned],
-        focus=mark(1, findings.power, "this policy"),
-        level=mark(last, findings.full_speed_power, "full speed") if in_sight else None,
+        focus=mark(1, content.power, "this policy"),
+        level=mark(last, content.full_speed_power, "full speed") if in_sight else None,
     )
 
 
-def threshold_label(findings: ReportContent, multiple: float) -> str:
+def threshold_label(content: ReportContent, multiple: float) -> str:
     """The time itself if every objective has the same threshold, and otherwise the multiple."""
-    thresholds = {tail.threshold for tail in findings.tails}
+    thresholds = {tail.threshold for tail in content.tails}
     return seconds(thresholds.pop() * multiple) if len(thresholds) == 1 else f"{multiple:g}×"
 
 

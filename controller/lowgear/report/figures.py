@@ -1,4 +1,4 @@
-"""Numbers as the report spells them: about three digits, which is all that a model earns."""
+"""Numbers as the report spells them: about three digits, since a model is no more precise."""
 
 from __future__ import annotations
 

@@ -6,13 +6,14 @@ from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from lowgear.report import charts, figures
+from lowgear.report import charts
 from lowgear.report.content import ReportContent
+from lowgear.report.figures import number, seconds
 from lowgear.report.verdict import verdict_on
 from lowgear.text import counted, percent
 
 
-def render(findings: ReportContent, fleet_name: str, policy_name: str | None) -> str:
+def render(content: ReportContent, fleet_name: str, policy_name: str | None) -> str:
     environment = Environment(
         loader=PackageLoader("lowgear.report"),
         autoescape=True,
@@ -20,15 +21,10 @@ def render(findings: ReportContent, fleet_name: str, policy_name: str | None) ->
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(
-        number=figures.number,
-        percent=percent,
-        seconds=figures.seconds,
-        counted=counted,
-    )
+    environment.filters.update(number=number, percent=percent, seconds=seconds, counted=counted)
     return environment.get_template("report.html").render(
-        findings=findings,
-        verdict=verdict_on(findings),
+        content=content,
+        verdict=verdict_on(content),
         charts=charts,
         fleet_name=fleet_name,
         policy_name=policy_name,

@@ -6,8 +6,7 @@ import math
 from dataclasses import replace
 
 from lowgear.errors import PlanningError
-from lowgear.fleet.model import Fleet, Objective
-from lowgear.fleet.policy import Options
+from lowgear.fleet.model import Fleet, Objective, Options
 from lowgear.planning.planner import plan
 from lowgear.planning.power import modelled_power
 from lowgear.planning.progress import Progress
@@ -25,14 +24,7 @@ def sweep(
         progress(f"Planning for {multiple:g} times each threshold", index / len(_MULTIPLES))
         scaled = _with_thresholds(fleet, multiple)
         try:
-            policy = plan(
-                scaled,
-                ladder=options.ladder,
-                smooth=options.smooth,
-                headroom=options.headroom,
-                seed=seed,
-                effort=effort * _EFFORT,
-            )
+            policy = plan(scaled, **vars(options), seed=seed, effort=effort * _EFFORT)
             # A plan for a tighter threshold keeps this one too.
             least = min(least, modelled_power(scaled, policy))
             alternatives.append(Alternative(multiple, least))

@@ -24,51 +24,51 @@ class Verdict:
     caveats: tuple[str, ...]
 
 
-def verdict_on(findings: ReportContent) -> Verdict:
-    missed = sum(tail.status == "missed" for tail in findings.tails)
-    caveats = tuple(_caveats(findings))
+def verdict_on(content: ReportContent) -> Verdict:
+    missed = sum(tail.status == "missed" for tail in content.tails)
+    caveats = tuple(_caveats(content))
     if missed:
         headline = f"Do not deploy: this policy misses {counted(missed, 'objective')}"
         detail = "Any saving below comes at the cost of late requests. Plan again for this fleet."
         return Verdict("bad", headline, detail, caveats)
-    if findings.saving_share < _NO_SAVING:
-        detail = f"It draws {number(findings.power)} W. {_assurance(findings)}"
+    if content.saving_share < _NO_SAVING:
+        detail = f"It draws {number(content.power)} W. {_assurance(content)}"
         return Verdict("doubtful", "This policy saves nothing against full speed", detail, caveats)
-    small = findings.saving_share < _SMALL_SAVING
+    small = content.saving_share < _SMALL_SAVING
     headline = (
         f"{'A small modelled saving' if small else 'Modelled saving'}: "
-        f"{number(findings.saving)} W ({percent(findings.saving_share, 2)}) against full speed"
+        f"{number(content.saving)} W ({percent(content.saving_share, 2)}) against full speed"
     )
-    doubts = list(_doubts(findings))
-    detail = " ".join([_assurance(findings), *doubts])
-    sound = findings.certified and not doubts
+    doubts = list(_doubts(content))
+    detail = " ".join([_assurance(content), *doubts])
+    sound = content.certified and not doubts
     return Verdict("good" if sound else "doubtful", headline, detail, caveats)
 
 
-def _doubts(findings: ReportContent) -> Iterator[str]:
+def _doubts(content: ReportContent) -> Iterator[str]:
     """What should stop an operator from acting on the headline alone."""
-    if any(pool.max_speed > _FASTEST_GHZ for pool in findings.pools):
+    if any(pool.max_speed > _FASTEST_GHZ for pool in content.pools):
         yield "No real CPU has this fleet's speeds, so take its watts as abstract units too."
-    elif findings.saving_share < _SMALL_SAVING:
+    elif content.saving_share < _SMALL_SAVING:
         yield "Errors in the power figures could be as large, so meter a few servers first."
-    elif findings.formula_servers:
+    elif content.formula_servers:
         yield "The saving rests on a power formula, so measure the servers before you count on it."
-    if findings.headroom is not None and findings.headroom < _LITTLE_HEADROOM:
+    if content.headroom is not None and content.headroom < _LITTLE_HEADROOM:
         yield "A little more traffic would break an objective, so plan with --headroom."
 
 
-def _assurance(findings: ReportContent) -> str:
-    if findings.certified:
+def _assurance(content: ReportContent) -> str:
+    if content.certified:
         return "The policy is certified: it keeps every objective in simulation."
-    if not findings.tails:
+    if not content.tails:
         return "The fleet has no objective, so latency was not judged."
-    if any(tail.status == "unclear" for tail in findings.tails):
+    if any(tail.status == "unclear" for tail in content.tails):
         return "The policy is not certified, and some objectives are too close to call."
     return "The policy is not certified, but it kept every objective in this simulation."
 
 
-def _caveats(findings: ReportContent) -> Iterator[str]:
-    if findings.planned_for_another_objective:
+def _caveats(content: ReportContent) -> Iterator[str]:
+    if content.planned_for_another_objective:
         yield (
             "The policy was planned for another objective than the fleet's, by which it is judged "
             "here. Give --threshold and --violation to judge it by its own."
@@ -77,9 +77,9 @@ def _caveats(findings: ReportContent) -> Iterator[str]:
         "Nothing here was measured. Power follows from the fleet file, read as watts, GHz and "
         "seconds, and latency from a simulation of CPU-bound requests."
     )
-    if findings.formula_servers:
+    if content.formula_servers:
         yield (
-            f"For {counted(findings.formula_servers, 'server')}, power is a formula. Real servers' "
+            f"For {counted(content.formula_servers, 'server')}, power is a formula. Real servers' "
             "curves are often much flatter, and then most of the saving goes. "
             "'lowgear-agent measure' gives a real table."
         )
@@ -88,5 +88,5 @@ def _caveats(findings: ReportContent) -> Iterator[str]:
         "already lowers the speed will save less."
     )
     yield "The yearly figure takes this traffic as constant, day and night. It leaves out cooling."
-    if findings.traces:
-        yield f"For {choices(findings.traces)}, the results cover the recorded trace only."
+    if content.traces:
+        yield f"For {choices(content.traces)}, the results cover the recorded trace only."

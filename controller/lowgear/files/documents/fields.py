@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ipaddress
 from collections.abc import Callable
-from typing import Annotated
+from dataclasses import fields
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 
@@ -20,6 +21,24 @@ class Section(BaseModel):
     """A mapping in a file. Its descriptions become the help that an editor shows."""
 
     model_config = ConfigDict(extra="forbid", defer_build=True)
+
+    def build(self) -> Any:
+        """The part of a fleet or a policy that the section describes."""
+        raise NotImplementedError
+
+    def values_for(self, kind: type, /, **given: object) -> dict[str, Any]:
+        """A value for every field of the dataclass `kind`: the one given, or else its key's.
+
+        A field with neither raises KeyError, so that a new one cannot be left at its default.
+        """
+        keys = vars(self)
+        return given | {f.name: _built(keys[f.name]) for f in fields(kind) if f.name not in given}
+
+
+def _built(value: object) -> object:
+    if isinstance(value, list | tuple):
+        return tuple(map(_built, value))
+    return value.build() if isinstance(value, Section) else value
 
 
 def parse_name(value: object) -> str:
@@ -132,4 +151,4 @@ class ObjectiveSection(Section):
     violation: Violation = Field(description="The share of requests that may be late: 1%.")
 
     def build(self) -> Objective:
-        return Objective(self.threshold, self.violation)
+        return Objective(**self.values_for(Objective))
