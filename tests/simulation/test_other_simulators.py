@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.support import reference
-from lowgear.simulation.servers import processor_sharing as kernel
+from lowgear.simulation.servers.processor_sharing import RESPONSE
 from lowgear.simulation.servers.queues import Queues
 from tests.builders import server
 
@@ -22,7 +22,7 @@ def serve(host, ladder, times, works, blocks=1):
         queues.serve(times, works, np.column_stack([places, places + inside]), until)
         start = until
     queues.drain()
-    return queues.tallies[:, 0, kernel.RESPONSE], queues.energy[0]
+    return queues.tallies[:, 0, RESPONSE], queues.energy[0]
 
 
 @pytest.mark.parametrize("cores", [1, 3])

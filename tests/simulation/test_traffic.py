@@ -10,25 +10,19 @@ from scipy import stats
 
 from benchmarks.support import reference
 from lowgear.fleet.model import Application, Trace
-from lowgear.simulation import lognormal as by_inversion
-from lowgear.simulation.traffic.sources import generator
+from lowgear.simulation.traffic.sources import generator, sampler
 from lowgear.simulation.traffic.thinning import Feed, thinned_source
-from lowgear.simulation.uniforms import uniform_sampler
 from tests.builders import application, exponential, fixed, gamma, lognormal
 
 GAPS = [exponential(2), fixed(2), gamma(2, 3), lognormal(2, 0.3), lognormal(2, 8)]
 
 
-def test_uniform_numbers_are_exactly_numpys():
-    ours = uniform_sampler(generator((5,)))
-    assert [*ours(7), *ours(993)] == generator((5,)).random(1000).tolist()
-
-
 @pytest.mark.parametrize("scv", [0.01, 2, 50])
-def test_lognormal_quantiles_are_right_to_one_part_in_ten_thousand(scv):
-    levels = np.append(np.random.default_rng(0).random(100_000), [1e-15, 1 - 1e-15])
-    exact = stats.lognorm(np.sqrt(np.log1p(scv)), scale=3 / np.sqrt(1 + scv)).ppf(levels)
-    assert np.abs(by_inversion.quantiles(levels, 3, scv) / exact - 1).max() < 1.5e-4
+def test_lognormal_numbers_have_the_stated_mean_and_scv(scv):
+    exact = stats.lognorm(np.sqrt(np.log1p(scv)), scale=3 / np.sqrt(1 + scv))
+    assert exact.stats() == pytest.approx((3, 9 * scv))
+    drawn = sampler(lognormal(3, scv), generator((5,)))(100_000)
+    assert stats.kstest(drawn, exact.cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("gaps", GAPS, ids=lambda gaps: f"{gaps.kind}-{gaps.scv}")

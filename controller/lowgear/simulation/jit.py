@@ -23,5 +23,10 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """For a helper of a compiled loop."""
-    return cast(Callable[P, R], numba.njit(forceinline=True, error_model="numpy")(function))
+    """For a helper of a compiled loop. It may not make arrays, or return them.
+
+    `_nrt=False` stops Numba from counting references to the helper's arrays on every call, which
+    takes about a tenth of the event loop's time.
+    """
+    jit = numba.njit(forceinline=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+    return cast(Callable[P, R], jit(function))

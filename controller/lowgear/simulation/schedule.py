@@ -1,4 +1,9 @@
-"""How a whole-fleet run is cut up. Every strategy is cut alike, so all meet the same requests."""
+"""How a whole-fleet run is cut up. Every strategy is cut alike, so all meet the same requests.
+
+A run is split into *lanes*, which are independent and go to separate threads. A lane's time is
+split into *batches*, whose spread gives the confidence intervals. A batch is served in *blocks*,
+which are small enough for the CPU's cache. A *lap* is one pass of the fleet's longest trace.
+"""
 
 from __future__ import annotations
 
@@ -61,9 +66,7 @@ def cpu_count() -> int:
 
 def default_requests(fleet: Fleet) -> int:
     """Enough for a few thousand late requests on each server, within seconds."""
-    objectives = [fleet.objective_of(s) for s in fleet.servers] + [
-        a.slo for a in fleet.applications
-    ]
+    objectives = [*map(fleet.objective_of, fleet.servers), *(a.slo for a in fleet.applications)]
     rarest = min((slo.violation for slo in objectives if slo), default=1.0)
     wanted = min(max(2e6, len(fleet.servers) * 20_000 / rarest), 1e8)
     lap = requests_per_lap(fleet)
@@ -93,8 +96,8 @@ def run(fleet: Fleet, start: Callable[[Lane], Strategy], requests: int | None, s
     with ThreadPoolExecutor(cpu_count()) as pool:
         try:
             lanes = _lanes(fleet, int(requests), int(seed))
-            ledgers = pool.map(lambda lane: _run_lane(fleet, lane, start(lane), abandoned), lanes)
-            return reduce(Totals.joined, ledgers)
+            totals = pool.map(lambda lane: _run_lane(fleet, lane, start(lane), abandoned), lanes)
+            return reduce(Totals.joined, totals)
         finally:
             abandoned.set()  # so that Ctrl-C need not wait for the lanes
 

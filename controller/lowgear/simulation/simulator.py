@@ -14,7 +14,7 @@ from lowgear.simulation.balancing.shares import Dispatcher
 from lowgear.simulation.outcome import Outcome
 from lowgear.simulation.servers.queues import Queues
 from lowgear.simulation.totals import Pairs, summarise
-from lowgear.simulation.traffic import sources as traffic
+from lowgear.simulation.traffic import sources
 
 
 def simulate(
@@ -39,10 +39,10 @@ def tail_curves(
     check_fits(fleet, policy)
     pairs = pairs_in_use(fleet, policy)
     thresholds = pairs.thresholds(fleet, multiples)
-    ledger = schedule.run(
+    totals = schedule.run(
         fleet, lambda lane: StaticFleet(fleet, policy, pairs, thresholds, lane), requests, seed
     )
-    return [summarise(fleet, pairs, ledger, index) for index in range(len(multiples))]
+    return [summarise(fleet, pairs, totals, index) for index in range(len(multiples))]
 
 
 class StaticFleet:
@@ -71,7 +71,7 @@ class StaticFleet:
                     [policy.routing[application.name][name] for name in names],
                     [place[name] for name in policy.sequences.get(application.name, ())],
                     fleet.balancer_count(application.name),
-                    traffic.generator((*lane.seed, index), traffic.ROUTES),
+                    sources.generator((*lane.seed, index), sources.ROUTES),
                 )
             )
 

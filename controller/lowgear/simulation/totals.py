@@ -10,7 +10,7 @@ import numpy as np
 from lowgear.fleet.model import Fleet, Floats, Ints, Objective
 from lowgear.simulation import statistics
 from lowgear.simulation.outcome import Lateness, Outcome, ServerOutcome
-from lowgear.simulation.servers import processor_sharing as kernel
+from lowgear.simulation.servers.processor_sharing import DONE, LATE, RESPONSE
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Pairs:
 
 @dataclass(frozen=True)
 class Totals:
-    tallies: Floats  # by pair, batch and the kernel's columns
+    tallies: Floats  # by pair, batch and column, as in `Tallies.counts`
     durations: Floats  # by batch
     batch_energy: Floats  # by batch; above idle
     energy: Floats  # by server; above idle
@@ -51,30 +51,30 @@ class Totals:
         )
 
 
-def summarise(fleet: Fleet, pairs: Pairs, ledger: Totals, multiple: int = 0) -> Outcome:
+def summarise(fleet: Fleet, pairs: Pairs, totals: Totals, multiple: int = 0) -> Outcome:
     """The outcome for the thresholds of the multiple with that index."""
-    column = kernel.LATE + 2 * multiple
+    column = LATE + 2 * multiple
     by_server = _lateness(
-        ledger.tallies, column, pairs.servers, [fleet.objective_of(s) for s in fleet.servers]
+        totals.tallies, column, pairs.servers, [fleet.objective_of(s) for s in fleet.servers]
     )
     by_application = _lateness(
-        ledger.tallies, column + 1, pairs.applications, [a.slo for a in fleet.applications]
+        totals.tallies, column + 1, pairs.applications, [a.slo for a in fleet.applications]
     )
-    duration = ledger.durations.sum()
-    powers = np.array([server.idle_power for server in fleet.servers]) + ledger.energy / duration
+    duration = totals.durations.sum()
+    powers = np.array([server.idle_power for server in fleet.servers]) + totals.energy / duration
     power = float(powers.sum())
-    spread = statistics.half_width(statistics.ratio(ledger.batch_energy, ledger.durations)[1])
-    requests = int(ledger.tallies[..., kernel.DONE].sum())
+    spread = statistics.half_width(statistics.ratio(totals.batch_energy, totals.durations)[1])
+    requests = int(totals.tallies[..., DONE].sum())
     return Outcome(
         power=power,
         power_interval=(power - spread, power + spread),
         requests=requests,
-        failed=ledger.failed,
-        violation=float(ledger.tallies[..., column].sum() / requests),
+        failed=totals.failed,
+        violation=float(totals.tallies[..., column].sum() / requests),
         servers={
             server.name: ServerOutcome(
                 **vars(by_server[index]),
-                utilisation=min(1.0, float(ledger.busy_time[index] / duration)),
+                utilisation=min(1.0, float(totals.busy_time[index] / duration)),
                 power=float(powers[index]),
             )
             for index, server in enumerate(fleet.servers)
@@ -90,9 +90,9 @@ def _thresholds(objectives: Sequence[Objective | None]) -> Floats:
 def _lateness(
     tallies: Floats, column: int, owners: Ints, objectives: Sequence[Objective | None]
 ) -> list[Lateness]:
-    totals = np.zeros((len(objectives), tallies.shape[1], 3))
-    np.add.at(totals, owners, tallies[..., [kernel.DONE, kernel.RESPONSE, column]])
-    done, response, late = np.moveaxis(totals, 2, 0)
+    sums = np.zeros((len(objectives), tallies.shape[1], 3))
+    np.add.at(sums, owners, tallies[..., [DONE, RESPONSE, column]])
+    done, response, late = np.moveaxis(sums, 2, 0)
     shares = statistics.late_shares(late, done)
     lower, upper = shares.lower(0.975), shares.upper(0.975)
     mean_response = statistics.ratio(response, done)[0]

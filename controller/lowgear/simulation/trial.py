@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lowgear.fleet.model import Floats, Server
-from lowgear.simulation.servers import processor_sharing as kernel
+from lowgear.simulation.servers.processor_sharing import DONE, LATE
 from lowgear.simulation.servers.queues import Queues
 from lowgear.simulation.traffic.sources import BLOCK, Seed
 from lowgear.simulation.traffic.thinning import Feed, thinned_source
@@ -83,7 +83,7 @@ def run_trial(trial: Trial, abandoned: threading.Event | None = None) -> TrialRe
     queues.drain()
     tallies = queues.tallies[:, spare:].reshape(settings, feeds, trial.batches, -1)
     return TrialResult(
-        done=tallies[0, :, :, kernel.DONE].copy(),
-        late=tallies[..., kernel.LATE :].copy(),
+        done=tallies[0, :, :, DONE].copy(),
+        late=tallies[..., LATE:].copy(),
         energy_per_work=queues.energy / np.maximum(queues.work, np.finfo(float).tiny),
     )

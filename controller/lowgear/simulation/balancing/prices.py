@@ -15,7 +15,7 @@ from lowgear.fleet.model import Fleet, Floats, Ints, PowerFormula, Server
 from lowgear.simulation import schedule
 from lowgear.simulation.jit import compiled
 from lowgear.simulation.outcome import Outcome
-from lowgear.simulation.servers import processor_sharing as kernel
+from lowgear.simulation.servers.processor_sharing import DONE, LATE, RESPONSE
 from lowgear.simulation.totals import Pairs, summarise
 from lowgear.simulation.traffic.sources import in_time_order
 
@@ -24,6 +24,7 @@ FIRST_SPEED, FIRST_PRICE, TICK, NEARLY_IDLE = 30.0, 100.0, 0.05, 0.005
 MOST_PRESENT = 4096
 MOST_UPDATES = 2e10
 
+# The columns of a server's row in `state`, and of a request's row in `requests`.
 LOW, HIGH, COEFFICIENT, EXPONENT, KAPPA, SPEED, PRICE, PRESENT, BUSY, ENERGY, FAILED = range(11)
 LEFT, ARRIVAL, PAIR, BATCH = range(4)
 
@@ -52,8 +53,8 @@ def simulate_dynamic(fleet: Fleet, *, requests: int, seed: int = 0) -> Outcome:
     if reason := why_not_dynamic(fleet, requests):
         raise InputError(f"The dynamic baseline does not apply: {reason}.")
     pairs = eligible_pairs(fleet)
-    ledger = schedule.run(fleet, lambda lane: DynamicFleet(fleet, pairs, lane), requests, seed)
-    return summarise(fleet, pairs, ledger)
+    totals = schedule.run(fleet, lambda lane: DynamicFleet(fleet, pairs, lane), requests, seed)
+    return summarise(fleet, pairs, totals)
 
 
 def eligible_pairs(fleet: Fleet) -> Pairs:
@@ -70,7 +71,7 @@ class DynamicFleet:
         self._state = np.array([_first_state(fleet, server) for server in fleet.servers])
         self._requests = np.empty((len(fleet.servers), MOST_PRESENT, 4))
         self._clock = np.array([0.0, TICK])  # now, and the next tick
-        self.tallies = np.zeros((len(pairs.servers), lane.batches, kernel.LATE + 2))
+        self.tallies = np.zeros((len(pairs.servers), lane.batches, LATE + 2))
         self.energy, self.busy_time = self._state[:, ENERGY], self._state[:, BUSY]
 
     @property
@@ -142,10 +143,9 @@ def _serve(
             response = event - requests[server, place, ARRIVAL]
             _tally(tallies[pair, batch], response, response >= thresholds[pair])
             state[server, PRESENT] -= 1
+            last = int(state[server, PRESENT])
             for column in range(4):
-                requests[server, place, column] = requests[
-                    server, int(state[server, PRESENT]), column
-                ]
+                requests[server, place, column] = requests[server, last, column]
         elif event == arrival:
             pair = _cheapest(state, pair_server, pair_application, applications[index])
             server, batch = pair_server[pair], int(arrival / batch_length) % tallies.shape[1]
@@ -164,10 +164,10 @@ def _serve(
 
 @compiled
 def _tally(cell: Floats, response: float, late: bool) -> None:
-    cell[kernel.DONE] += 1
-    cell[kernel.RESPONSE] += response
-    cell[kernel.LATE] += late
-    cell[kernel.LATE + 1] += late
+    cell[DONE] += 1
+    cell[RESPONSE] += response
+    cell[LATE] += late
+    cell[LATE + 1] += late
 
 
 @compiled

@@ -8,7 +8,6 @@ import numpy as np
 
 from lowgear.fleet.model import Floats, Ints
 from lowgear.simulation.jit import at, compiled
-from lowgear.simulation.uniforms import uniform_sampler
 
 
 class Dispatcher:
@@ -23,15 +22,16 @@ class Dispatcher:
     ) -> None:
         self._ceilings = np.cumsum(shares) / sum(shares)
         self._ceilings[-1] = np.inf
+        # For each small range of draws, the first server to try; the search is then a step or two.
         cells = max(256, 8 * len(shares))
         self._guide = np.searchsorted(self._ceilings, np.arange(cells) / cells, side="right")
         self._sequence = np.array(sequence, np.int64)
         self._positions = rng.integers(max(len(sequence), 1), size=balancers)
-        self._uniforms = uniform_sampler(rng)
+        self._rng = rng
 
     def split(self, times: Floats, works: Floats, into_times: Floats, into_works: Floats) -> Ints:
         """Copy the requests, grouped by server, and return where each group starts and ends."""
-        draws = self._uniforms(len(times))
+        draws = self._rng.random(len(times))
         picks = np.empty(len(times), np.int64)
         if len(self._sequence):
             _walk(draws, self._sequence, self._positions, picks)

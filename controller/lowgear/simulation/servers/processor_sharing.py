@@ -1,193 +1,246 @@
-"""The processor-sharing event loop.
+"""The event loop of a server that shares its cores equally among the requests present.
 
-All requests on a server advance at the same rate, so one virtual clock measures the work that
-each has received. A request ends when that clock reaches its value at arrival plus the request's
-work, and a heap of those values makes each request cost O(log n).
+With n requests on c cores at speed s, each request gets work done at the rate s * min(1, c / n).
+All advance alike, so one *virtual clock* measures the work that each has received. A request
+ends when that clock reaches its reading at arrival plus the request's work. A heap of those
+readings gives the next request to end, in O(log n).
+
+Three kinds of event change the rate: an arrival, a departure, and a rise in speed that comes into
+force once the switching delay has passed.
+
+Numba compiles this file, and lets it use the fields of a NumPy record as attributes. It notices
+edits to this file alone when it reuses its cache, so the loop's helpers are all kept here.
 """
+
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from lowgear.fleet.model import Floats, Ints
 from lowgear.simulation.jit import at, compiled, inlined
 
-# Columns of a queue's settings and state.
-CORES, DELAY, TOP_RUNG, LIMIT, NOW, CLOCK, PRESENT, RUNG, BUSY, ENERGY, WORK, FAILED = range(12)
-STATE_COLUMNS = 12
-# Columns of a request that is present.
-FINISH, ARRIVAL, CELL = range(3)
-# Columns of a tally; the count of late requests for each threshold follows them.
+Record: TypeAlias = Any  # one element of an array of QUEUE, RUNG or REQUEST
+Records: TypeAlias = Any  # such an array
+
+QUEUE = np.dtype(
+    [
+        # The server.
+        ("cores", float),
+        ("switch_delay", float),
+        ("top_rung", np.int64),
+        ("most_present", np.int64),  # it turns away any request beyond this many
+        ("first_feed", np.int64),
+        ("feeds", np.int64),
+        # Its state.
+        ("now", float),
+        ("clock", float),  # the virtual clock, in units of work
+        ("present", np.int64),
+        ("rung", np.int64),  # the one in force, which is never above `present`
+        # Its totals so far.
+        ("busy_time", float),  # weighted by the share of the cores that were busy
+        ("energy", float),  # above what it would have used idle
+        ("work", float),
+        ("refused", np.int64),
+    ]
+)
+# Rung k is the speed for k requests present. Rung 0 is the idle speed, and the top rung also
+# serves for any larger number.
+RUNG = np.dtype(
+    [
+        ("time_per_work", float),  # one over the speed
+        ("extra_power", float),  # above idle, with every core busy
+        ("in_force_from", float),  # when the latest rise to this rung takes effect
+    ]
+)
+REQUEST = np.dtype(
+    [
+        ("finish", float),  # on the virtual clock
+        ("arrival", float),
+        ("feed", np.uint32),  # counted from the queue's first
+        ("batch", np.uint32),
+    ]
+)
+
+
+class Arrivals(NamedTuple):
+    """The requests that arrive before `until`. A *feed* is one stream of them, to one server."""
+
+    times: Floats
+    works: Floats
+    runs: Ints  # for each feed, the start and the stop of its requests, which are in time order
+    until: float
+
+
+# The columns of `Tallies.counts`: how many requests ended, the sum of their response times, and
+# from LATE onwards how many were late by each threshold.
 DONE, RESPONSE, LATE = range(3)
+
+
+class Tallies(NamedTuple):
+    """Requests are counted by feed, and by the batch of time in which they arrived."""
+
+    counts: Floats  # by feed, batch and column; after the last batch comes the first again
+    thresholds: Floats  # two or more for each feed; infinite where there is no objective
+    batch_length: float
 
 
 @compiled
 def serve_queues(
-    times: Floats,
-    works: Floats,
-    runs: Ints,
-    until: float,
-    first_feed: Ints,
-    state: Floats,
-    rungs: Floats,
-    thresholds: Floats,
-    batch_length: float,
-    tallies: Floats,
-    residents: Floats,
-    heap: Floats,
-    survivors: Floats,
-) -> int:
-    """Advance each queue to `until`; `Queues` describes the arguments.
+    queues: Records, rungs: Records, carried: Records, arrivals: Arrivals, tallies: Tallies
+) -> Records:
+    """Advance each queue to `arrivals.until`, and return the requests that are then present.
 
-    `residents` holds the heaps of all queues end to end. They are written to `survivors` in the
-    same form, and the number of its rows in use is returned.
+    `carried` is what the call before returned: the heaps of all the queues, end to end.
     """
+    arriving = (arrivals.runs[:, 1] - arrivals.runs[:, 0]).sum()
+    heaps = np.empty(len(carried) + arriving, REQUEST)
     read = written = 0
-    for q in range(len(state)):
-        for row in range(int(state[q, PRESENT])):
-            _copy(residents, read, heap, row)
-            read += 1
-        feeds = slice(first_feed[q], first_feed[q + 1])
-        _serve(
-            times,
-            works,
-            runs[feeds],
-            until,
-            state[q],
-            rungs[q],
-            thresholds[feeds],
-            batch_length,
-            tallies[feeds],
-            heap,
-        )
-        for row in range(int(state[q, PRESENT])):
-            _copy(heap, row, survivors, written)
-            written += 1
-    return written
+    for index, queue in enumerate(queues):
+        heap = heaps[written:]  # it may grow into the space of the queues still to come
+        for place in range(queue.present):
+            heap[place] = carried[read + place]
+        read += queue.present
+        _serve(queue, rungs[index], heap, arrivals, tallies)
+        written += queue.present
+    return heaps[:written].copy()
 
 
 @compiled
 def _serve(
-    times: Floats,
-    works: Floats,
-    runs: Ints,
-    until: float,
-    state: Floats,
-    rungs: Floats,
-    thresholds: Floats,
-    batch_length: float,
-    tallies: Floats,
-    heap: Floats,
+    queue: Record, rungs: Records, heap: Records, arrivals: Arrivals, tallies: Tallies
 ) -> None:
-    # One function, with its state in locals, because that is what keeps it in registers.
-    cores, delay, top, limit = state[CORES], state[DELAY], int(state[TOP_RUNG]), state[LIMIT]
-    now, clock, present, rung = state[NOW], state[CLOCK], int(state[PRESENT]), int(state[RUNG])
-    slowness, extra_power, in_force_from = rungs[0], rungs[1], rungs[2]
-    per_core = 1 / cores
-    busy = energy = work = 0.0
-    batches, batch, batch_end = tallies.shape[1], 0, -1.0
-    heads = np.full(len(runs) + 1, until)  # each feed's next arrival
-    for feed in range(len(runs)):
-        if runs[feed, 0] < runs[feed, 1]:
-            heads[feed] = times[runs[feed, 0]]
+    # The state lives in locals of this one function, so that it stays in the CPU's registers.
+    # Helpers that change it in the record instead make the loop slower by a fifth or more.
+    now, clock, present, rung = queue.now, queue.clock, queue.present, queue.rung
+    cores, per_core, delay, top = queue.cores, 1 / queue.cores, queue.switch_delay, queue.top_rung
+    core_time = core_energy = work = 0.0
+    batch, batch_end = 0, -1.0
+
+    times, works, runs, until = arrivals
+    feeds = slice(queue.first_feed, queue.first_feed + queue.feeds)
+    counts, thresholds = tallies.counts[feeds], tallies.thresholds[feeds]
+    unread = runs[feeds].copy()  # each feed's start moves up as its requests are taken
+    next_times = np.full(len(unread) + 1, until)  # one spare, for a queue without feeds
+    for feed, (start, end) in enumerate(unread):
+        next_times[feed] = times[start] if start < end else until
 
     while True:
-        arrival, feed = heads[0], 0
-        for other in range(1, len(runs)):  # by arithmetic, as a branch here cannot be predicted
-            feed += (heads[other] < arrival) * (other - feed)
-            arrival = min(arrival, heads[other])
+        arrival, feed = _earliest(next_times, len(unread))
 
+        # Work up to the arrival, in steps during which the rate is constant.
         while present:
             stop = arrival
-            if delay and rung < min(present, top):
-                if in_force_from[rung + 1] <= now:
+            if delay and rung < min(present, top):  # a rise in speed is on its way
+                if rungs[rung + 1].in_force_from <= now:
                     rung += 1
                     continue
-                stop = min(stop, in_force_from[rung + 1])
-            active = min(float(present), cores)
-            pace = slowness[at(rung)] * max(1.0, present * per_core)  # time per unit of work
-            to_finish = (heap[0, FINISH] - clock) * pace
-            if to_finish > stop - now:
-                busy += (stop - now) * active
-                energy += (stop - now) * active * extra_power[at(rung)]
-                clock += (stop - now) * (1 / pace)
-                now = stop
+                stop = min(stop, rungs[rung + 1].in_force_from)
+            first, busy_cores = heap[0], min(float(present), cores)
+            time_per_work = rungs[at(rung)].time_per_work * max(1.0, present * per_core)
+            to_finish = (first.finish - clock) * time_per_work
+            step = min(to_finish, stop - now)
+            core_time += step * busy_cores
+            core_energy += step * busy_cores * rungs[at(rung)].extra_power
+            if to_finish > stop - now:  # no request ends before `stop`
+                now, clock = stop, clock + (stop - now) * (1 / time_per_work)
                 if stop == arrival:
                     break
-                continue
-            busy += to_finish * active
-            energy += to_finish * active * extra_power[at(rung)]
-            now += to_finish
-            clock = heap[0, FINISH]
-            _tally(tallies, thresholds, int(heap[0, CELL]), now - heap[0, ARRIVAL])
-            present -= 1
-            rung = min(rung, present)
-            _pop(heap, present)
-
+            else:
+                now, clock = now + to_finish, first.finish
+                _count_finished(counts, thresholds, first, now - first.arrival)
+                present -= 1
+                rung = min(rung, present)  # a fall in speed takes no time
+                _remove_first(heap, present)
         if arrival >= until:
             break
-        position = runs[at(feed), 0] + 1
-        runs[at(feed), 0] = position
-        heads[at(feed)] = times[at(position)] if position < runs[at(feed), 1] else until
+
+        # Take the request from its feed.
+        place, end = unread[at(feed), 0], unread[at(feed), 1]
+        unread[at(feed), 0] = place + 1
+        next_times[at(feed)] = times[at(place + 1)] if place + 1 < end else until
         if arrival >= batch_end:
-            index = int(arrival / batch_length)
-            batch, batch_end = index % batches, (index + 1) * batch_length
-        if present >= limit:
-            state[FAILED] += 1
-            tallies[feed, batch, DONE] += 1
-            for column in range(thresholds.shape[1]):
-                tallies[feed, batch, LATE + column] += thresholds[feed, column] < np.inf
+            number = int(arrival / tallies.batch_length)
+            batch, batch_end = number % counts.shape[1], (number + 1) * tallies.batch_length
+        if present >= queue.most_present:
+            queue.refused += 1
+            _count_refused(counts, thresholds, feed, batch)
             continue
-        now = arrival
-        clock = clock if present else 0.0  # restarting the clock keeps its precision
-        size = works[at(position - 1)]
-        work += size
-        _push(heap, present, clock + size, arrival, float(feed << 16 | batch))
+
+        # Admit it, and ask for the speed of the new number present.
+        now, clock = arrival, clock if present else 0.0  # restarting the clock keeps it precise
+        work += works[at(place)]
+        finish = clock + works[at(place)]
+        request = heap[at(_make_room(heap, present, finish))]
+        request.finish, request.arrival, request.feed, request.batch = finish, arrival, feed, batch
         present += 1
         if not delay:
             rung = min(present, top)
         elif present <= top:
-            in_force_from[present] = arrival + delay
+            rungs[present].in_force_from = arrival + delay
 
-    state[NOW], state[CLOCK], state[PRESENT], state[RUNG] = now, clock, present, rung
-    state[BUSY] += busy / cores
-    state[ENERGY] += energy / cores
-    state[WORK] += work
+    queue.now, queue.clock, queue.present, queue.rung = now, clock, present, rung
+    queue.busy_time += core_time / cores
+    queue.energy += core_energy / cores
+    queue.work += work
 
 
 @inlined
-def _tally(tallies: Floats, thresholds: Floats, cell: int, response: float) -> None:
-    feed, batch = at(cell >> 16), at(cell & 0xFFFF)
-    tallies[feed, batch, DONE] += 1
-    tallies[feed, batch, RESPONSE] += response
-    tallies[feed, batch, LATE] += response >= thresholds[feed, 0]
-    tallies[feed, batch, LATE + 1] += response >= thresholds[feed, 1]
+def _earliest(times: Floats, count: int) -> tuple[float, int]:
+    """The least of the first `count` times, and its index."""
+    earliest, index = times[0], 0
+    for other in range(1, count):  # by arithmetic, as the CPU could not predict a branch here
+        index += (times[other] < earliest) * (other - index)
+        earliest = min(earliest, times[other])
+    return earliest, index
+
+
+@inlined
+def _count_finished(counts: Floats, thresholds: Floats, request: Record, response: float) -> None:
+    feed, batch = request.feed, request.batch
+    counts[feed, batch, DONE] += 1
+    counts[feed, batch, RESPONSE] += response
+    counts[feed, batch, LATE] += response >= thresholds[feed, 0]
+    counts[feed, batch, LATE + 1] += response >= thresholds[feed, 1]
     for column in range(2, thresholds.shape[1]):  # usually none, and a loop is slow to enter
-        tallies[feed, batch, LATE + column] += response >= thresholds[feed, column]
+        counts[feed, batch, LATE + column] += response >= thresholds[feed, column]
 
 
 @inlined
-def _copy(source: Floats, row: int, target: Floats, to: int) -> None:
-    target[at(to), FINISH] = source[at(row), FINISH]
-    target[at(to), ARRIVAL] = source[at(row), ARRIVAL]
-    target[at(to), CELL] = source[at(row), CELL]
+def _count_refused(counts: Floats, thresholds: Floats, feed: int, batch: int) -> None:
+    """A request that is turned away has no response time, and is late by every objective."""
+    counts[feed, batch, DONE] += 1
+    for column in range(thresholds.shape[1]):
+        counts[feed, batch, LATE + column] += thresholds[feed, column] < np.inf
 
 
 @inlined
-def _push(heap: Floats, size: int, finish: float, arrival: float, cell: float) -> None:
+def _make_room(heap: Records, size: int, finish: float) -> int:
+    """Grow a binary heap by one, and return the free place where `finish` belongs."""
     hole = size
-    while hole and heap[at((hole - 1) >> 1), FINISH] > finish:
-        _copy(heap, (hole - 1) >> 1, heap, hole)
-        hole = (hole - 1) >> 1
-    heap[at(hole), FINISH], heap[at(hole), ARRIVAL], heap[at(hole), CELL] = finish, arrival, cell
+    while hole:
+        parent = (hole - 1) >> 1
+        if heap[at(parent)].finish <= finish:
+            break
+        _copy(heap[at(parent)], heap[at(hole)])
+        hole = parent
+    return hole
 
 
 @inlined
-def _pop(heap: Floats, last: int) -> None:
-    """Replace the root with row `last`, and sift it down."""
+def _remove_first(heap: Records, last: int) -> None:
+    """Replace the root of a binary heap with its last request, and sift that down."""
     hole, child = 0, 1
     while child < last:
-        child += int(heap[at(child + 1), FINISH] < heap[at(child), FINISH])
-        if heap[at(child), FINISH] >= heap[at(last), FINISH]:
+        child += int(heap[at(child + 1)].finish < heap[at(child)].finish)
+        if heap[at(child)].finish >= heap[at(last)].finish:
             break
-        _copy(heap, child, heap, hole)
+        _copy(heap[at(child)], heap[at(hole)])
         hole, child = child, 2 * child + 1
-    _copy(heap, last, heap, hole)
+    _copy(heap[at(last)], heap[at(hole)])
+
+
+@inlined
+def _copy(request: Record, to: Record) -> None:
+    """Field by field: the CPU is slow to load a whole record whose fields it has just stored."""
+    to.finish, to.arrival = request.finish, request.arrival
+    to.feed, to.batch = request.feed, request.batch

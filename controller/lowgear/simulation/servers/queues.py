@@ -7,7 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from lowgear.fleet.model import Floats, Ints, Server
-from lowgear.simulation.servers import processor_sharing as kernel
+from lowgear.simulation.servers.processor_sharing import (
+    LATE,
+    QUEUE,
+    REQUEST,
+    RUNG,
+    Arrivals,
+    Tallies,
+    serve_queues,
+)
 
 # An overloaded server turns requests away past this many, which keeps memory constant.
 MOST_PRESENT_IN_ALL = 1 << 20
@@ -26,6 +34,8 @@ class Queues:
     `thresholds` has a row for each feed, server after server, and two or more columns.
     Requests are tallied by feed and by the batch in which they arrived; after the last batch
     comes the first again. A rise in speed takes the server's switching delay; a fall takes none.
+
+    `busy_time`, `energy` and `work` are live views of each server's totals; see QUEUE.
     """
 
     def __init__(
@@ -37,62 +47,39 @@ class Queues:
         batches: int,
         batch_length: float,
     ) -> None:
-        self._first_feed = np.concatenate([[0], np.cumsum(feed_counts)]).astype(np.int64)
-        self._thresholds = thresholds * TIE
-        self._batch_length = batch_length
-        self._state = np.zeros((len(servers), kernel.STATE_COLUMNS))
-        self._rungs = np.zeros((len(servers), 3, 1 + max(map(len, ladders))))
-        self._residents = np.empty((0, 3))
-        self.tallies = np.zeros((len(thresholds), batches, kernel.LATE + thresholds.shape[1]))
-        limit = max(MOST_PRESENT_ON_ONE, MOST_PRESENT_IN_ALL // len(servers))
-        for index, (server, ladder) in enumerate(zip(servers, ladders, strict=True)):
+        self.tallies = np.zeros((len(thresholds), batches, LATE + thresholds.shape[1]))
+        self._tallies = Tallies(self.tallies, thresholds * TIE, float(batch_length))
+        self._present = np.empty(0, REQUEST)
+        self._queues = queues = np.zeros(len(servers), QUEUE)
+        self.busy_time, self.energy, self.work = (
+            queues["busy_time"],
+            queues["energy"],
+            queues["work"],
+        )
+        queues["cores"] = [server.cores for server in servers]
+        queues["switch_delay"] = [server.switch_delay for server in servers]
+        queues["top_rung"] = [len(ladder) for ladder in ladders]
+        waiting = max(MOST_PRESENT_ON_ONE, MOST_PRESENT_IN_ALL // len(servers))
+        queues["most_present"] = queues["cores"] + waiting
+        queues["feeds"], queues["first_feed"] = feed_counts, np.cumsum(feed_counts) - feed_counts
+        self._rungs = np.zeros((len(servers), 1 + max(map(len, ladders))), RUNG)
+        for rungs, server, ladder in zip(self._rungs, servers, ladders, strict=True):
             speeds = (server.speed.min, *ladder)
-            settings = server.cores, server.switch_delay, len(ladder), limit + server.cores
-            self._state[index, : kernel.NOW] = settings
-            self._rungs[index, 0, : len(speeds)] = np.reciprocal(speeds, dtype=float)
-            self._rungs[index, 1, : len(speeds)] = server.loaded_power(speeds) - server.idle_power
+            rungs["time_per_work"][: len(speeds)] = np.reciprocal(speeds, dtype=float)
+            rungs["extra_power"][: len(speeds)] = server.loaded_power(speeds) - server.idle_power
 
     def serve(self, times: Floats, works: Floats, runs: Ints, until: float) -> None:
         """Advance to `until`. Row f of `runs` is the start and stop of feed f's requests."""
-        arriving = int((runs[:, 1] - runs[:, 0]).sum())
-        heap = np.empty((len(self._residents) + len(times) + 1, 3))
-        survivors = np.empty((len(self._residents) + arriving, 3))
-        kept = kernel.serve_queues(
-            times,
-            works,
-            runs.copy(),
-            float(until),
-            self._first_feed,
-            self._state,
-            self._rungs,
-            self._thresholds,
-            float(self._batch_length),
-            self.tallies,
-            self._residents,
-            heap,
-            survivors,
+        arrivals = Arrivals(times, works, runs, float(until))
+        self._present = serve_queues(
+            self._queues, self._rungs, self._present, arrivals, self._tallies
         )
-        self._residents = survivors[:kept].copy()
 
     def drain(self) -> None:
         """Finish the requests that are present."""
         nothing = np.empty(0)
-        self.serve(nothing, nothing, np.zeros((len(self._thresholds), 2), np.int64), np.inf)
-
-    @property
-    def busy_time(self) -> Floats:
-        """Each server's time so far, weighted by the share of its cores that were busy."""
-        return self._state[:, kernel.BUSY]
-
-    @property
-    def energy(self) -> Floats:
-        """Each server's energy so far, above what it would have used idle."""
-        return self._state[:, kernel.ENERGY]
-
-    @property
-    def work(self) -> Floats:
-        return self._state[:, kernel.WORK]
+        self.serve(nothing, nothing, np.zeros((len(self.tallies), 2), np.int64), np.inf)
 
     @property
     def failed(self) -> int:
-        return int(self._state[:, kernel.FAILED].sum())
+        return int(self._queues["refused"].sum())

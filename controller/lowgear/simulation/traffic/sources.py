@@ -13,9 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from lowgear.fleet.model import Application, Distribution, Fleet, Floats, Ints, Trace
-from lowgear.simulation import lognormal
 from lowgear.simulation.jit import compiled
-from lowgear.simulation.uniforms import uniform_sampler
 
 Seed = tuple[int, ...]
 BLOCK = 1 << 16  # requests: enough to hide Python's overhead, few enough to stay in the cache
@@ -35,8 +33,17 @@ def sampler(distribution: Distribution, rng: np.random.Generator) -> Callable[[i
         return lambda size: rng.exponential(mean, size)
     if distribution.kind == "gamma":
         return lambda size: rng.gamma(1 / scv, mean * scv, size)
-    uniforms = uniform_sampler(rng)
-    return lambda size: lognormal.quantiles(uniforms(size), mean, scv)
+    variance = math.log1p(scv)  # of the logarithm
+    mu, sigma = math.log(mean) - variance / 2, math.sqrt(variance)
+
+    def lognormal(size: int) -> Floats:
+        """Like `rng.lognormal`, but it takes the exponentials of a whole array at once."""
+        values = rng.standard_normal(size)
+        values *= sigma
+        values += mu
+        return np.exp(values, out=values)
+
+    return lognormal
 
 
 class Source(Protocol):

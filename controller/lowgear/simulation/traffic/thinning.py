@@ -16,9 +16,8 @@ from scipy.special import ndtr, ndtri
 
 from lowgear.fleet.model import Application, Distribution, Floats, Ints, Trace
 from lowgear.simulation.jit import at, compiled
-from lowgear.simulation.traffic import sources as traffic
+from lowgear.simulation.traffic import sources
 from lowgear.simulation.traffic.sources import Seed, Source, generator
-from lowgear.simulation.uniforms import uniform_sampler
 
 # A sum of lognormals has no closed form. Short sums are drawn term by term; longer ones are
 # read from a shuffled table of equally likely gaps, whose mean is exact.
@@ -41,12 +40,12 @@ class Feed:
 def thinned_source(feed: Feed, seed: Seed) -> Source:
     arrivals = feed.application.traffic
     if feed.share >= 1:
-        return traffic.whole_source(feed.application, seed)
-    skips = _skips(feed, generator(seed, traffic.ROUTES))
+        return sources.whole_source(feed.application, seed)
+    skips = _skips(feed, generator(seed, sources.ROUTES))
     if isinstance(arrivals, Trace):
-        return traffic.TraceSource(arrivals, skips, feed.share)
+        return sources.TraceSource(arrivals, skips, feed.share)
     add_up = _gap_sums(arrivals.interarrival, seed)
-    return traffic.RenewalSource(lambda size: add_up(skips(size)), feed.rate, arrivals.work, seed)
+    return sources.RenewalSource(lambda size: add_up(skips(size)), feed.rate, arrivals.work, seed)
 
 
 def _skips(feed: Feed, rng: np.random.Generator) -> Callable[[int], Ints]:
@@ -78,17 +77,17 @@ def _walk(spacing: Ints, turn: Ints, left: Ints, rng: np.random.Generator, skips
 
 
 def _gap_sums(gap: Distribution, seed: Seed) -> Callable[[Ints], Floats]:
-    rng = generator(seed, traffic.GAPS)
+    rng = generator(seed, sources.GAPS)
     if gap.scv == 0:
         return lambda counts: counts.astype(float) * gap.mean
     if gap.kind != "lognormal":
         return lambda counts: rng.standard_gamma(counts / gap.scv) * (gap.mean * gap.scv)
-    gaps, offsets = traffic.sampler(gap, rng), uniform_sampler(generator(seed, traffic.OFFSETS))
+    gaps, offsets = sources.sampler(gap, rng), generator(seed, sources.OFFSETS)
     table = _running_sums(gap.scv)
 
     def add_up(counts: Ints) -> Floats:
         terms = gaps(_terms_needed(counts))
-        starts = offsets(len(counts))
+        starts = offsets.random(len(counts))
         return _add_lognormals(counts, terms, table, float(gap.mean), starts)
 
     return add_up
