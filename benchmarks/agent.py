@@ -25,9 +25,10 @@ import psutil
 from benchmarks.support.results import Row, report, under
 from lowgear_agent.client import REPEAT_SECONDS
 from lowgear_agent.host.sysfs import Machine
-from tests.agent.harness import AgentProcess, run_arguments, until
+from tests.agent.harness import AgentProcess, run_arguments
 from tests.agent.real_controller import RealController
 from tests.agent.trees import Host
+from tests.waiting import until
 
 IN_MODIFY = 2
 ONE_POLICY, MANY_POLICIES = [list(range(os.cpu_count()))], [[cpu] for cpu in range(48)]

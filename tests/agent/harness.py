@@ -6,7 +6,6 @@ import socket
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -18,17 +17,7 @@ from lowgear_agent.server.activity import Activity
 from lowgear_agent.server.role import ServerRole, ServerSettings
 from lowgear_proto.v1 import agent_pb2 as pb
 from lowgear_proto.v1 import agent_pb2_grpc as rpc
-
-PATIENCE = 120
-
-
-def until(condition):
-    began = time.monotonic()
-    while not (result := condition()):
-        waited = time.monotonic() - began
-        assert waited < PATIENCE, "gave up waiting"
-        time.sleep(min(0.003 + waited / 20, 0.5))  # in the guest, asking often slows the answer
-    return result
+from tests.waiting import PATIENCE, until
 
 
 def speeds(serial=1, epoch="e", **changes):

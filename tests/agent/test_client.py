@@ -13,7 +13,7 @@ import pytest
 from lowgear_agent import client
 from lowgear_agent.client import AsgiMiddleware, RequestCounter, WsgiMiddleware
 from lowgear_agent.server.activity.senders import Senders
-from tests.agent.harness import PATIENCE, until
+from tests.waiting import PATIENCE, until
 
 
 class Listener:

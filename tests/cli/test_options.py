@@ -10,8 +10,8 @@ from tests.files.samples import refusal
 
 @click.command()
 @objective_options
-def echo(threshold, violation):
-    click.echo(f"{threshold} {violation}")
+def echo(flags):
+    click.echo(f"{flags.threshold} {flags.violation}")
 
 
 def test_options_take_units():

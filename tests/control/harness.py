@@ -7,7 +7,6 @@ import re
 import subprocess
 import sys
 import threading
-import time
 from contextlib import suppress
 
 import grpc
@@ -17,18 +16,10 @@ from click.testing import CliRunner
 from lowgear.cli.main import main
 from lowgear_proto.v1 import agent_pb2 as pb
 from lowgear_proto.v1.agent_pb2_grpc import AgentServiceStub
+from tests.waiting import until
 
 LOWGEAR = [sys.executable, "-m", "lowgear.cli"]
-PATIENCE = 200  # the first plan may have to wait for Numba's compiler
 ROLES = {"server": pb.ROLE_SERVER, "balancer": pb.ROLE_BALANCER}
-
-
-def until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.02)
-    return result
 
 
 def lowgear(*arguments):

@@ -9,12 +9,11 @@ import shlex
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import psutil
 
-PATIENCE = 200
+from tests.waiting import PATIENCE, is_gone, until
 
 SMALL_FLEET = """
 format: 1
@@ -35,22 +34,6 @@ def write_small_policy(path, speed):
     policy = {"format": 1, "method": "manual", "routing": {"web": {"only": 1}}}
     path.write_text(json.dumps(policy | {"speeds": {"only": speed}}))
     return path
-
-
-def wait_until(condition, what):
-    """Return the condition's first true value."""
-    deadline = time.monotonic() + PATIENCE
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
-    return value
-
-
-def is_gone(process):
-    try:
-        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def _limit_files_as_a_mac_does():
@@ -84,7 +67,7 @@ class Run:
             assert match or not ended, self.stderr
             return match
 
-        return wait_until(found, pattern)
+        return until(found, pattern)
 
     def suggested(self, command):
         """The words of a command that the operator is told to try."""

@@ -7,7 +7,8 @@ import subprocess
 
 import pytest
 
-from tests.emulation.running import emulating, wait_until, write_small_policy
+from tests.emulation.running import emulating, write_small_policy
+from tests.waiting import until
 
 pytestmark = pytest.mark.slow
 
@@ -19,7 +20,7 @@ def next_interval(run):
         return re.findall(r"mean latency (\S+) +power (\S+)\n", run.stderr)
 
     under_way = len(intervals())
-    [(latency, power), *_] = wait_until(lambda: intervals()[under_way + 1 :], "the ticker")
+    [(latency, power), *_] = until(lambda: intervals()[under_way + 1 :], "the ticker")
     return float(latency), float(power.replace(",", ""))
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from lowgear.emulation.sandbox import open_sandbox
-from tests.emulation.running import SMALL_FLEET, emulating, wait_until
+from tests.emulation.running import SMALL_FLEET, emulating
+from tests.waiting import until
 
 pytestmark = pytest.mark.slow
 
@@ -53,14 +54,14 @@ def test_a_killed_parent_is_cleaned_up_after_even_if_a_child_hangs(small):
         run.wait_for("Sending")
         child(run, "--name=only").suspend()
         os.killpg(run.process.pid, signal.SIGKILL)
-        wait_until(lambda: not run.leftovers(), "the clean-up")
+        until(lambda: not run.leftovers(), "the clean-up")
 
 
 def test_a_parent_killed_while_it_starts_is_cleaned_up_after():
     with emulating() as run:
-        wait_until(lambda: list(run.scratch.glob("lowgear-*")), "the folder")
+        until(lambda: list(run.scratch.glob("lowgear-*")), "the folder")
         run.process.kill()
-        wait_until(lambda: not run.leftovers(), "the clean-up")
+        until(lambda: not run.leftovers(), "the clean-up")
 
 
 def test_a_fleet_that_cannot_be_planned_is_refused(tmp_path):

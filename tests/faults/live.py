@@ -21,9 +21,9 @@ from lowgear.files.fleet_file import load_fleet
 from lowgear.files.policy_file import policy_to_json
 from lowgear.files.snapshot import dump_fleet
 from lowgear.fleet.policy import Policy
-from tests.emulation.running import wait_until
 from tests.faults.backend import WallClock
 from tests.faults.cable import Cable
+from tests.waiting import until
 
 FLEET = """
 format: 1
@@ -90,12 +90,12 @@ class LiveFleet:
             if name not in self.processes or self.processes[name].poll() is not None:
                 self.start(name)
         for host in self.hosts.values():
-            wait_until(lambda host=host: _listens(host.port), "the services")
+            until(lambda host=host: _listens(host.port), "the services")
         self.await_agents()
         if not self.status().revision or self.shares() != LEFT.routing["web"]:
             self.roll_out(LEFT)
         self.await_rest()
-        wait_until(lambda: not self.guarding(), "the guards to let go")
+        until(lambda: not self.guarding(), "the guards to let go")
 
     def guarding(self):
         return {agent.name for agent in self.status().agents if agent.guarding}
@@ -109,7 +109,7 @@ class LiveFleet:
             applied = all(agent.state == "applied" for agent in status.agents)
             return applied and status.rollout.step == "done"
 
-        wait_until(at_rest, "the rollout to end")
+        until(at_rest, "the rollout to end")
 
     def status(self):
         return self.ask(lambda client: client.status())
@@ -190,7 +190,7 @@ class Traffic:
             found = [response for response in self.responses if response.request.time > moment]
             return len(found) >= count and found
 
-        return wait_until(enough, f"{count} responses")
+        return until(enough, f"{count} responses")
 
     def next(self, count=60):
         return self.after(time.monotonic(), count)

@@ -5,15 +5,15 @@ from dataclasses import replace
 import pytest
 
 from lowgear.files.policy_file import save_policy
-from tests.emulation.running import wait_until
 from tests.faults.live import FLEET, FULL_SPEED, LEFT, RIGHT, SERVERS
+from tests.waiting import until
 
 
 def restart(live, name):
     """Start a dead agent, and wait until it has applied what it had saved."""
     resumed = live.log(name).count("assignment.json")
     live.start(name)
-    wait_until(lambda: live.log(name).count("assignment.json") > resumed, "the saved assignment")
+    until(lambda: live.log(name).count("assignment.json") > resumed, "the saved assignment")
 
 
 def contents(folder):
@@ -28,7 +28,7 @@ def test_a_killed_agent_comes_back_with_the_same_assignment(live):
         assert traffic.served_by() == {"s-1", "s-2"}
         restart(live, "s-1")
         for speed in (0.8, 1.2):
-            wait_until(lambda speed=speed: live.speed("s-1") == speed, f"speed {speed}")
+            until(lambda speed=speed: live.speed("s-1") == speed, f"speed {speed}")
         live.await_agents()
         live.await_rest()
         traffic.next()
@@ -107,9 +107,9 @@ def test_a_full_disk_is_reported_and_keeps_the_last_saved_assignment(live):
     with live.traffic() as traffic:
         with full_disk(live.processes["s-3"]):
             live.roll_out(RIGHT)
-            wait_until(lambda: f"Cannot write {saved}" in warnings(), "the warning")
+            until(lambda: f"Cannot write {saved}" in warnings(), "the warning")
             assert saved.read_bytes() == before
             assert traffic.served_by() == {"s-2", "s-3"}
-        wait_until(lambda: "Cannot write" not in warnings(), "the agent to try again")
+        until(lambda: "Cannot write" not in warnings(), "the agent to try again")
     assert live.assignment("s-3")["speed"]["busy_speed"] == RIGHT.speeds["s-3"]
     assert traffic.failed == []

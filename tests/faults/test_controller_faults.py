@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from tests.emulation.running import wait_until
 from tests.faults.live import LEFT, RIGHT, SERVERS
+from tests.waiting import until
 
 # An agent that the step needs an answer from. While it is stopped, the rollout stays there.
 HOLDS_UP = {"raise": "s-3", "move": "balancer", "lower": "s-1"}
@@ -23,9 +23,9 @@ def kill_controller_at(live, step):
         holder.send_signal(signal.SIGSTOP)
     revision = live.push(RIGHT)
     if step == "lower":
-        wait_until(lambda: last_step(live, revision) == "drain", "the drain")
+        until(lambda: last_step(live, revision) == "drain", "the drain")
         holder.send_signal(signal.SIGSTOP)
-    wait_until(lambda: last_step(live, revision) in (step, "applied"), f"step {step}")
+    until(lambda: last_step(live, revision) in (step, "applied"), f"step {step}")
     live.kill("controller")
     if holder:
         holder.send_signal(signal.SIGCONT)
@@ -53,7 +53,7 @@ def test_a_rollout_survives_the_controller_being_killed(live, step):
 def assert_policy_stays_in_force(live, traffic):
     assert traffic.served_by() == set(LEFT.routing["web"])
     for speed in (0.8, 1.2):  # the agent still follows idle and busy
-        wait_until(lambda speed=speed: live.speed("s-1") == speed, f"speed {speed}")
+        until(lambda speed=speed: live.speed("s-1") == speed, f"speed {speed}")
 
 
 def losses(live):
@@ -64,7 +64,7 @@ def await_every_agent_noticing(live, before):
     def noticed():
         return all(now > then for now, then in zip(losses(live), before, strict=True))
 
-    wait_until(noticed, "the agents to give up on the controller")
+    until(noticed, "the agents to give up on the controller")
 
 
 def seconds_until_agents_are_back(live):
@@ -82,7 +82,7 @@ def test_the_policy_stays_in_force_while_the_controller_is_gone(live):
         assert_policy_stays_in_force(live, traffic)
         starts = live.log("controller").count("listening on")
         live.start("controller")
-        wait_until(lambda: live.log("controller").count("listening on") > starts, "the controller")
+        until(lambda: live.log("controller").count("listening on") > starts, "the controller")
         assert seconds_until_agents_are_back(live) < 10
     assert traffic.failed == []
 
@@ -93,7 +93,7 @@ def test_the_policy_stays_in_force_while_the_link_is_silent(live):
         live.cable.go_silent()
         try:
             await_every_agent_noticing(live, before)
-            wait_until(lambda: not any(a.connected for a in live.status().agents), "the controller")
+            until(lambda: not any(a.connected for a in live.status().agents), "the controller")
             assert_policy_stays_in_force(live, traffic)
         finally:
             live.cable.come_back()

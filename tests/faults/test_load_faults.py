@@ -2,8 +2,8 @@ import statistics
 import time
 from collections import Counter
 
-from tests.emulation.running import wait_until
 from tests.faults.live import FULL_SPEED, policy
+from tests.waiting import until
 
 ALONE = policy((1, 0, 0), (2, 0.8, 0.8))
 LADDER = (0.85, 0.9, 0.95, 1.0, 1.05)
@@ -23,14 +23,14 @@ ROUND_ROBIN = policy(
 
 def seconds_until_guards_meet_doubled_traffic(live, servers):
     """Unguarded, each server would be over its capacity, and its queue would only grow."""
-    wait_until(lambda: not live.guarding(), "the planned speeds")
+    until(lambda: not live.guarding(), "the planned speeds")
     with live.traffic() as extra:
         began = time.monotonic()
-        wait_until(lambda: all(live.speed(s) == FULL_SPEED for s in servers), "the guards")
+        until(lambda: all(live.speed(s) == FULL_SPEED for s in servers), "the guards")
         acted = time.monotonic()
         extra.after(acted + 1.5)
         # Under the doubled traffic the queues empty again. Unguarded, this median stays over 0.3.
-        wait_until(lambda: statistics.median(r.latency for r in extra.next()) < 0.1, "short queues")
+        until(lambda: statistics.median(r.latency for r in extra.next()) < 0.1, "short queues")
         assert live.guarding() == servers
     assert extra.failed == []
     return acted - began
@@ -41,7 +41,7 @@ def test_doubled_traffic_sets_off_the_guard_which_then_lets_go(live):
     with live.traffic() as traffic:
         traffic.next(150)
         assert seconds_until_guards_meet_doubled_traffic(live, {"s-1"}) < 2
-        wait_until(lambda: not live.guarding(), "the guard to let go")
+        until(lambda: not live.guarding(), "the guard to let go")
         assert live.speed("s-1") <= 2
     assert "The overload guard holds full speed" in live.log("s-1")
     assert traffic.failed == []
@@ -55,7 +55,7 @@ def spread(traffic):
         found = [r for r in traffic.responses if first <= r.request.number < first + 180]
         return len(found) == 180 and Counter(response.server for response in found)
 
-    return wait_until(answered, "180 consecutive responses")
+    return until(answered, "180 consecutive responses")
 
 
 def assert_even(counts, servers):
@@ -74,11 +74,11 @@ def test_ladders_and_sequences_go_through_a_rollout_and_the_guard(live):
     with live.traffic() as traffic:
         live.roll_out(STEPPED)
         assert_even(spread(traffic), {"s-2", "s-3"})
-        wait_until(has_used_every_rung, "every rung")
+        until(has_used_every_rung, "every rung")
         # A service that this machine starves looks overloaded, so the guard may have acted.
         assert seen - {FULL_SPEED} == {0.8, *LADDER}
         seconds_until_guards_meet_doubled_traffic(live, {"s-2", "s-3"})
-    wait_until(lambda: live.speed("s-3") == 0.8, "the guard to let go")
+    until(lambda: live.speed("s-3") == 0.8, "the guard to let go")
     assert traffic.failed == []
 
 
@@ -97,7 +97,7 @@ def test_a_dead_back_end_leaves_the_sequence_without_the_controller(live):
         assert_leaves_rotation_in_time(live, traffic, "s-3")
         assert_even(spread(traffic), {"s-1", "s-2"})
         live.start("s-3 service")
-        wait_until(lambda: "s-3" in traffic.served_by(), "s-3 to return to rotation")
+        until(lambda: "s-3" in traffic.served_by(), "s-3 to return to rotation")
 
 
 def test_a_dead_back_end_leaves_rotation_and_a_certified_plan_follows(live):
@@ -108,7 +108,7 @@ def test_a_dead_back_end_leaves_rotation_and_a_certified_plan_follows(live):
     with live.traffic() as traffic:
         assert_leaves_rotation_in_time(live, traffic, "s-1")
         failures = len(traffic.failed)
-        entry = wait_until(replanned, "the new plan")
+        entry = until(replanned, "the new plan")
         assert (entry.assurance, entry.without) == ("certified", ["s-1"])
         assert traffic.served_by() == {"s-2", "s-3"}
     assert len(traffic.failed) == failures

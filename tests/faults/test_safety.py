@@ -9,7 +9,8 @@ from contextlib import closing
 import psutil
 import pytest
 
-from tests.control.harness import Controller, fleet_file, policy_file, until
+from tests.control.harness import Controller, fleet_file, policy_file
+from tests.waiting import until
 
 
 def edited(path, edit):

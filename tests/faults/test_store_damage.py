@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from tests.builders import FIXTURES
-from tests.control.harness import LOWGEAR, Controller, fleet_file, policy_file, until
+from tests.control.harness import LOWGEAR, Controller, fleet_file, policy_file
+from tests.waiting import until
 
 SAMPLE = FIXTURES / "formats/store-1.db"
 

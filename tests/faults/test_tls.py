@@ -12,15 +12,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 
 from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import operator_pb2, operator_pb2_grpc
-from tests.control.harness import (
-    LOWGEAR,
-    Agent,
-    Controller,
-    fleet_file,
-    lowgear,
-    policy_file,
-    until,
-)
+from tests.control.harness import LOWGEAR, Agent, Controller, fleet_file, lowgear, policy_file
+from tests.waiting import until
 
 
 def files(pki, stem, ca=None):

@@ -5,10 +5,11 @@ import json
 import subprocess
 import sys
 
-from tests.agent.balancer.testbed import Bed, ask, wait_until
+from tests.agent.balancer.testbed import Bed, ask
 from tests.agent.harness import AgentProcess, agent_command
 from tests.kernel.network import Network
 from tests.kernel.rig.commands import run
+from tests.waiting import until
 
 LOWGEAR = [sys.executable, "-m", "lowgear.cli"]
 SEQUENCE = ["a", "b", "a", "a", "b"]
@@ -60,7 +61,7 @@ def test_a_pushed_sequence_outlives_the_controller_and_a_killed_agent(tmp_path):
         state = ["--state-dir", tmp_path / "lb"]
         arguments = ["--name", "lb", "--role", "balancer", "--router", "nftables", *state]
         agent = start_agent(bed, *arguments)
-        wait_until(lambda: "Connected" in agent.log)
+        until(lambda: "Connected" in agent.log)
         run(*LOWGEAR, "push", "--force", *write_fleet_and_policy(tmp_path, listener, servers))
         assert bed.picks(listener, 10) == SEQUENCE * 2
 
@@ -69,7 +70,7 @@ def test_a_pushed_sequence_outlives_the_controller_and_a_killed_agent(tmp_path):
             controller.kill()
             agent.kill()
             agent = start_agent(bed, *arguments)
-            wait_until(lambda: "Applied" in agent.log)
+            until(lambda: "Applied" in agent.log)
             assert agent.stop() == 0
         assert set(outcomes) == {"a", "b"}
         assert ask(established) == "a"

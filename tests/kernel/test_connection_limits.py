@@ -9,9 +9,10 @@ import pytest
 from lowgear_agent.balancer.options import RouterSettings
 from lowgear_agent.balancer.routers import connection_limits
 from lowgear_agent.daemon.metrics import balancer_metrics
-from tests.agent.balancer.testbed import Bed, route, wait_until
+from tests.agent.balancer.testbed import Bed, route
 from tests.kernel.network import Network, sysctl
 from tests.kernel.rig.commands import run
+from tests.waiting import until
 
 LIMIT = Path("/proc/sys/net/netfilter/nf_conntrack_max")
 FIREWALL = "table inet fw { chain in { type filter hook input priority 0; ct state new accept; }; }"
@@ -52,8 +53,8 @@ def test_each_back_ends_ports_are_counted_with_those_of_closed_connections(bed, 
     balancer.apply(route(listener, {a: 0.75, b: 0.25}, sequence="aaab"))
     for _ in range(200):
         bed.connect(listener).close()
-    wait_until(lambda: metric(balancer, "backend_masquerade_ports", server="a") == 150)
-    wait_until(lambda: metric(balancer, "backend_masquerade_ports", server="b") == 50)
+    until(lambda: metric(balancer, "backend_masquerade_ports", server="a") == 150)
+    until(lambda: metric(balancer, "backend_masquerade_ports", server="b") == 50)
     assert metric(balancer, "conntrack_entries") >= 200
     assert metric(balancer, "conntrack_entries_limit") == int(LIMIT.read_text())
     assert not balancer.report().warnings
@@ -69,22 +70,22 @@ def test_the_warning_comes_while_ports_are_left_and_the_limit_is_the_kernels(bed
     bed.pick(listener)
 
     open_flows(bed, listener, first, range(2000, 42000))
-    wait_until(lambda: (metric(balancer, "backend_masquerade_ports") or 0) >= 40000)
+    until(lambda: (metric(balancer, "backend_masquerade_ports") or 0) >= 40000)
     assert not balancer.warns_of("masquerade ports")
     open_flows(bed, listener, second, range(2000, 8000))
-    wait_until(lambda: balancer.warns_of("masquerade ports towards server 'a'"))
-    assert wait_until(lambda: bed.pick(listener)) == "a"
+    until(lambda: balancer.warns_of("masquerade ports towards server 'a'"))
+    assert until(lambda: bed.pick(listener)) == "a"
 
     open_flows(bed, listener, second, range(8000, 48000))  # 86,000 flows in all
     limit = metric(balancer, "masquerade_ports_limit")
-    wait_until(lambda: metric(balancer, "backend_masquerade_ports") > 0.98 * limit)
+    until(lambda: metric(balancer, "backend_masquerade_ports") > 0.98 * limit)
     assert metric(balancer, "backend_masquerade_ports") <= limit
 
 
 def test_without_masquerading_no_ports_are_reported(bed):
     balancer = bed.balancer(RouterSettings("nftables"))
     balancer.apply(route(bed.listener(), {bed.servers("a")[0]: 1}))
-    wait_until(lambda: metric(balancer, "conntrack_entries"))
+    until(lambda: metric(balancer, "conntrack_entries"))
     assert metric(balancer, "backend_masquerade_ports") is None
 
 
@@ -113,7 +114,7 @@ def test_the_warning_comes_before_a_full_table_drops_connections(small_table, be
     assert not balancer.warns_of("connection-tracking")
     for _ in range(75):
         bed.connect(listener)
-    wait_until(lambda: balancer.warns_of("nf_conntrack_max=400"))
+    until(lambda: balancer.warns_of("nf_conntrack_max=400"))
     with pytest.raises(TimeoutError):
         for _ in range(30):
             bed.connect(listener)

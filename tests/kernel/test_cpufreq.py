@@ -16,8 +16,9 @@ from lowgear_agent.client import RequestCounter
 from lowgear_agent.errors import AgentError
 from lowgear_agent.host.cpufreq.processor import restore_cpufreq
 from lowgear_agent.host.sysfs import Machine, read, read_optional
-from tests.agent.harness import AgentProcess, Server, speeds, until
+from tests.agent.harness import AgentProcess, Server, speeds
 from tests.agent.real_controller import RealController
+from tests.waiting import until
 
 pytestmark = pytest.mark.guest
 

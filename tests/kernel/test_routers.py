@@ -11,9 +11,10 @@ from lowgear_agent.balancer.options import DEFAULT_FIRST_MARK, RouterSettings
 from lowgear_agent.balancer.routers.restore import restore_router
 from lowgear_agent.errors import AgentError, Rejected
 from tests.agent.balancer.test_behaviour import HOSTILE, RouterBehaviour, TestLoopback
-from tests.agent.balancer.testbed import Bed, ask, route, wait_until
+from tests.agent.balancer.testbed import Bed, ask, route
 from tests.kernel.network import Network, sysctl
 from tests.kernel.rig.commands import run
+from tests.waiting import until
 
 __all__ = ["TestLoopback"]
 
@@ -56,10 +57,10 @@ class KernelBehaviour(RouterBehaviour):
                 restore_router(bed.state_dir)
             balancer.stop()
             at_stop = len(outcomes)
-            wait_until(lambda: len(outcomes) > at_stop + 20)
+            until(lambda: len(outcomes) > at_stop + 20)
             balancer = bed.balancer()
             balancer.apply(route(listener, {a: 0.5, b: 0.5}))
-            wait_until(lambda: "b" in outcomes)
+            until(lambda: "b" in outcomes)
         assert set(outcomes) == {"a", "b"}
         assert ask(established) == "a"
         assert balancer.connections()["a"] <= outcomes.count("a") - 15  # counted from its start
@@ -81,7 +82,7 @@ class KernelBehaviour(RouterBehaviour):
         bed.picks(listener, 3)
         assert (balancer.connections(), balancer.report().warnings) == ({"a": 3}, [])
         run("nft", "flush", "ruleset")
-        wait_until(lambda: balancer.warns_of("Another program changed the nftables table"))
+        until(lambda: balancer.warns_of("Another program changed the nftables table"))
         assert bed.pick(listener) == "a"
         assert balancer.connections() == {"a": 4}
 
@@ -122,7 +123,7 @@ class TestNftables(KernelBehaviour):
         with bed.network.servers:
             drop = f"type filter hook input priority 0; tcp dport {a.endpoint.port} drop;"
             run("nft", f"table inet fault {{ chain input {{ {drop} }}; }}")
-        wait_until(lambda: balancer.dead() == {"a"})
+        until(lambda: balancer.dead() == {"a"})
         assert set(bed.picks(listener, 30)) == {"b"}
 
     @pytest.mark.parametrize("transport", ["tcp", "udp"])
@@ -133,7 +134,7 @@ class TestNftables(KernelBehaviour):
         for port in (40000, 40001):
             bed.enter_context(listener.new_socket()).bind(("", port))
         balancer.apply(route(listener, {a: 1}))
-        wait_until(lambda: balancer.warns_of("could not check") or balancer.dead())
+        until(lambda: balancer.warns_of("could not check") or balancer.dead())
         assert (balancer.dead(), bed.pick(listener)) == (set(), "a")
 
     def test_a_firewall_that_stops_only_the_checks_kills_no_udp_back_end(self, bed):
@@ -142,7 +143,7 @@ class TestNftables(KernelBehaviour):
         drop = f"type filter hook output priority 0; udp dport {a.endpoint.port} drop;"
         run("nft", f"table inet fault {{ chain output {{ {drop} }}; }}")
         balancer.apply(route(listener, {a: 1}))
-        wait_until(lambda: balancer.warns_of("could not check") or balancer.dead())
+        until(lambda: balancer.warns_of("could not check") or balancer.dead())
         assert (balancer.dead(), bed.pick(listener)) == (set(), "a")
 
     def test_a_back_end_on_the_balancer_host(self, bed):
@@ -155,7 +156,7 @@ class TestNftables(KernelBehaviour):
         listener, balancer = bed.listener(), bed.balancer()
         balancer.apply(route(listener, {bed.servers("a")[0]: 1}))
         run("nft", "flush chain inet lowgear routes; add rule inet lowgear routes accept")
-        wait_until(lambda: balancer.warns_of("Another program changed"))
+        until(lambda: balancer.warns_of("Another program changed"))
         assert bed.pick(listener) == "a"
 
     def test_a_packet_that_misses_the_map_goes_to_the_largest_share(self, bed):
@@ -197,9 +198,9 @@ class TestNftables(KernelBehaviour):
         sysctl("net.ipv4.ip_forward", 0)
         balancer = bed.balancer()
         balancer.apply(route(bed.listener(), {bed.servers("a")[0]: 1}))
-        wait_until(lambda: balancer.warns_of("net.ipv4.ip_forward is 0"))
+        until(lambda: balancer.warns_of("net.ipv4.ip_forward is 0"))
         sysctl("net.ipv4.ip_forward", 1)
-        wait_until(lambda: not balancer.report().warnings)
+        until(lambda: not balancer.report().warnings)
 
     @pytest.mark.parametrize("router", ["nftables", "ipvs"])
     def test_a_dry_run_prints_the_routes_and_changes_nothing(self, bed, capsys, router):
@@ -241,11 +242,11 @@ class TestIpvs(KernelBehaviour):
         established = bed.connect(listener)
         assert ask(established) == "a"
         balancer.apply(route(listener, {b: 1}))
-        wait_until(lambda: f":{idle.endpoint.port} " not in self.services())
+        until(lambda: f":{idle.endpoint.port} " not in self.services())
         assert f":{a.endpoint.port} -m -w 0" in self.services()
         run("ipvsadm", "--set", "1", "0", "0")  # let the connection expire a second after its use
         assert ask(established) == "a"
-        wait_until(lambda: f":{a.endpoint.port} " not in self.services())
+        until(lambda: f":{a.endpoint.port} " not in self.services())
         assert bed.pick(listener) == "b"
 
     def test_cleared_services_are_repaired_and_port_reuse_is_reported(self, bed):
@@ -253,7 +254,7 @@ class TestIpvs(KernelBehaviour):
         balancer.apply(route(listener, {bed.servers("a")[0]: 1}))
         sysctl("net.ipv4.vs.conn_reuse_mode", 0)
         run("ipvsadm", "--clear")
-        wait_until(lambda: balancer.warns_of("Another program changed the IPVS services"))
+        until(lambda: balancer.warns_of("Another program changed the IPVS services"))
         assert bed.pick(listener) == "a"
         assert balancer.warns_of("conn_reuse_mode is 0")
 

@@ -16,9 +16,9 @@ from google.protobuf.json_format import MessageToDict
 from lowgear.cli.main import main as lowgear
 from lowgear_agent.state import StateFile
 from lowgear_proto.v1 import agent_pb2 as pb
-from tests.agent.balancer.testbed import wait_until
 from tests.kernel.rig.commands import run
 from tests.kernel.rig.kernel import CHECKOUT
+from tests.waiting import until
 
 pytestmark = pytest.mark.guest
 
@@ -105,16 +105,16 @@ def balancer_metrics():
 
 
 def test_the_agents_work_confined_and_a_crash_restores_the_server_but_keeps_the_routes(systemctl):
-    wait_until(lambda: LOG.read_text().count("Applied") == 2, 120)
+    until(lambda: LOG.read_text().count("Applied") == 2, seconds=120)
     assert GOVERNOR.read_text() == "userspace\n"
-    wait_until(lambda: "backend_masquerade_ports{" in balancer_metrics(), 60)
+    until(lambda: "backend_masquerade_ports{" in balancer_metrics(), seconds=60)
     assert "conntrack_entries_limit" in balancer_metrics()
 
     run("systemd-sysusers", "--inline", "g www-data 33")
     assert may_report("lowgear-activity") and not may_report("www-data")
     write("/etc/lowgear/server.env", 'LOWGEAR_NAME=edge\nLOWGEAR_OPTIONS="--socket-group www-data"')
     systemctl("restart", "lowgear-server")
-    wait_until(lambda: LOG.read_text().count("Applied") == 3, 120)
+    until(lambda: LOG.read_text().count("Applied") == 3, seconds=120)
     assert may_report("www-data") and not may_report("lowgear-activity")
 
     systemctl("kill", "--signal=KILL", "lowgear-server", "lowgear-balancer")

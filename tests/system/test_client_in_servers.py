@@ -18,8 +18,9 @@ import wsproto
 
 from lowgear_agent import client
 from lowgear_agent.server.activity.senders import SILENCE_SECONDS
-from tests.agent.harness import AgentProcess, ScriptedController, run_arguments, speeds, until
+from tests.agent.harness import AgentProcess, ScriptedController, run_arguments, speeds
 from tests.agent.trees import Host
+from tests.waiting import until
 
 WORKERS = 3
 DOWNLOAD = bytes(range(256)) * 400

@@ -20,8 +20,9 @@ from prometheus_client import generate_latest
 
 from lowgear_agent.daemon.metrics import balancer_metrics
 from lowgear_proto.v1 import agent_pb2 as pb
-from tests.agent.harness import free_port, until
+from tests.agent.harness import free_port
 from tests.agent.trees import Host
+from tests.waiting import until
 
 CHECKOUT = Path(__file__).parents[2]
 DEPLOY = CHECKOUT / "deploy"

@@ -10,8 +10,9 @@ import time
 import numpy as np
 import pytest
 
-from tests.emulation.running import wait_until
+from tests.agent.harness import free_port
 from tests.fitting.samples import SPEED, fitted
+from tests.waiting import until
 
 SECONDS, RATE = 18, 40
 # Long enough that the delays of a busy test machine are a small part.
@@ -76,11 +77,6 @@ ProxyPass / http://127.0.0.1:%d/ disablereuse=on
 LOGS = ["nginx.log", "nginx-msec.log", "nginx.jsonl", "haproxy.log", "caddy.log", "apache.log"]
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
 def is_listening(port):
     with socket.socket() as client:
         return client.connect_ex(("127.0.0.1", port)) == 0
@@ -98,7 +94,7 @@ def proxy(command, port, output):
         ) as process,
     ):
         try:
-            wait_until(lambda: process.poll() is not None or is_listening(port), command[0])
+            until(lambda: process.poll() is not None or is_listening(port), command[0])
             assert process.poll() is None
             yield
         finally:
@@ -168,7 +164,7 @@ def logs(tmp_path_factory, load):
             configuration.write_text(text % (ports[-1], backend.getsockname()[1]))
             stack.enter_context(proxy([*command, configuration], ports[-1], folder / output))
         began = asyncio.run(offer(load, backend, ports))
-        wait_until(
+        until(
             lambda: all(logged(folder / name) == len(load) for name in LOGS),
             "the last log lines",
         )

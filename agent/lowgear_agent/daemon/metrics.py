@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily as Counter
 from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.core import Metric
@@ -14,32 +12,12 @@ from prometheus_client.registry import Collector
 from lowgear_agent.balancer.routers.connection_limits import MASQUERADE_PORTS
 from lowgear_agent.daemon.agent import Agent
 from lowgear_agent.daemon.link import Link
-from lowgear_agent.errors import AgentError
-from lowgear_proto.address import Address
 from lowgear_proto.v1 import agent_pb2 as pb
 
 PREFIX = "lowgear_agent_"
 
 
-@contextmanager
-def serving(address: Address, agent: Agent, link: Link) -> Iterator[None]:
-    registry = CollectorRegistry()
-    registry.register(_AgentCollector(agent, link))
-    ProcessCollector(registry=registry)
-    try:
-        server, _ = start_http_server(address.port, address.host, registry)
-    except OSError as error:
-        raise AgentError(
-            f"Cannot serve metrics on {address}: {error.strerror}. Choose another --metrics."
-        ) from error
-    try:
-        yield
-    finally:
-        server.shutdown()
-        server.server_close()
-
-
-class _AgentCollector(Collector):
+class AgentCollector(Collector):
     def __init__(self, agent: Agent, link: Link) -> None:
         self._agent = agent
         self._link = link

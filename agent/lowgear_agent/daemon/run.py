@@ -24,9 +24,11 @@ async def serve(agent: Agent, controller: ControllerTarget, metrics: Address | N
     link = Link(agent, controller, agent.prober)
     async with AsyncExitStack() as held:
         if metrics:
-            from lowgear_agent.daemon.metrics import serving  # slow to import, and often not wanted
+            # These are slow to import, and often not wanted.
+            from lowgear_agent.daemon.metrics import AgentCollector
+            from lowgear_proto.metrics import serve_metrics
 
-            held.enter_context(serving(metrics, agent, link))
+            held.enter_context(serve_metrics(metrics, AgentCollector(agent, link)))
         held.push_async_callback(agent.close)
         await agent.start()
         async with asyncio.TaskGroup() as group:

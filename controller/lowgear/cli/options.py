@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypedDict, cast
 
 import click
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 else:
     _FloatType = click.ParamType  # it takes no type argument before click 8.4
 
-Command = TypeVar("Command", bound=Callable[..., object])
+Command = Callable[..., None]
 
 
 class Amount(_FloatType):
@@ -42,6 +43,7 @@ class Amount(_FloatType):
         return number
 
 
+PAPER_FLEET = Path(__file__).parents[1] / "emulation" / "paper.yaml"
 SHARE = Amount("share", units.SHARE.parse, zero=True)
 DURATION = Amount("seconds", units.DURATION.parse, zero=True)
 SPEED = Amount("ghz", units.SPEED.parse, zero=False)
@@ -50,22 +52,77 @@ THRESHOLD = Amount("seconds", units.DURATION.parse, zero=False)
 VIOLATION = Amount("share", units.parse_violation, zero=False)
 
 
+def read_fleet(path: Path, threshold: float | None = None, violation: float | None = None) -> Fleet:
+    """Load a fleet, with --threshold and --violation in its top-level objective."""
+    from lowgear.files.fleet_file import load_fleet
+    from lowgear.fleet.model import Objective
+
+    fleet = load_fleet(path)
+    if threshold is None and violation is None:
+        return fleet
+    if fleet.slo:
+        threshold, violation = threshold or fleet.slo.threshold, violation or fleet.slo.violation
+    if threshold is None or violation is None:
+        raise InputError(
+            f"{path} has no top-level 'slo', so give both --threshold and --violation."
+        )
+    return replace(fleet, slo=Objective(threshold, violation))
+
+
+class PlanningFlags(TypedDict):
+    """Each is None unless it was typed, so that the fleet file's `planning` can stand in."""
+
+    ladder: bool | None
+    smooth: bool | None
+    headroom: float | None
+
+
+@dataclass(frozen=True)
+class FleetFlags:
+    """The flags that replace values of the fleet file."""
+
+    threshold: float | None
+    violation: float | None
+    planning: PlanningFlags
+
+    def read(self, path: Path) -> Fleet:
+        return read_fleet(path, self.threshold, self.violation)
+
+    def read_with_planning(self, path: Path) -> Fleet:
+        fleet = self.read(path)
+        return replace(fleet, planning=fleet.planning.overridden(**self.planning))
+
+    def refuse_planning(self) -> None:
+        """For a command that was given a policy, and so plans nothing."""
+        typed = self.planning
+        # Scripts may pass --headroom 0.
+        if typed["ladder"] is not None or typed["smooth"] is not None or typed["headroom"]:
+            raise click.UsageError(
+                "--ladder, --smooth and --headroom apply only without a policy. "
+                "Give them to `lowgear plan` when you make it."
+            )
+
+
 def objective_options(command: Command) -> Command:
-    threshold = click.option(
-        "--threshold",
-        type=THRESHOLD,
-        help="Replace the fleet's top-level latency threshold, such as 120ms.",
-    )
-    violation = click.option(
+    """Add --threshold and --violation. The command gets them as `flags`."""
+    what = "Replace the fleet's top-level"
+
+    @click.option("--threshold", type=THRESHOLD, help=f"{what} latency threshold, such as 120ms.")
+    @click.option(
         "--violation",
         type=VIOLATION,
-        help="Replace the fleet's top-level share of requests that may be late, such as 1%.",
+        help=f"{what} share of requests that may be late, such as 1%.",
     )
-    return threshold(violation(command))
+    @functools.wraps(command)
+    def with_flags(threshold: float | None, violation: float | None, **rest: Any) -> None:
+        typed = {name: rest.pop(name, None) for name in PlanningFlags.__annotations__}
+        command(flags=FleetFlags(threshold, violation, cast(PlanningFlags, typed)), **rest)
+
+    return with_flags
 
 
 def planning_options(command: Command) -> Command:
-    """Each is None unless it was typed, so that the fleet file's `planning` can stand in."""
+    """Add `objective_options`, and the flags of the planner. All come as `flags`."""
     default = "  [default: the fleet file's `planning`]"
     headroom = click.option(
         "--headroom", type=SHARE, help=f"Hold at this much more traffic: 20%.{default}"
@@ -80,41 +137,4 @@ def planning_options(command: Command) -> Command:
         default=None,
         help=f"Route by an even sequence, not a random draw.{default}",
     )
-    return headroom(ladder(smooth(command)))
-
-
-def refuse_planning_options(
-    ladder: bool | None, smooth: bool | None, headroom: float | None
-) -> None:
-    """For a command that was given a policy, and so plans nothing."""
-    if ladder is not None or smooth is not None or headroom:  # scripts may pass --headroom 0
-        raise click.UsageError(
-            "--ladder, --smooth and --headroom apply only without a policy. "
-            "Give them to `lowgear plan` when you make it."
-        )
-
-
-def with_planning(
-    fleet: Fleet, ladder: bool | None, smooth: bool | None, headroom: float | None
-) -> Fleet:
-    """The fleet, with the values of `planning_options` in its `planning`."""
-    return replace(fleet, planning=fleet.planning.overridden(ladder, smooth, headroom))
-
-
-def read_fleet(
-    path: str | Path, threshold: float | None = None, violation: float | None = None
-) -> Fleet:
-    """Load a fleet, with the values of `objective_options` in its top-level objective."""
-    from lowgear.files.fleet_file import load_fleet
-    from lowgear.fleet.model import Objective
-
-    fleet = load_fleet(path)
-    if threshold is None and violation is None:
-        return fleet
-    if fleet.slo:
-        threshold, violation = threshold or fleet.slo.threshold, violation or fleet.slo.violation
-    if threshold is None or violation is None:
-        raise InputError(
-            f"{path} has no top-level 'slo', so give both --threshold and --violation."
-        )
-    return replace(fleet, slo=Objective(threshold, violation))
+    return objective_options(headroom(ladder(smooth(command))))

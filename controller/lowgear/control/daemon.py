@@ -15,7 +15,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from lowgear.control.api.certificates import expiry_of
-from lowgear.control.api.metrics import serve_metrics
+from lowgear.control.api.metrics import StatusCollector
 from lowgear.control.changes.planner_process import run_job
 from lowgear.control.controller import Controller
 from lowgear.control.options import ControllerOptions
@@ -26,6 +26,7 @@ from lowgear.control.store.sqlite import Store
 from lowgear_proto.address import Address
 from lowgear_proto.channel import open_server
 from lowgear_proto.file_limit import raise_file_limit
+from lowgear_proto.metrics import serve_metrics
 from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import agent_pb2, agent_pb2_grpc, operator_pb2, operator_pb2_grpc
 
@@ -56,9 +57,8 @@ async def serve(
         planner = partial(run_job, patience=options.plan_timeout)
         controller = Controller(store, addresses, options, planner, expires)
         if metrics:
-            log.info(
-                "metrics on %s", stack.enter_context(serve_metrics(metrics, controller.reporter))
-            )
+            serving = serve_metrics(metrics, StatusCollector(controller.reporter))
+            log.info("metrics on %s", stack.enter_context(serving))
         await _add_services(server, controller)
         await server.start()
         log.info("listening on %s %s", address, "with mutual TLS" if tls else "in plain text")

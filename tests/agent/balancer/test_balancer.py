@@ -11,7 +11,8 @@ from lowgear_agent.balancer.role import BalancerRole
 from lowgear_agent.balancer.routers.loopback import LoopbackRouter
 from lowgear_agent.errors import AgentError, Rejected
 from lowgear_proto.v1 import agent_pb2 as pb
-from tests.agent.balancer.testbed import Bed, Loopback, RunningBalancer, route, wait_until
+from tests.agent.balancer.testbed import Bed, Loopback, RunningBalancer, route
+from tests.waiting import until
 
 
 class FailingRouter(LoopbackRouter):
@@ -73,12 +74,12 @@ def test_while_the_router_fails_health_is_true_and_repairs_go_on(bed, failing):
     router.broken.add("apply")
     a.stop()
     b.start()
-    wait_until(lambda: balancer.warns_of("apply is broken"))
+    until(lambda: balancer.warns_of("apply is broken"))
     repairs = router.repairs
-    wait_until(lambda: router.repairs >= repairs + 2)
+    until(lambda: router.repairs >= repairs + 2)
     assert balancer.dead() == {"a", "b"}  # b passes its checks, but gets no traffic
     router.broken.clear()
-    wait_until(lambda: balancer.dead() == {"a"})
+    until(lambda: balancer.dead() == {"a"})
     assert (bed.pick(listener), balancer.report().warnings) == ("b", [])
 
 
@@ -89,7 +90,7 @@ def test_reports_carry_health_and_the_last_counts_when_nothing_can_be_read(bed, 
     assert balancer.connections() == {"a": 2, "b": 1}
     router.broken |= {"connections", "maintain"}
     b.stop()
-    wait_until(lambda: balancer.dead() == {"b"} and balancer.warns_of("maintain is broken"))
+    until(lambda: balancer.dead() == {"b"} and balancer.warns_of("maintain is broken"))
     assert balancer.connections() == {"a": 2, "b": 1}
     assert balancer.warns_of("connections is broken") and balancer.warns_of("maintain is broken")
 
@@ -98,7 +99,7 @@ def test_a_lack_of_ports_kills_no_back_end_and_vouches_for_none(bed, no_ports_fo
     listener, balancer, (a, b) = bed.listener(), bed.balancer(), bed.servers("ab")
     balancer.apply(route(listener, {a: 1}))
     no_ports_for += [a, b]
-    wait_until(lambda: balancer.warns_of("ip_local_port_range") or balancer.dead())
+    until(lambda: balancer.warns_of("ip_local_port_range") or balancer.dead())
     assert not balancer.dead()
     with pytest.raises(Rejected, match=f"{b.endpoint} could not be checked"):
         balancer.apply(route(listener, {b: 1}))

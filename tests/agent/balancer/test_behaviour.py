@@ -7,7 +7,8 @@ import pytest
 from lowgear_agent.balancer.options import RouterSettings
 from lowgear_agent.errors import Rejected
 from tests.agent.balancer.randomness import SIGNIFICANCE, independence_p_value, split_p_value
-from tests.agent.balancer.testbed import Bed, Loopback, ask, route, wait_until
+from tests.agent.balancer.testbed import Bed, Loopback, ask, route
+from tests.waiting import until
 
 HOSTILE = [
     'x" } flush ruleset #',
@@ -69,7 +70,7 @@ class RouterBehaviour:
             for swap in range(200):
                 balancer.apply(policies[swap % 3])
                 if len(outcomes) < swap:  # keep the load up with a router that swaps at once
-                    wait_until(lambda least=swap + 50: len(outcomes) >= least)
+                    until(lambda least=swap + 50: len(outcomes) >= least)
         assert set(outcomes) - {"f"} == {"a", "b", "c"}
         assert ask(established) == "f"
         assert bed.picks(listener, 4) in (list("bcbc"), list("cbcb"))
@@ -93,11 +94,11 @@ class RouterBehaviour:
             route(listener, shares), route(smooth, shares, application="2", sequence="ababacac")
         )
         a.stop()
-        wait_until(lambda: balancer.dead() == {"a"}, self.seconds_to_notice)
+        until(lambda: balancer.dead() == {"a"}, seconds=self.seconds_to_notice)
         assert set(bed.picks(listener, 30)) == {"b", "c"}
         assert "".join(bed.picks(smooth, 8)) == "bcbcbcbc"
         a.start()
-        wait_until(lambda: not balancer.dead())
+        until(lambda: not balancer.dead())
         assert "".join(bed.picks(smooth, 8)) == "ababacac"
 
     def test_standbys_step_in_and_a_pool_is_never_emptied(self, bed):
@@ -108,7 +109,7 @@ class RouterBehaviour:
         assert bed.pick(listener) == "s"
         assert balancer.warns_of("its standbys serve it")
         standby.stop()
-        wait_until(lambda: balancer.warns_of("the planned split stands"))
+        until(lambda: balancer.warns_of("the planned split stands"))
         a.start()
         assert bed.pick(listener) == "a"
 

@@ -13,16 +13,9 @@ from lowgear_agent.balancer.options import make_balancer
 from lowgear_agent.balancer.routes import Endpoint
 from lowgear_agent.balancer.sockets import reset
 from lowgear_proto.v1 import agent_pb2 as pb
+from tests.waiting import until
 
 PATIENCE = 30
-
-
-def wait_until(condition, seconds=PATIENCE):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, f"still not so after {seconds} s"
-        time.sleep(0.05)
-    return result
 
 
 def route(listener, shares, *, application="web", sequence=""):
@@ -238,7 +231,7 @@ class Bed(contextlib.ExitStack):
         for thread in threads:
             thread.start()
         try:
-            wait_until(lambda: outcomes)
+            until(lambda: outcomes)
             yield outcomes
         finally:
             done.set()

@@ -9,15 +9,8 @@ from click.testing import CliRunner
 
 from lowgear_agent.cli import main
 from lowgear_proto.v1 import agent_pb2 as pb
-from tests.agent.harness import (
-    PATIENCE,
-    ScriptedController,
-    free_port,
-    run_arguments,
-    send,
-    speeds,
-    until,
-)
+from tests.agent.harness import ScriptedController, free_port, run_arguments, send, speeds
+from tests.waiting import PATIENCE, until
 
 
 def test_it_follows_datagrams_reports_and_leaves_no_trace(host, controller, spawn):

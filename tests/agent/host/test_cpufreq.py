@@ -12,8 +12,9 @@ from lowgear_agent.errors import AgentError
 from lowgear_agent.host.cpufreq.policy import CpuPolicy, to_khz
 from lowgear_agent.host.cpufreq.processor import Processor
 from lowgear_agent.host.sysfs import format_cpus, parse_cpus
-from tests.agent.harness import speeds, until
+from tests.agent.harness import speeds
 from tests.agent.trees import STEPS, overwrite, write_files
+from tests.waiting import until
 
 LITTLE = STEPS[:4]
 

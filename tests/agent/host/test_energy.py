@@ -17,8 +17,9 @@ from lowgear_agent.cli import main
 from lowgear_agent.host.cpufreq.processor import Processor
 from lowgear_agent.host.energy import Rapl
 from lowgear_agent.host.measure import measure_power
-from tests.agent.harness import PATIENCE, agent_command, speeds, until
+from tests.agent.harness import agent_command, speeds
 from tests.agent.trees import overwrite, write_files
+from tests.waiting import PATIENCE, until
 
 
 def test_nested_and_mirrored_zones_count_once_and_each_wraps_at_its_own_range(host):

@@ -8,9 +8,10 @@ import urllib.request
 import pytest
 
 from lowgear_agent.errors import AgentError
-from tests.agent.harness import agent_command, free_port, run_arguments, send, speeds, until
+from tests.agent.harness import agent_command, free_port, run_arguments, send, speeds
 from tests.agent.host.test_probe import probe
 from tests.agent.trees import write_files
+from tests.waiting import until
 
 HARD = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
 

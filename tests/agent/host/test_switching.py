@@ -12,7 +12,8 @@ import pytest
 
 from lowgear_agent.host.cpufreq.files import SETSPEED, PolicyFiles
 from lowgear_agent.host.cpufreq.processor import Processor
-from tests.agent.harness import speeds, until
+from tests.agent.harness import speeds
+from tests.waiting import until
 
 LADDER = (1_200_000, 1_500_000, 1_800_000, 2_100_000)
 

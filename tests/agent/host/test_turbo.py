@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from lowgear_agent.host.cpufreq.files import PolicyFiles
 from lowgear_agent.host.cpufreq.policy import find_policies
 from lowgear_agent.host.delivered_speed import judge, turbo_speed
-from tests.agent.harness import send, speeds, until
+from tests.agent.harness import send, speeds
 from tests.agent.host.test_probe import probe, tenths
 from tests.agent.trees import STEPS, Host, overwrite, write_files
 from tests.builders import FIXTURES
+from tests.waiting import until
 
 NO_HWP = FIXTURES / "hosts/intel-no-hwp"
 EPYC_STEPS = (1_500_000, 1_900_000, 2_400_000)

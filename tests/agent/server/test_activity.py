@@ -13,7 +13,8 @@ from lowgear_agent.errors import AgentError
 from lowgear_agent.server.activity.cputime import CpuTimes
 from lowgear_agent.server.activity.polling import Hysteresis
 from lowgear_agent.server.activity.senders import MAX_SENDERS, Senders
-from tests.agent.harness import send, speeds, until
+from tests.agent.harness import send, speeds
+from tests.waiting import until
 
 
 @given(st.lists(st.tuples(st.sampled_from("abc"), st.integers(0, 9), st.booleans()), min_size=1))

@@ -5,8 +5,9 @@ import pytest
 from lowgear_agent.host.cpufreq.usage import Usage
 from lowgear_agent.server.guard import Guard
 from lowgear_agent.server.planned_load import PlannedLoad
-from tests.agent.harness import send, speeds, until
+from tests.agent.harness import send, speeds
 from tests.agent.server.traffic import GuardedServer, Traffic
+from tests.waiting import until
 
 PLAN = PlannedLoad.of(speeds(planned_load=0.75, planned_rate=100, threshold_seconds=0.1).speed, 1)
 

@@ -13,9 +13,10 @@ from lowgear.fleet.policy import Policy
 from lowgear_agent.host.cpufreq.usage import Usage
 from lowgear_agent.server.guard import Guard
 from lowgear_agent.server.plan import read_plan
-from tests.agent.harness import send, speeds, until
+from tests.agent.harness import send, speeds
 from tests.agent.server.traffic import AssignedServer, GuardedServer, Traffic, replay, steady
 from tests.control.harness import fleet_file
+from tests.waiting import until
 
 # As for a trace, from a controller that tells no means: the peak is beyond even full speed.
 BURSTY = {

@@ -16,8 +16,9 @@ from tests.control.faultsim.fleets import with_typos
 from tests.control.faultsim.hosts import Context
 from tests.control.faultsim.loop import VirtualLoop
 from tests.control.faultsim.world import World
-from tests.control.harness import Controller, fleet_file, lowgear, policy_file, until
+from tests.control.harness import Controller, fleet_file, lowgear, policy_file
 from tests.control.rollout.test_steps import BOTH, EVEN, NEW, OLD, fleet, kill, warnings
+from tests.waiting import until
 
 TYPOS = with_typos(fleet(), "web", ["s1", "s2"])
 TWO_APPLICATIONS = fleet("123", loads={"web": 4, "api": 2})

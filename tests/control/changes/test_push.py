@@ -13,7 +13,8 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 )
 
 from lowgear_proto.v1 import agent_pb2 as pb
-from tests.control.harness import Agent, Controller, fleet_file, lowgear, policy_file, until
+from tests.control.harness import Agent, Controller, fleet_file, lowgear, policy_file
+from tests.waiting import until
 
 
 @pytest.fixture(scope="module")

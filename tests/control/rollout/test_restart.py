@@ -1,10 +1,10 @@
 """What survives the controller's death, and what must not."""
 
-import psutil
 import pytest
 
 from lowgear.control.rollout.step_log import PURPOSES
-from tests.control.harness import Controller, fleet_file, policy_file, until
+from tests.control.harness import Controller, fleet_file, policy_file
+from tests.waiting import is_gone, until
 
 pytestmark = pytest.mark.slow
 
@@ -59,10 +59,3 @@ def test_planning_ends_with_the_push_that_asked_for_it_and_with_the_controller(t
             push.communicate()
         assert push.returncode == 3
         assert "revision 1" not in controller.log
-
-
-def is_gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.control.harness import Controller, fleet_file, policy_file, until
+from tests.control.harness import Controller, fleet_file, policy_file
+from tests.waiting import until
 
 pytestmark = pytest.mark.slow
 

@@ -84,7 +84,7 @@ class TestSolver:
             limit = fleet.objective_of(host).threshold
             assert bound_as_printed(fleet, policy, host) == pytest.approx(limit, rel=1e-9)
 
-    def test_matches_the_best_known_for_a_hundred_servers(self, tmp_path):
+    def test_matches_the_ipopt_for_a_hundred_servers(self, tmp_path):
         (tmp_path / "fleet.json").write_text(json.dumps(make_fleet(100, 5, 1)))
         power = self.solve(load_fleet(tmp_path / "fleet.json")).power
         assert power == pytest.approx(145_327, rel=0.002)

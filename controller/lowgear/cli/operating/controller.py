@@ -7,8 +7,8 @@ from pathlib import Path
 
 import click
 
-from lowgear.cli.operating.remote import Command, Security, security_options
-from lowgear.cli.options import DURATION, THRESHOLD
+from lowgear.cli.operating.remote import Security, security_options
+from lowgear.cli.options import DURATION, THRESHOLD, Command
 from lowgear.control.options import ControllerOptions
 from lowgear_proto.address import DEFAULT_CONTROLLER, Address
 

@@ -10,12 +10,7 @@ import click
 
 from lowgear.cli.operating.changes import dry_run_option, make_change
 from lowgear.cli.operating.remote import Remote, message_option, remote_options
-from lowgear.cli.options import (
-    objective_options,
-    planning_options,
-    read_fleet,
-    refuse_planning_options,
-)
+from lowgear.cli.options import FleetFlags, planning_options
 from lowgear.cli.output import json_option
 
 if TYPE_CHECKING:
@@ -28,7 +23,6 @@ if TYPE_CHECKING:
 @dry_run_option
 @click.option("--force", is_flag=True, help="Take a policy with no certificate unchecked.")
 @message_option
-@objective_options
 @planning_options
 @remote_options
 @json_option
@@ -38,11 +32,7 @@ def push(
     dry_run: bool,
     force: bool,
     message: str,
-    threshold: float | None,
-    violation: float | None,
-    headroom: float | None,
-    ladder: bool | None,
-    smooth: bool | None,
+    flags: FleetFlags,
     remote: Remote,
     as_json: bool,
 ) -> None:
@@ -59,15 +49,15 @@ def push(
 
     fleet_path, policy_path = (None, first) if not second and _is_policy(first) else (first, second)
     if policy_path:
-        refuse_planning_options(ladder, smooth, headroom)
-    if not fleet_path and (threshold or violation):
+        flags.refuse_planning()
+    if not fleet_path and (flags.threshold or flags.violation):
         raise click.UsageError("--threshold and --violation change a fleet, so name its file too.")
-    fleet = read_fleet(fleet_path, threshold, violation) if fleet_path else None
+    fleet = flags.read(fleet_path) if fleet_path else None
     documents = _documents(fleet, policy_path)
     options = PushOptions(dry_run=dry_run, force=force, message=message)
     if fleet and not policy_path:
         # Settled here, since the message cannot tell --headroom 0 from no flag.
-        options.MergeFrom(PushOptions(**vars(fleet.planning.overridden(ladder, smooth, headroom))))
+        options.MergeFrom(PushOptions(**vars(fleet.planning.overridden(**flags.planning))))
     make_change(
         remote, lambda client, progress: client.push(*documents, options, progress), as_json
     )

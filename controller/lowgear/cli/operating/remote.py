@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from lowgear.cli.options import Command
 from lowgear.cli.output import printable
 from lowgear.errors import InputError
 from lowgear.text import describe_objective, describe_options
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from lowgear_proto.v1.operator_pb2 import Entry
 
 T = TypeVar("T")
-Command = Callable[..., None]
 
 message_option = click.option(
     "-m", "--message", default="", type=printable, metavar="TEXT", help="Say why, for the history."

@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import objective_options, read_fleet
+from lowgear.cli.options import PAPER_FLEET, FleetFlags, objective_options
 from lowgear.cli.output import json_option, print_json, print_table, progress_bar, say
 
 if TYPE_CHECKING:
     from lowgear.planning.m2.calibration import Calibration
-
-PAPER_FLEET = Path(__file__).parents[2] / "emulation" / "paper.yaml"
 
 
 @click.command()
@@ -23,20 +21,18 @@ PAPER_FLEET = Path(__file__).parents[2] / "emulation" / "paper.yaml"
 )
 @objective_options
 @json_option
-def calibrate(
-    fleet_file: Path, threshold: float | None, violation: float | None, as_json: bool
-) -> None:
+def calibrate(fleet_file: Path, flags: FleetFlags, as_json: bool) -> None:
     """Fit (M2)'s θ by simulation, and show the fit.
 
     The fit covers the range of FLEET, by default the paper's, for each ε in it.
     """
     from lowgear.planning.m2 import calibration, planner
 
-    fleet = read_fleet(fleet_file, threshold, violation)
-    layout = planner.m2_groups(fleet)
+    fleet = flags.read(fleet_file)
+    grouped = planner.m2_groups(fleet)
     with progress_bar() as progress:
         fits = [
-            calibration.calibrate(calibration.grid_for(layout, share), progress)
+            calibration.calibrate(calibration.grid_for(grouped, share), progress)
             for share in planner.violations_in(fleet)
         ]
     if as_json:

@@ -7,15 +7,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import objective_options, planning_options, read_fleet, with_planning
-from lowgear.cli.output import (
-    figure,
-    json_option,
-    print_json,
-    print_table,
-    progress_bar,
-    say,
-)
+from lowgear.cli.options import FleetFlags, planning_options
+from lowgear.cli.output import figure, json_option, print_json, print_table, progress_bar, say
 from lowgear.cli.planning.plan import effort_option, seed_option
 from lowgear.cli.planning.simulate import requests_option
 from lowgear.text import describe_options, percent
@@ -26,7 +19,6 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("fleet_file", metavar="FLEET", type=click.Path(path_type=Path))
-@objective_options
 @planning_options
 @requests_option
 @seed_option
@@ -34,11 +26,7 @@ if TYPE_CHECKING:
 @json_option
 def compare(
     fleet_file: Path,
-    threshold: float | None,
-    violation: float | None,
-    headroom: float | None,
-    ladder: bool | None,
-    smooth: bool | None,
+    flags: FleetFlags,
     requests: int | None,
     seed: int,
     effort: float,
@@ -51,7 +39,7 @@ def compare(
     """
     from lowgear.planning.comparison import compare_strategies
 
-    fleet = with_planning(read_fleet(fleet_file, threshold, violation), ladder, smooth, headroom)
+    fleet = flags.read_with_planning(fleet_file)
     with progress_bar() as progress:
         found = compare_strategies(fleet, requests, seed, effort, progress)
     notes = [f"Left out {name}: {reason}" for name, reason in found.left_out.items()]

@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import FACTOR, objective_options, planning_options, read_fleet
+from lowgear.cli.options import (
+    FACTOR,
+    PAPER_FLEET,
+    FleetFlags,
+    PlanningFlags,
+    planning_options,
+)
 from lowgear.cli.output import json_option, print_json, progress_bar, say, warn
 from lowgear.cli.planning.plan import seed_option
 
@@ -18,8 +24,6 @@ if TYPE_CHECKING:
     from lowgear.emulation.testbed import Progress
     from lowgear.fleet.policy import Policy
     from lowgear.planning.planner import Method
-
-PAPER_FLEET = Path(__file__).parents[2] / "emulation" / "paper.yaml"
 
 
 @click.command()
@@ -39,7 +43,6 @@ PAPER_FLEET = Path(__file__).parents[2] / "emulation" / "paper.yaml"
 )
 @click.option("--method", type=click.Choice(["certified", "m2"]), help="As for `lowgear plan`.")
 @planning_options
-@objective_options
 @seed_option
 @click.option(
     "--time-scale",
@@ -53,11 +56,7 @@ def emulate(
     requests: int | None,
     keep_running: bool,
     method: Method | None,
-    headroom: float | None,
-    ladder: bool | None,
-    smooth: bool | None,
-    threshold: float | None,
-    violation: float | None,
+    flags: FleetFlags,
     seed: int,
     time_scale: float | None,
     as_json: bool,
@@ -67,7 +66,7 @@ def emulate(
     Plans a policy, pushes it, sends requests over loopback, and prints planned against observed.
     With no FLEET, it runs the paper's ten servers. It needs no privilege and changes no setting.
     """
-    if policy_path and (method or (headroom, ladder, smooth) != (None, None, None)):
+    if policy_path and (method or set(flags.planning.values()) != {None}):
         raise click.UsageError(
             "--method, --headroom, --ladder and --smooth apply only without --policy."
         )
@@ -78,16 +77,16 @@ def emulate(
     from lowgear.emulation.launch import launch
     from lowgear.files.policy_file import load_policy
 
-    fleet = read_fleet(fleet_path or PAPER_FLEET, threshold, violation)
+    fleet = flags.read(fleet_path or PAPER_FLEET)
     sizing.check_size(fleet, str(fleet_path or PAPER_FLEET))
     given = load_policy(policy_path, fleet) if policy_path else None
     time_scale = time_scale or sizing.choose_time_scale(fleet)
     sizing.check_time_scale(fleet, time_scale)
     if method == "m2":
-        warn_of_what_m2_lacks(fleet, ladder, smooth)
+        warn_of_what_m2_lacks(fleet, flags.planning["ladder"], flags.planning["smooth"])
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain a lost controller ourselves
     with launch(fleet, time_scale) as emulation:
-        policy = given or _plan(emulation, method or "certified", ladder, smooth, headroom, seed)
+        policy = given or _plan(emulation, method or "certified", flags.planning, seed)
         if keep_running:
             result = _run_until_interrupted(emulation, policy, seed)
         else:
@@ -107,14 +106,7 @@ def _print(result: Result, as_json: bool) -> None:
         warn(warning)
 
 
-def _plan(
-    emulation: Emulation,
-    method: Method,
-    ladder: bool | None,
-    smooth: bool | None,
-    headroom: float | None,
-    seed: int,
-) -> Policy:
+def _plan(emulation: Emulation, method: Method, planning: PlanningFlags, seed: int) -> Policy:
     from lowgear.planning.planner import plan
 
     with progress_bar() as advance:
@@ -123,15 +115,7 @@ def _plan(
             emulation.check()
             advance(stage, done)
 
-        return plan(
-            emulation.fleet,
-            method=method,
-            ladder=ladder,
-            smooth=smooth,
-            headroom=headroom,
-            seed=seed,
-            progress=progress,
-        )
+        return plan(emulation.fleet, method=method, **planning, seed=seed, progress=progress)
 
 
 def _run(emulation: Emulation, policy: Policy, requests: int, seed: int) -> Result:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import objective_options, planning_options, read_fleet
+from lowgear.cli.options import FleetFlags, planning_options
 from lowgear.cli.output import json_option, print_json, progress_bar, say
 
 if TYPE_CHECKING:
@@ -40,7 +40,6 @@ effort_option = click.option(
     default="auto",
     help="For --method m2. Auto needs no extra.",
 )
-@objective_options
 @planning_options
 @seed_option
 @effort_option
@@ -51,11 +50,7 @@ def plan(
     output: Path | None,
     method: Method,
     solver: Solver,
-    threshold: float | None,
-    violation: float | None,
-    headroom: float | None,
-    ladder: bool | None,
-    smooth: bool | None,
+    flags: FleetFlags,
     seed: int,
     effort: float,
     scheduler: str | None,
@@ -69,20 +64,18 @@ def plan(
     from lowgear.files.policy_file import policy_to_json, save_policy
     from lowgear.planning import planner
 
-    fleet = read_fleet(fleet_file, threshold, violation)
+    fleet = flags.read(fleet_file)
     if output:
         check_writable(output, inputs=[fleet_file])
     if method == "m2":
-        warn_of_what_m2_lacks(fleet, ladder, smooth)
+        warn_of_what_m2_lacks(fleet, flags.planning["ladder"], flags.planning["smooth"])
     with progress_bar() as progress:
         try:
             policy = planner.plan(
                 fleet,
                 method=method,
                 solver=solver,
-                ladder=ladder,
-                smooth=smooth,
-                headroom=headroom,
+                **flags.planning,
                 seed=seed,
                 effort=effort,
                 scheduler=scheduler,

@@ -8,13 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import (
-    objective_options,
-    planning_options,
-    read_fleet,
-    refuse_planning_options,
-    with_planning,
-)
+from lowgear.cli.options import FleetFlags, planning_options
 from lowgear.cli.output import json_option, print_json, printable, progress_bar, say
 from lowgear.cli.planning.plan import effort_option, seed_option
 
@@ -32,7 +26,6 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option(
     "-o", "--output", type=_FILE, default="report.html", show_default=True, help="The page."
 )
-@objective_options
 @planning_options
 @click.option(
     "--sweep/--no-sweep",
@@ -47,11 +40,7 @@ def report(
     fleet_path: Path,
     policy_path: Path | None,
     output: Path,
-    threshold: float | None,
-    violation: float | None,
-    headroom: float | None,
-    ladder: bool | None,
-    smooth: bool | None,
+    flags: FleetFlags,
     sweep: bool,
     requests: int | None,
     effort: float,
@@ -68,15 +57,15 @@ def report(
     from lowgear.report.page import render
 
     if policy_path:
-        refuse_planning_options(ladder, smooth, headroom)
+        flags.refuse_planning()
     atomic.check_writable(output, inputs=[path for path in (fleet_path, policy_path) if path])
-    fleet = with_planning(read_fleet(fleet_path, threshold, violation), ladder, smooth, headroom)
+    fleet = flags.read_with_planning(fleet_path)
     policy = load_policy(policy_path, fleet) if policy_path else None
     warn_of_a_partial_trace(fleet, requests)
-    findings = _find(fleet, policy, sweep, requests, effort, seed)
+    content = _find(fleet, policy, sweep, requests, effort, seed)
     policy_name = printable(policy_path.name) if policy_path else None
-    atomic.write_text(output, render(findings, printable(fleet_path.name), policy_name))
-    _print(findings, output, as_json)
+    atomic.write_text(output, render(content, printable(fleet_path.name), policy_name))
+    _print(content, output, as_json)
 
 
 def _find(
@@ -104,12 +93,12 @@ def _find(
         return study(fleet, policy, alternatives, requests=requests, seed=seed)
 
 
-def _print(findings: ReportContent, output: Path, as_json: bool) -> None:
+def _print(content: ReportContent, output: Path, as_json: bool) -> None:
     from lowgear.report.verdict import verdict_on
 
-    verdict = verdict_on(findings)
+    verdict = verdict_on(content)
     if as_json:
-        saving = {"saving": findings.saving, "kwh_a_year": findings.kwh_a_year}
-        print_json({"page": str(output), "verdict": asdict(verdict)} | saving | asdict(findings))
+        saving = {"saving": content.saving, "kwh_a_year": content.kwh_a_year}
+        print_json({"page": str(output), "verdict": asdict(verdict)} | saving | asdict(content))
     else:
         say(f"{verdict.headline}.\n{verdict.detail}\nWrote {output}.")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import objective_options, read_fleet
+from lowgear.cli.options import FleetFlags, objective_options
 from lowgear.cli.output import figure, json_option, print_json, print_long_table, say, warn
 from lowgear.cli.planning.plan import seed_option
 from lowgear.text import percent, shortened
@@ -35,8 +35,7 @@ def simulate(
     policy_file: Path,
     requests: int | None,
     seed: int,
-    threshold: float | None,
-    violation: float | None,
+    flags: FleetFlags,
     as_json: bool,
 ) -> None:
     """Measure a policy's power and late shares in simulation."""
@@ -45,7 +44,7 @@ def simulate(
     from lowgear.planning.power import utilisations
     from lowgear.simulation import simulator
 
-    fleet = read_fleet(fleet_file, threshold, violation)
+    fleet = flags.read(fleet_file)
     policy = load_policy(policy_file, fleet)
     if policy.slo and policy.slo != fleet.slo:
         warn(

@@ -5,18 +5,14 @@ from __future__ import annotations
 import asyncio
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from typing import TypeVar, get_args
 
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from lowgear.control.agents.connections import AgentState
 from lowgear.control.api.status import StatusReporter
 from lowgear.control.rollout.steps import Step
-from lowgear.errors import InputError
-from lowgear_proto.address import Address
 from lowgear_proto.v1.operator_pb2 import Status
 
 _SCRAPE_SECONDS = 10
@@ -24,29 +20,11 @@ _SCRAPE_SECONDS = 10
 Labels = TypeVar("Labels", bound=tuple[str, ...])
 
 
-@contextmanager
-def serve_metrics(address: Address, reporter: StatusReporter) -> Iterator[Address]:
-    registry = CollectorRegistry()
-    registry.register(_StatusCollector(reporter, asyncio.get_running_loop()))
-    ProcessCollector(registry=registry)
-    try:
-        server, _ = start_http_server(address.port, address.host, registry)
-    except OSError as error:
-        raise InputError(
-            f"Cannot serve metrics on {address}: {error.strerror}. Choose another --metrics."
-        ) from error
-    try:
-        yield Address(address.host, server.server_port)
-    finally:
-        server.shutdown()
-        server.server_close()
-
-
-class _StatusCollector(Collector):
+class StatusCollector(Collector):
     """Runs in the web server's thread, and asks the event loop for the facts."""
 
-    def __init__(self, reporter: StatusReporter, loop: asyncio.AbstractEventLoop) -> None:
-        self._reporter, self._loop = reporter, loop
+    def __init__(self, reporter: StatusReporter) -> None:
+        self._reporter, self._loop = reporter, asyncio.get_running_loop()
 
     def collect(self) -> list[GaugeMetricFamily]:
         return asyncio.run_coroutine_threadsafe(self._gather(), self._loop).result(_SCRAPE_SECONDS)
