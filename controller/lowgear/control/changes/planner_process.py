@@ -36,7 +36,8 @@ async def run_job(
             "Check the controller's memory, and its limits on processes and open files."
         ) from error
     # The pipe blocks. A thread of its own keeps long plans from taking those of the store.
-    in_thread = partial(asyncio.get_running_loop().run_in_executor, ThreadPoolExecutor(1))
+    thread = ThreadPoolExecutor(1)
+    in_thread = partial(asyncio.get_running_loop().run_in_executor, thread)
     try:
         await asyncio.wait_for(in_thread(pipe.send, job), patience)
         while True:
@@ -59,14 +60,20 @@ async def run_job(
             "Nothing was changed. See the controller's log, and check that it has enough memory."
         ) from error
     finally:
+        # An error keeps this frame alive, so nothing here is left to the garbage collector.
         child.kill()
-        await in_thread(child.join)
+        thread.submit(pipe.close)  # in turn, as a read may still be under way
+        ended = in_thread(child.join)
+        thread.shutdown(wait=False)
+        await ended
+        child.close()
 
 
 def _serve_one_job(pipe: Connection) -> None:
     """Sends any number of (stage, share done), and then a JobResult or a LowgearError."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the controller's to handle
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a solver prints belongs in the log
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     if sys.platform == "linux":  # this also works while a solver holds the interpreter's lock
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
