@@ -42,7 +42,7 @@ class BalancerRole:
         self._left_out: frozenset[Endpoint] = frozenset()  # the dead, as the router last heard
         self._counts: Mapping[Placement, int] = {}
         self._router_warnings: list[str] = []
-        self._failures: dict[str, str] = {}  # by the router's call that failed
+        self._failures: dict[str, str] = {}  # of the router's calls, by their consequence
         self._maintain_at = 0.0
 
     async def start(self) -> None:
@@ -66,7 +66,7 @@ class BalancerRole:
         if self._checks and self._checks.done():
             self._checks.result()  # a fault in the checks must not pass for good health
         self._dead = frozenset(self._health.outages)
-        with self._attempt("apply", "Could not update the back-end weights, so the old ones stand"):
+        with self._attempt("Could not update the back-end weights, so the old ones stand"):
             if self._dead != self._left_out:
                 await self._program(self._plan)
                 log.info("Updated the back-end weights. Back ends down: %d", len(self._left_out))
@@ -75,13 +75,11 @@ class BalancerRole:
             if self._limits:
                 self._limits.refresh(self._plan)
             self._router_warnings = []
-            with self._attempt("maintain", "Could not check or repair the routing rules"):
+            with self._attempt("Could not check or repair the routing rules"):
                 self._router_warnings = await self._router.maintain()
 
     async def report(self) -> pb.Report:
-        with self._attempt(
-            "connections", "Could not count connections, so the counts are out of date"
-        ):
+        with self._attempt("Could not count connections, so the counts are out of date"):
             self._counts = await self._router.connections()
         unhealthy = self._dead | self._left_out
         table = self._limits.table if self._limits else None
@@ -117,13 +115,13 @@ class BalancerRole:
         await self._router.close()
 
     @contextlib.contextmanager
-    def _attempt(self, call: str, consequence: str) -> Iterator[None]:
+    def _attempt(self, consequence: str) -> Iterator[None]:
         """One failing call of the router stops no other, and is a warning until it works again."""
-        self._failures.pop(call, None)
+        self._failures.pop(consequence, None)
         try:
             yield
         except AgentError as error:
-            self._failures[call] = f"{consequence}. {error}"
+            self._failures[consequence] = f"{consequence}. {error}"
 
     def _refuse_to_cut_off(self, plan: Sequence[Route]) -> None:
         outages = self._health.outages

@@ -13,14 +13,10 @@ from lowgear_agent.errors import AgentError, naming_shortage
 MAX_CPUS = 65536
 
 
-def first_line(content: bytes) -> str:
-    """Plain files keep stale bytes after a shorter value is written over a longer one."""
-    return content.partition(b"\n")[0].decode("ascii", "replace").strip(" \0")
-
-
 def read(path: Path) -> str:
+    """The first line: a plain file keeps stale bytes once a shorter value is written over it."""
     with naming_shortage():
-        return first_line(path.read_bytes())
+        return path.read_bytes().partition(b"\n")[0].decode("ascii", "replace").strip(" \0")
 
 
 def read_optional(path: Path) -> str:

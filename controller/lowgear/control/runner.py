@@ -114,24 +114,18 @@ class RolloutRunner:
         A pause that the store has missed is kept. The routes in force are then unknown, so the
         stored policy is rolled out as if it were the first.
         """
+        state = self._state
 
         async def commit() -> None:
             async with self._writing:
-                routes_unknown = revision > self._state.last_revision
-                numbered = max(self._state.last_revision, revision, pause_revision)
-                if routes_unknown and self._state.rollout.target != UNKNOWN:
+                numbered = max(state.last_revision, revision, pause_revision)
+                if revision > state.last_revision and state.rollout.target != UNKNOWN:
                     await self._roll_out_anew(numbered, f"revision {revision}")
-                if (
-                    pause_revision > self._state.rollout.pause_revision
-                    and not self._state.rollout.paused
-                ):
+                if pause_revision > state.rollout.pause_revision and not state.rollout.paused:
                     why = _OLD_STORE.format(f"the pause of revision {pause_revision}")
                     await self._pause(True, "controller", why, after=numbered)
 
-        if (
-            revision > self._state.last_revision
-            or pause_revision > self._state.rollout.pause_revision
-        ):
+        if revision > state.last_revision or pause_revision > state.rollout.pause_revision:
             await asyncio.shield(commit())
 
     async def _roll_out_anew(self, after: int, missing: str) -> None:

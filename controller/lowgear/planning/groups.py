@@ -37,9 +37,8 @@ class GroupedFleet:
         self.capacity = self.count * self.cores * self.max_speed
 
         figures = [(a.rate, a.mean_work, a.arrival_scv, a.work_scv) for a in fleet.applications]
-        self.rate, self.mean_work, self.arrival_scv, self.work_scv = np.array(figures)[
-            self.application
-        ].T.copy()
+        by_edge = np.array(figures)[self.application]
+        self.rate, self.mean_work, self.arrival_scv, self.work_scv = by_edge.T.copy()
         self.load: Floats = self.rate * self.mean_work
         self.second_moment = self.load * self.mean_work * (1 + self.work_scv)  # λ·E[work²]
 

@@ -10,7 +10,7 @@ import grpc
 
 from lowgear.control import clock
 from lowgear.control.agents.connections import AgentConnection, Stream, clipped
-from lowgear.control.api.identity import authorise, peer_certificate, refuse
+from lowgear.control.api.identity import Context, authorise, peer_certificate, refuse
 from lowgear.control.errors import StoreError
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.state import FleetState
@@ -32,9 +32,7 @@ class AgentService(AgentServiceServicer):
         self._state, self._runner = state, runner
 
     async def Attach(
-        self,
-        request_iterator: AsyncIterator[AgentMessage],
-        context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
+        self, request_iterator: AsyncIterator[AgentMessage], context: Context
     ) -> AsyncIterator[ControllerMessage]:
         hello = await _greeting(request_iterator, context)
         role = _ROLES[hello.role]
@@ -54,10 +52,7 @@ class AgentService(AgentServiceServicer):
             self._release(role, agent, stream)
 
     async def _admit(
-        self,
-        hello: Hello,
-        role: str,
-        context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
+        self, hello: Hello, role: str, context: Context
     ) -> tuple[AgentConnection, Stream]:
         stream = Stream(context.peer(), features=frozenset(hello.features))
         if certificate := peer_certificate(context):
@@ -119,10 +114,7 @@ class AgentService(AgentServiceServicer):
             self._release(role, agent, stream)
 
 
-async def _greeting(
-    messages: AsyncIterator[AgentMessage],
-    context: grpc.aio.ServicerContext[AgentMessage, ControllerMessage],
-) -> Hello:
+async def _greeting(messages: AsyncIterator[AgentMessage], context: Context) -> Hello:
     try:
         async with asyncio.timeout(_HELLO_SECONDS):
             hello = (await anext(messages)).hello

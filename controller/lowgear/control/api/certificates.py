@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from lowgear.control.api.identity import Caller
+from lowgear.control.api.identity import Caller, alternative_names
 from lowgear.errors import InputError
 from lowgear_proto.tls import read_key
 
@@ -132,10 +132,7 @@ def _load_certificate(path: Path) -> x509.Certificate:
 
 
 def _hosts_in(certificate: x509.Certificate) -> tuple[str, ...]:
-    try:
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except x509.ExtensionNotFound:
-        return ()
+    names = alternative_names(certificate)
     return tuple(str(n.value) for n in names if isinstance(n, x509.DNSName | x509.IPAddress))
 
 

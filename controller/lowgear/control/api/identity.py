@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 from urllib.parse import quote, unquote
@@ -13,6 +14,7 @@ from cryptography import x509
 log = logging.getLogger(__name__)
 
 _SCHEME = "lowgear://"
+Context = grpc.aio.ServicerContext[Any, Any]  # of one gRPC call
 
 
 @dataclass(frozen=True)
@@ -28,13 +30,17 @@ class Caller:
         return f"{self.role} {self.name}"
 
 
+def alternative_names(certificate: x509.Certificate) -> Iterable[x509.GeneralName]:
+    try:
+        return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except x509.ExtensionNotFound:
+        return ()
+
+
 def identity_in(certificate: x509.Certificate) -> Caller | None:
     """None unless it names exactly one."""
-    try:
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except x509.ExtensionNotFound:
-        return None
-    uris = names.get_values_for_type(x509.UniformResourceIdentifier)
+    names = alternative_names(certificate)
+    uris = [name.value for name in names if isinstance(name, x509.UniformResourceIdentifier)]
     ours = [uri.removeprefix(_SCHEME).partition("/") for uri in uris if uri.startswith(_SCHEME)]
     if len(ours) != 1 or not ours[0][2]:
         return None
@@ -42,7 +48,7 @@ def identity_in(certificate: x509.Certificate) -> Caller | None:
     return Caller(role, unquote(name))
 
 
-def peer_certificate(context: grpc.aio.ServicerContext[Any, Any]) -> x509.Certificate | None:
+def peer_certificate(context: Context) -> x509.Certificate | None:
     """None only in plain text: under TLS, gRPC has already refused a peer without a good one."""
     facts = context.auth_context()
     if list(facts["transport_security_type"]) == [b"insecure"]:
@@ -52,10 +58,7 @@ def peer_certificate(context: grpc.aio.ServicerContext[Any, Any]) -> x509.Certif
 
 
 async def authorise(
-    context: grpc.aio.ServicerContext[Any, Any],
-    certificate: x509.Certificate,
-    role: str,
-    name: str | None = None,
+    context: Context, certificate: x509.Certificate, role: str, name: str | None = None
 ) -> Caller:
     """End the call unless the certificate is for this role and, if one is given, this name."""
     found = identity_in(certificate)
@@ -67,8 +70,6 @@ async def authorise(
     return found
 
 
-async def refuse(
-    context: grpc.aio.ServicerContext[Any, Any], code: grpc.StatusCode, why: str
-) -> NoReturn:
+async def refuse(context: Context, code: grpc.StatusCode, why: str) -> NoReturn:
     log.warning("refused %s: %s", context.peer(), why)
     await context.abort(code, why)

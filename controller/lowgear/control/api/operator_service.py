@@ -14,7 +14,7 @@ import grpc
 
 from lowgear.control.agents.connections import clipped
 from lowgear.control.api.client import MAX_PUSH_BYTES, USER_HEADER
-from lowgear.control.api.identity import authorise, peer_certificate
+from lowgear.control.api.identity import Context, authorise, peer_certificate
 from lowgear.control.api.status import StatusReporter
 from lowgear.control.changes.jobs import Admit, ProgressCallback
 from lowgear.control.changes.queue import ChangeQueue
@@ -50,9 +50,7 @@ class OperatorService(OperatorServiceServicer):
         self._queue, self._reporter = queue, reporter
 
     async def Push(
-        self,
-        request_iterator: AsyncIterator[pb.PushPart],
-        context: grpc.aio.ServicerContext[pb.PushPart, pb.Progress],
+        self, request_iterator: AsyncIterator[pb.PushPart], context: Context
     ) -> AsyncIterator[pb.Progress]:
         async with _operator(context) as who:
             options, job = await _receive(request_iterator)
@@ -63,9 +61,7 @@ class OperatorService(OperatorServiceServicer):
                 yield progress
 
     async def Rollback(
-        self,
-        request: pb.RollbackRequest,
-        context: grpc.aio.ServicerContext[pb.RollbackRequest, pb.Progress],
+        self, request: pb.RollbackRequest, context: Context
     ) -> AsyncIterator[pb.Progress]:
         async with _operator(context) as who:
             revision, message, dry_run = request.revision, clipped(request.message), request.dry_run
@@ -74,11 +70,7 @@ class OperatorService(OperatorServiceServicer):
             ):
                 yield progress
 
-    async def Watch(
-        self,
-        request: pb.WatchRequest,
-        context: grpc.aio.ServicerContext[pb.WatchRequest, pb.Progress],
-    ) -> AsyncIterator[pb.Progress]:
+    async def Watch(self, request: pb.WatchRequest, context: Context) -> AsyncIterator[pb.Progress]:
         state, revision = self._state, request.revision
         async with _operator(context):
             rollout = state.rollout
@@ -93,11 +85,7 @@ class OperatorService(OperatorServiceServicer):
                 raise InputError(f"This controller's store has no revision {revision}.")
             yield pb.Progress(result=self._result(entry))
 
-    async def SetPaused(
-        self,
-        request: pb.SetPausedRequest,
-        context: grpc.aio.ServicerContext[pb.SetPausedRequest, pb.Result],
-    ) -> pb.Result:
+    async def SetPaused(self, request: pb.SetPausedRequest, context: Context) -> pb.Result:
         state = self._state
         async with _operator(context) as who:
             entry = await self._runner.set_paused(request.paused, who, clipped(request.message))
@@ -108,19 +96,11 @@ class OperatorService(OperatorServiceServicer):
                         await asyncio.sleep(_POLL_SECONDS)
             return self._result(entry)
 
-    async def GetStatus(
-        self,
-        request: pb.GetStatusRequest,
-        context: grpc.aio.ServicerContext[pb.GetStatusRequest, pb.Status],
-    ) -> pb.Status:
+    async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.Status:
         async with _operator(context):
             return await self._reporter.status()
 
-    async def GetHistory(
-        self,
-        request: pb.GetHistoryRequest,
-        context: grpc.aio.ServicerContext[pb.GetHistoryRequest, pb.History],
-    ) -> pb.History:
+    async def GetHistory(self, request: pb.GetHistoryRequest, context: Context) -> pb.History:
         async with _operator(context):
             entries = await asyncio.to_thread(self._store.entries, request.limit)
             return pb.History(
@@ -147,7 +127,7 @@ class OperatorService(OperatorServiceServicer):
 
 
 @asynccontextmanager
-async def _operator(context: grpc.aio.ServicerContext[Any, Any]) -> AsyncIterator[str]:
+async def _operator(context: Context) -> AsyncIterator[str]:
     """Yield the operator's name, and turn our errors into the call's status."""
     if certificate := peer_certificate(context):
         who = (await authorise(context, certificate, "operator")).name

@@ -6,12 +6,12 @@ Only the child of planner_process.py imports this, and with it the planner.
 from __future__ import annotations
 
 import json
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import asdict, replace
 
 from lowgear.control.changes.jobs import Admit, JobResult, ProgressCallback, Replan
 from lowgear.control.health import BackEnd
+from lowgear.control.revisions.config import hosts_of
 from lowgear.control.revisions.records import Assurance, Conditions, Proposal, Summary
 from lowgear.errors import InputError, PlanningError
 from lowgear.files.policy_file import check_fits, policy_from_json, policy_to_json
@@ -52,10 +52,7 @@ def replan(job: Replan, plan: Callable[..., Policy]) -> JobResult:
         policy = plan(fleet, **asdict(options), previous=previous)
     except PlanningError as error:
         # A server whose agent is away most likely still serves, and now every one is needed.
-        hosts = defaultdict(set)
-        for server in pushed.servers:
-            for application in server.applications:
-                hosts[application].add(server.name)
+        hosts = {name: {s.name for s in servers} for name, servers in hosts_of(pushed).items()}
         fleet = job.conditions.leaving_out(job.dead, hosts).applied_to(pushed)
         policy, shortfall, dead = _stopgap(fleet), str(error), job.dead
     assurance: Assurance = "unchecked" if shortfall else "certified"
@@ -70,10 +67,8 @@ def _stopgap(fleet: Fleet) -> Policy:
     """Full speed and even utilisation, also where that is above 100%."""
     from lowgear.planning.baselines import full_speed
 
-    capacity: dict[str, float] = defaultdict(float)
-    for server in fleet.servers:
-        for name in server.applications:
-            capacity[name] += server.cores * server.speed.max
+    hosts = hosts_of(fleet)
+    capacity = {name: sum(s.cores * s.speed.max for s in hosts[name]) for name in hosts}
     # Even shares do not depend on the amount of traffic, so find them for an amount that fits.
     worst_case = sum(app.load / capacity[app.name] for app in fleet.applications)
     policy = full_speed(fleet.with_traffic(0.5 / worst_case))

@@ -36,16 +36,22 @@ def rungs_of(plan: SpeedAssignment) -> Sequence[float]:
     return plan.ladder or [plan.busy_speed]
 
 
+def hosts_of(fleet: Fleet) -> dict[str, list[Server]]:
+    """By application: the servers that may host it."""
+    hosts = defaultdict(list)
+    for server in fleet.servers:
+        for name in server.applications:
+            hosts[name].append(server)
+    return hosts
+
+
 def configure(fleet: Fleet, policy: Policy, addresses: Addresses) -> Config:
     """A server that the policy leaves out stays a standby, so that balancers see it return."""
     shares = {(app, s): share for app, row in policy.routing.items() for s, share in row.items()}
     covered = {app.name: _covered(app, policy, addresses) for app in fleet.applications}
     applications = {application.name: application for application in fleet.applications}
-    hosts = defaultdict(list)
-    servers = {}
+    hosts, servers = hosts_of(fleet), {}
     for server in fleet.servers:
-        for name in server.applications:
-            hosts[name].append(server)
         mix = [(applications[a], shares.get((a, server.name), 0.0)) for a in server.applications]
         servers[server.name] = _speed_plan(server, policy, addresses)
         servers[server.name].MergeFrom(_planned_traffic([(covered[a.name], s) for a, s in mix]))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from lowgear.control.revisions.config import hosts_of
 from lowgear.control.revisions.variability import Swing, swing
 from lowgear.fleet.model import Application, Fleet, Server, Trace
 from lowgear.fleet.policy import Policy
@@ -54,11 +54,8 @@ def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> 
     applications = {app.name: app for app in fleet.applications}
     swings = {app.name: swing(app, window / time_scale) for app in fleet.applications}
     sizes = {app.name: _sizes(app, time_scale) for app in fleet.applications}
-    hosts = defaultdict(set)
     servers = {}
     for server in fleet.servers:
-        for name in server.applications:
-            hosts[name].add(server.name)
         shares = {name: policy.routing[name].get(server.name, 0.0) for name in server.applications}
         mix = [(applications[name], share) for name, share in shares.items() if share > 0]
         servers[server.name] = _server(server, policy, _work(mix, swings, sizes))
@@ -71,7 +68,7 @@ def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> 
     return Expected(
         requests,
         servers,
-        {name: frozenset(names) for name, names in hosts.items()},
+        {name: frozenset(s.name for s in hosts) for name, hosts in hosts_of(fleet).items()},
         {name: app.load for name, app in applications.items()},
         policy.certificate.headroom if policy.certificate else 0.0,
         sizes,

@@ -13,7 +13,6 @@ from lowgear.control.revisions.promises import Promises, promises_of
 from lowgear.control.revisions.records import Proposal, Summary
 from lowgear.files.policy_file import policy_from_json
 from lowgear.files.snapshot import restore_fleet
-from lowgear.fleet.model import Fleet
 
 
 @dataclass(frozen=True)
@@ -30,9 +29,7 @@ class Revision:
         return self.summary.conditions.without if self.summary else frozenset()
 
 
-@lru_cache(maxsize=1)  # most revisions change the policy alone
-def _restored(snapshot: bytes) -> Fleet:
-    return restore_fleet(snapshot)
+_restored = lru_cache(maxsize=1)(restore_fleet)  # most revisions change the policy alone
 
 
 def unpack(proposal: Proposal, addresses: Addresses, drift_window: float) -> Revision:

@@ -84,8 +84,8 @@ def judge_probes(
                 f"Balancer {listed(names)} could not check the new back ends in advance: {why}."
             )
     expected = {
-        balancer: _expected_checks(new, balancer, added[balancer], failed, checks.get(balancer))
-        for balancer, failed in failures.items()
+        name: _expected_checks(new.balancers[name].routes, added[name], failed, checks.get(name))
+        for name, failed in failures.items()
         if failed
     }
     change = Routing(new, avoided=avoided_by_any(expected.values()))
@@ -136,14 +136,10 @@ def _unwatched_refusal(
 
 
 def _expected_checks(
-    new: Config,
-    balancer: str,
-    added: list[Route],
-    failed: Mapping[BackEnd, str],
-    now: Checks | None,
+    routes: Iterable[Route], added: list[Route], failed: Mapping[BackEnd, str], now: Checks | None
 ) -> Checks:
-    """What a balancer's checks will say once it has the new routes."""
-    every = back_ends_of(new.balancers[balancer].routes)
+    """What a balancer's checks will say once it has these routes."""
+    every = back_ends_of(routes)
     still_failing = now.failing - back_ends_of(added) if now else frozenset()
     failing = every.intersection(still_failing | failed.keys())
     return Checks(every - failing, failing)

@@ -33,7 +33,7 @@ def all_shares(config: Config) -> Shares:
 def held_back(config: Config, behind: Mapping[str, Config]) -> Shares:
     """The splits that must differ from the plan, because some servers did not confirm a raise.
 
-    `behind` gives the last layout whose speeds each of those is known to have. A server that is
+    `behind` gives the last config whose speeds each of those is known to have. A server that is
     too slow gets no more work than it had then, and none of them gets more than was planned.
     """
     behind = {name: old for name, old in behind.items() if name in config.servers}

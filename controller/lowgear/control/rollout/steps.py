@@ -154,7 +154,7 @@ def advance(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     noted = _release(state, configs, seen) if noted is state else noted
     noted = _boost(_note_balancers(noted, configs, seen), configs, seen)
     if noted != state:
-        return noted  # assignments may have changed, and then the view's answers are stale
+        return noted  # assignments may have changed, and then the answers seen are stale
     following = _next_step(state, configs, seen)
     return state if following is state else _boost(following, configs, seen)
 

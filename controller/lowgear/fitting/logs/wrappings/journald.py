@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from lowgear.files.tables.numbers import Numbers
 from lowgear.fitting.logs.lines import Lines, Stamps
 from lowgear.fitting.logs.records import parse_records
 from lowgear.fitting.logs.wrappings.wrapping import Fragments, Wrapping
-from lowgear.fleet.model import Floats
 
 # Without --all, journalctl writes null in place of a long message.
 _WITHHELD = "(a message that journalctl withheld)"
@@ -23,12 +22,8 @@ def _text(message: object) -> str:
     return message if isinstance(message, str) else _WITHHELD
 
 
-def _microseconds(cells: Sequence[str]) -> Floats:
-    return Numbers("point", point_is_usual=True).read(cells)
-
-
 def _unwrap(batches: Iterable[Lines]) -> Iterator[Lines]:
-    fragments = Fragments()
+    fragments, microseconds = Fragments(), Numbers("point", point_is_usual=True).read
     for lines in batches:
         texts, times = list(lines.texts), [""] * len(lines.texts)
         for row, record in enumerate(parse_records([text.lstrip("\x1e") for text in texts])):
@@ -39,7 +34,7 @@ def _unwrap(batches: Iterable[Lines]) -> Iterator[Lines]:
                 whole = fragments.add(stream, lines.first + row, _text(record["MESSAGE"]), is_last)
                 texts[row] = whole.rstrip("\r\n").replace("\n", " ")
                 times[row] = str(record.get("__REALTIME_TIMESTAMP", ""))
-        yield lines.unwrapped(texts, Stamps(times, _microseconds) if any(times) else None)
+        yield lines.unwrapped(texts, Stamps(times, microseconds) if any(times) else None)
     yield from fragments.unfinished()
 
 

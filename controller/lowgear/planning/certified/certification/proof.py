@@ -154,10 +154,8 @@ def _test(tuned: Draft, requests: Floats, number: int, job: Job, progress: Progr
         )
         scenarios.append(estimate(allocation, results, tuned.levels))
     findings = judge(scenarios, objectives.allowed, number)
-    components, in_force = (
-        objectives.components(allocation.shares),
-        objectives.in_force(allocation.shares),
-    )
+    components = objectives.components(allocation.shares)
+    in_force = objectives.in_force(allocation.shares)
     affected = in_force[np.isin(components[in_force], components[list(ladders)])]
     return Attempt(
         tuned,

@@ -141,11 +141,7 @@ class Optimiser:
     def _cost(
         self, point: Floats, multipliers: Floats, penalty_weight: float
     ) -> tuple[float, Floats]:
-        grouped, of_edge, groups = (
-            self._grouped,
-            self._objectives.of_edge,
-            len(self._grouped.groups),
-        )
+        grouped, groups = self._grouped, len(self._grouped.groups)
         roots, log_speed = point[:-groups], point[-groups:] / self._speed_scale
         shares = self._roots.shares(roots)
         prediction = self._surrogate.predict(shares, log_speed)
@@ -161,16 +157,14 @@ class Optimiser:
         power = energy @ loads + self._offset
 
         pull = weight * force
-        by_late = (pull[:-groups] / late)[of_edge]
+        by_late = (pull[:-groups] / late)[self._objectives.of_edge]
         by_share, by_speed = self._surrogate.gradient(
             shares, prediction, by_late * weights, OVERLOAD_WEIGHT * pull[-groups:]
         )
         # A share also moves an objective directly, by changing its edge's weight in it.
         rates = grouped.by_group(shares * grouped.rate) + TINY
-        dilution = (
-            (prediction.late[:, SERVER] - late[grouped.group]) * grouped.rate / rates[grouped.group]
-        )
-        by_share += by_late[:, SERVER] * dilution
+        above_mean = prediction.late[:, SERVER] - late[grouped.group]
+        by_share += by_late[:, SERVER] * (above_mean * grouped.rate / rates[grouped.group])
         by_share += by_late[:, APPLICATION] * prediction.late[:, APPLICATION]
         by_share += (penalty[:groups] + penalty[-groups:])[grouped.group] * self._importance
         by_share += energy[grouped.group] * grouped.load / power

@@ -58,9 +58,8 @@ class Curve:
         """The nearest sample; or the one below it, if hardly a request was late in the nearest."""
         nearest = self.nearest(index)
         below = [sampled for sampled in self.samples if sampled < nearest]
-        return (
-            max(below) if below and self.allowance_used(self.samples[nearest])[0] < 0.1 else nearest
-        )
+        hardly_late = self.allowance_used(self.samples[nearest])[0] < 0.1
+        return max(below) if below and hardly_late else nearest
 
     def choices(self, reach: float) -> Choices:
         """The samples, what lies between them, and `reach` windows beyond them."""

@@ -21,22 +21,18 @@ def select(
     allocation: Allocation, choices: Mapping[int, Choices], targets: Floats
 ) -> dict[int, int]:
     """A place in each group's choices. Where no choice meets a target, the nearest miss."""
-    grouped, objectives = allocation.grouped, allocation.objectives
     picks, coupled = {}, {}
     for group, options in choices.items():
-        edges = grouped.edges_of(group)
+        edges = allocation.grouped.edges_of(group)
         late = options.late[:, :, SERVER] @ allocation.weights[edges, SERVER]
         good = np.flatnonzero(late <= targets[group])
         if not len(good):
-            picks[group] = len(late) - 1
-        else:
-            picks[group] = int(good[np.argmin(options.energy[good])])
+            good = np.array([len(late) - 1])
+        picks[group] = int(good[np.argmin(options.energy[good])])
         if serves_an_objective(allocation, group):
-            coupled[group] = good if len(good) else np.array([picks[group]])
+            coupled[group] = good
     if coupled:
-        picks |= _share_out(
-            allocation, choices, coupled, targets[objectives.of_edge[:, APPLICATION]]
-        )
+        picks |= _share_out(allocation, choices, coupled, targets)
     return picks
 
 
@@ -51,10 +47,11 @@ def _share_out(
     allocation: Allocation,
     choices: Mapping[int, Choices],
     allowed: dict[int, Ints],
-    edge_targets: Floats,
+    targets: Floats,
 ) -> dict[int, int]:
     """Divide each application's allowance among its servers: a multiple-choice knapsack."""
     grouped, applications = allocation.grouped, len(allocation.grouped.mass)
+    edge_targets = targets[allocation.objectives.of_edge[:, APPLICATION]]
     starts = np.cumsum([0, *map(len, allowed.values())])
     costs, rows, columns, values, stepped = [], [], [], [], []
     for start, (group, places) in zip(starts, allowed.items(), strict=False):

@@ -86,9 +86,8 @@ def tune(
         places = select(allocation, choices, targets)
         probes = {}
         for group, place in places.items():
-            look_up = place == len(choices[group].index) - 1 or serves_an_objective(
-                allocation, group
-            )
+            at_top = place == len(choices[group].index) - 1
+            look_up = at_top or serves_an_objective(allocation, group)
             if wanted := curves[group].next_probes(choices[group], place, look_up):
                 probes[group] = wanted
         if not probes:
@@ -116,10 +115,8 @@ def better_shapes(draft: Draft, run: Run) -> dict[int, Shape]:
         ladders[group].append(own.ladder(min(level * 1.03, own.levels[-1])))
     best = {}
     for group, result in simulate(allocation, ladders, run).items():
-        energy, log_late = (
-            result.energy_per_work,
-            np.log(draft.curves[group].allowance_used(result) + 1e-3),
-        )
+        energy = result.energy_per_work
+        log_late = np.log(draft.curves[group].allowance_used(result) + 1e-3)
         # The last ladder shows what it costs to cut lateness by simply running faster.
         price = max(energy[-1] - energy[0], 0.0) / max(log_late[0] - log_late[-1], math.log(1.01))
         best[group] = shapes[group][int(np.argmin((energy + price * log_late)[:-1]))]
