@@ -18,8 +18,8 @@ from benchmarks.support.timing import EXAMPLES, generated_fleet
 from lowgear import PlanningError, load_fleet, plan, simulate
 from lowgear.fleet.model import Distribution, Objective
 from lowgear.simulation import schedule, simulator
-from lowgear.simulation.balancing import prices as dynamic
-from lowgear.simulation.traffic import sources as traffic
+from lowgear.simulation.balancing import prices
+from lowgear.simulation.traffic import sources
 
 PLOTS = Path(__file__).parent.parent / "docs" / "plots"
 PAPER = load_fleet(EXAMPLES / "paper.yaml")
@@ -46,7 +46,7 @@ def policy_of(fleet, strategy):
 def outcome_of(fleet, strategy, requests=500_000):
     """None where the strategy finds no plan."""
     if strategy == "dynamic":
-        return dynamic.simulate_dynamic(fleet, requests=requests)
+        return prices.simulate_dynamic(fleet, requests=requests)
     try:
         return simulate(fleet, policy_of(fleet, strategy), requests=requests)
     except PlanningError:
@@ -112,14 +112,14 @@ def speed_over_time():
     figure, rows = canvas(rows=4, sharex=True, sharey=True)
     for axes, (strategy, colour) in zip(rows, COLOURS.items(), strict=True):
         if strategy == "dynamic":
-            running = dynamic.DynamicFleet(PAPER, dynamic.eligible_pairs(PAPER), lane)
+            running = prices.DynamicFleet(PAPER, prices.eligible_pairs(PAPER), lane)
         else:
             policy = policy_of(PAPER, strategy)
             pairs = simulator.pairs_in_use(PAPER, policy)
             running = simulator.StaticFleet(
                 PAPER, policy, pairs, pairs.thresholds(PAPER, [1]), lane
             )
-        sources, times, energy = traffic.fleet_sources(PAPER, lane.seed), [], []
+        sources, times, energy = sources.fleet_sources(PAPER, lane.seed), [], []
         for index in range(1, steps + 1):
             running.serve([source.until(index * step) for source in sources], index * step)
             times.append(index * step)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from lowgear.emulation.clock import Clock
-from lowgear.emulation.host import protocol as wire
+from lowgear.emulation.host import protocol
 from lowgear.fleet.model import Fleet
 from lowgear.simulation.traffic.sources import request_stream
 
@@ -103,12 +103,12 @@ class LoadGenerator:
 
 async def _ask(port: int, request: Request) -> str:
     loop = asyncio.get_running_loop()
-    with wire.open_socket() as connection:
-        await loop.sock_connect(connection, (wire.LOOPBACK, port))
-        await loop.sock_sendall(connection, wire.encode_request(request.number, request.work))
+    with protocol.open_socket() as connection:
+        await loop.sock_connect(connection, (protocol.LOOPBACK, port))
+        await loop.sock_sendall(connection, protocol.encode_request(request.number, request.work))
         reply = b""
         while not reply.endswith(b"\n"):
-            received = await loop.sock_recv(connection, wire.MAX_LINE)
+            received = await loop.sock_recv(connection, protocol.MAX_LINE)
             if not received:
                 raise ConnectionError("connection closed without an answer")
             reply += received

@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable
 from typing import cast
 
 from lowgear.emulation.clock import Clock
-from lowgear.emulation.host import protocol as wire
+from lowgear.emulation.host import protocol
 from lowgear.emulation.host.cpu import CpuUsage, EmulatedCpu
 from lowgear.emulation.host.cpufreq import Driver
 from lowgear.emulation.topology import EmulatedHost
@@ -103,10 +103,10 @@ class _Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         line, newline, _ = (self._received + data).partition(b"\n")
         self._received = b"" if newline else line
-        if not newline and len(line) < wire.MAX_LINE:
+        if not newline and len(line) < protocol.MAX_LINE:
             return
         try:
-            number, work = wire.decode_request(line)
+            number, work = protocol.decode_request(line)
         except ValueError:
             self._transport.abort()
         else:
@@ -119,11 +119,11 @@ async def serving(host: EmulatedHost, clock: Clock) -> AsyncIterator[EmulatedSer
     with (
         contextlib.closing(Driver(host.sysfs, host.server)) as driver,
         socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as agent,
-        wire.open_socket() as listener,
+        protocol.open_socket() as listener,
     ):
         agent.setblocking(False)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        listener.bind((wire.LOOPBACK, host.port))
+        listener.bind((protocol.LOOPBACK, host.port))
         service = EmulatedService(host, clock, driver, agent)
         server = await asyncio.get_running_loop().create_server(
             lambda: _Connection(service.admit), sock=listener, backlog=socket.SOMAXCONN
