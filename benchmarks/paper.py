@@ -119,9 +119,9 @@ def speed_over_time():
             running = simulator.StaticFleet(
                 PAPER, policy, pairs, pairs.thresholds(PAPER, [1]), lane
             )
-        sources, times, energy = sources.fleet_sources(PAPER, lane.seed), [], []
+        streams, times, energy = sources.fleet_sources(PAPER, lane.seed), [], []
         for index in range(1, steps + 1):
-            running.serve([source.until(index * step) for source in sources], index * step)
+            running.serve([source.until(index * step) for source in streams], index * step)
             times.append(index * step)
             energy.append(running.energy[0])
         cubes = np.diff(energy) / step / host.power.coefficient + host.speed.min**3
