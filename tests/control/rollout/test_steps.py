@@ -363,6 +363,21 @@ def test_a_restored_backup_keeps_a_later_pause_and_rolls_its_policy_out_in_order
     assert speeds(running) == (3, 7)
 
 
+def test_a_push_straight_after_a_restore_does_not_hide_that_the_store_is_old(running):
+    running.back_up()
+    running.roll_out(fleet(), NEW)
+    kill(running, "s1", "s2", "lb1")
+    running.restore()
+    request = running.push(fleet(), OLD)
+    running.wait(2)
+    seen = changes(running, lambda: (speeds(running, "1"), shares(running)["s1"]))
+    for name in ("s1", "s2", "lb1"):
+        running.hosts[name].suffer(None)
+    running.wait(15)
+    assert running.outcome(request) == "applied"
+    assert ((3,), 0.875) not in seen and seen[-1] == ((3,), 0.25)
+
+
 def test_a_restored_backup_passes_by_an_agent_that_fails(running):
     running.back_up()
     running.roll_out(fleet(), NEW)

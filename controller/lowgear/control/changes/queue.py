@@ -26,6 +26,7 @@ from lowgear_proto.v1.operator_pb2 import Change
 log = logging.getLogger(__name__)
 
 _MOST_DETAILS = 5
+_POLL_SECONDS = 0.1
 
 
 class ChangeQueue:
@@ -167,6 +168,10 @@ class ChangeQueue:
         self.drop_background()
         try:
             async with self._turn:
+                # Only an agent can show that the store is an old backup, and a new revision would
+                # hide that. So after a start, give the first of them its few seconds to return.
+                while (servers := self._state.servers.states()).returning and not servers.attached:
+                    await asyncio.sleep(_POLL_SECONDS)
                 await self._runner.settled()
                 yield
         finally:
