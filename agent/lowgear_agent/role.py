@@ -15,6 +15,9 @@ class Role(Protocol):
     def tick_seconds(self) -> float:
         """How long the daemon waits after one tick before the next."""
 
+    async def until_next_tick(self) -> None:
+        """Wait that long, or less if something needs a tick sooner. It may overlap other calls."""
+
     async def start(self) -> None:
         """Take hold of the host, or raise AgentError. Called once, before anything else."""
 

@@ -144,6 +144,14 @@ class Server:
         self._runner.run(self.agent.tick())
         return self._runner.run(self.agent.report())
 
+    def pause_after_tick(self):
+        return self._runner.run(self.agent.tick())
+
+    def await_tick(self, meanwhile):
+        """Wait as the daemon does between two ticks, and call `meanwhile` once the wait is on."""
+        self._runner.get_loop().call_later(0.01, meanwhile)
+        self._runner.run(asyncio.wait_for(self.agent.until_next_tick(), PATIENCE))
+
     def warnings(self):
         return "\n".join(self.report().warnings)
 

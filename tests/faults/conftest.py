@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,8 @@ from tests.faults.live import open_live_fleet
 @pytest.fixture(scope="module")
 def shared_fleet():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))  # for tests.faults.backend
+        # For tests.faults.backend.
+        patch.setenv("PYTHONPATH", str(Path(__file__).parents[2]), prepend=os.pathsep)
         with open_live_fleet() as fleet:
             yield fleet
 

@@ -97,7 +97,8 @@ def agent(cpufreq_driver, controller, tmp_path, variant):
     before = customise(variant)
     places = ["--state-dir", tmp_path / "state", "--socket", tmp_path / "socket"]
     arguments = ["run", "--name", "s1", "--controller", controller.address, *places]
-    process = AgentProcess(arguments, tmp_path / "log")
+    # The test and its controller keep the guest's CPUs busy, which the guard would take for load.
+    process = AgentProcess([*arguments, "--guard", "arrivals"], tmp_path / "log")
     try:
         until(lambda: "Connected" in process.log)
         controller.put_in_force()
@@ -110,7 +111,7 @@ def agent(cpufreq_driver, controller, tmp_path, variant):
 @pytest.mark.parametrize("variant", ["table"])
 def test_time_in_state_matches_busy_and_idle_and_sigterm_leaves_no_trace(agent, tmp_path):
     process, before = agent
-    assert (khz(0), khz(1)) == (2_000_000, 2_000_000)
+    until(lambda: (khz(0), khz(1)) == (2_000_000, 2_000_000), "the busy speed, with no datagrams")
     with closing(RequestCounter(tmp_path / "socket")) as requests:
         until(lambda: (khz(0), khz(1)) == (800_000, 800_000))
         check_time_in_state(requests, 2_000_000)

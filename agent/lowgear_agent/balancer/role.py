@@ -62,6 +62,9 @@ class BalancerRole:
         finally:
             await self._health.watch(endpoints_of(self._plan))
 
+    async def until_next_tick(self) -> None:
+        await asyncio.sleep(self.tick_seconds)
+
     async def tick(self) -> None:
         if self._checks and self._checks.done():
             self._checks.result()  # a fault in the checks must not pass for good health

@@ -94,6 +94,9 @@ class Agent:
                 self._problems["tick"] = str(error)
         return self._role.tick_seconds
 
+    async def until_next_tick(self) -> None:
+        await self._role.until_next_tick()
+
     async def report(self) -> pb.Report:
         async with self._lock:
             if "save" in self._problems:

@@ -48,4 +48,4 @@ async def _run_ticks(agent: Agent, link: Link) -> None:
         if clock() >= report_due:
             report_due = clock() + REPORT_SECONDS - min(pause, REPORT_SECONDS) / 2
             link.send_report(await agent.report())
-        await asyncio.sleep(pause)
+        await agent.until_next_tick()

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import math
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError, naming_shortage
@@ -64,6 +66,7 @@ class ServerRole:
         self._too_few_cores = False
         self._audited = 0.0
         self._last_active = time.monotonic()
+        self._requests_came = asyncio.Event()
         self._unfinished = False  # the next tick has to set the speeds
         self._tampering = ""
         self._tampered = -math.inf
@@ -105,6 +108,16 @@ class ServerRole:
             self._return_to(in_force)
             raise
         log.info("Assigned: %s", plan)
+
+    async def until_next_tick(self) -> None:
+        """A request ends a long wait, or the guard would miss the start of a surge."""
+        self._requests_came.clear()
+        if self._watcher and self.tick_seconds > BUSY_TICK_SECONDS:
+            call_soon = asyncio.get_running_loop().call_soon_threadsafe
+            self._watcher.on_next_request = partial(call_soon, self._requests_came.set)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self.tick_seconds):
+                await self._requests_came.wait()
 
     async def tick(self) -> None:
         if self._plan is None:
@@ -198,7 +211,7 @@ class ServerRole:
         guarded = self._guard.reason is not None
         if usage:
             self._guard.observe(usage, plan.expected)
-        active = usage is not None and usage.work > 0
+        active = usage is not None and bool(usage.work or usage.arrivals)
         self.tick_seconds = self._next_tick(active)
         if guarded != (self._guard.reason is not None):
             if guarded:

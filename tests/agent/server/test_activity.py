@@ -77,6 +77,16 @@ def test_a_ladder_follows_the_count_and_doubt_takes_its_top(host, serve):
     assert r"sent b'\x1b[2Jidle'" in server.warnings()
 
 
+def test_a_request_ends_the_rest_of_an_idle_server(host, serve, monkeypatch):
+    monkeypatch.setattr("lowgear_agent.server.role.QUIET_TICK_SECONDS", 3600)
+    server = serve()
+    server.apply(speeds())
+    server.tell(0)
+    until(lambda: server.pause_after_tick() > 1)
+    server.await_tick(meanwhile=lambda: send(server.socket, b"1"))
+    assert server.pause_after_tick() < 1
+
+
 def test_when_the_only_sender_dies_the_server_goes_to_its_busy_speed(host, serve):
     server = serve()
     server.apply(speeds())

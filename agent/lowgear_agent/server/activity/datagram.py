@@ -66,6 +66,8 @@ class DatagramWatcher(Watcher):
                 next_sweep = now + SWEEP_SECONDS
             if not self._stopping:
                 follow(senders.count, arrivals)
+            if arrivals and self.on_next_request:
+                self._announce_request()
 
     def _catch_up(self, now: float) -> int:
         """Let queued datagrams share one write, for they may come faster than cpufreq goes."""

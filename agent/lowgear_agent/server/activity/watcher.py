@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from lowgear_agent.host.cpufreq.speed_control import SpeedControl
 
 
 class Watcher(ABC):
     def __init__(self, control: SpeedControl) -> None:
+        self.on_next_request: Callable[[], object] | None = None  # called once, by the thread
         self._control = control
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name="speed-loop", daemon=True)
@@ -28,6 +30,11 @@ class Watcher(ABC):
     @abstractmethod
     def _watch(self) -> None:
         """Tell the speed control what the server does, until `_stopping`."""
+
+    def _announce_request(self) -> None:
+        call, self.on_next_request = self.on_next_request, None
+        if call:
+            call()
 
     def _run(self) -> None:
         try:
