@@ -111,6 +111,7 @@ def test_calibrate_shows_the_theta_that_plan_uses():
     assert "Safe points" in run("calibrate", "--violation", "1%").stdout
 
 
+@pytest.mark.slow
 def test_the_api_example_runs(tmp_path):
     page = (EXAMPLES.parent / "docs" / "reference" / "api.md").read_text()
     (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)

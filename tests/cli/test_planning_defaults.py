@@ -77,6 +77,7 @@ def test_every_planned_strategy_of_a_comparison_has_the_headroom(tmp_path):
     assert roomy["full-speed"] == tight["full-speed"]
 
 
+@pytest.mark.slow
 def test_an_emulation_plans_with_them_and_with_its_flags(tmp_path):
     (path := tmp_path / "fleet.yaml").write_text(f"{SMALL_FLEET}planning: {EVERYTHING}\n")
     with emulating(path, "--no-ladder", "--no-smooth", "--requests", 20, "--json") as emulation:

@@ -104,7 +104,7 @@ class Controller:
     def planner(self):
         """The child that plans, once there is one. multiprocessing starts a helper too."""
         children = psutil.Process(self.process.pid).children
-        return until(lambda: [c for c in children() if "--multiprocessing-fork" in c.cmdline()])[0]
+        return until(lambda: [child for child in children() if _is_planner(child)])[0]
 
     def kill(self):
         self.process.kill()
@@ -218,3 +218,10 @@ class Agent:
                     ),
                 )
         return report
+
+
+def _is_planner(process):
+    try:
+        return "--multiprocessing-fork" in process.cmdline()
+    except psutil.NoSuchProcess:  # an earlier planner that has just ended
+        return False

@@ -12,7 +12,10 @@ import tempfile
 from pathlib import Path
 
 import psutil
+import pytest
 
+from lowgear.files.policy_file import save_policy
+from lowgear.simulation.simulator import simulate
 from tests.waiting import PATIENCE, is_gone, until
 
 SMALL_FLEET = """
@@ -111,3 +114,21 @@ def emulating(*arguments):
                     process.kill()
             run.process.wait()
             run.process.stdout.close()
+
+
+@contextlib.contextmanager
+def started(path, policy, requests, folder):
+    save_policy(policy, folder / "policy.json")
+    arguments = ["--policy", folder / "policy.json", "--requests", requests, "--json"]
+    with emulating(path, *arguments) as run:
+        yield run
+
+
+def assert_faithful(result, fleet, policy, requests, late_within):
+    simulated = simulate(fleet, policy, requests=requests)
+    print(f"power {result['power']:.0f} emulated, {simulated.power:.0f} simulated")
+    print(f"late {result['violation']:.4f} emulated, {simulated.violation:.4f} simulated")
+    print(f"the clock waited for {result['waiting']:.0%} of the run")
+    assert (result["requests"], result["failed"]) == (requests, 0)
+    assert result["power"] == pytest.approx(simulated.power, rel=0.05)
+    assert result["violation"] == pytest.approx(simulated.violation, abs=late_within)

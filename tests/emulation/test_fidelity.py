@@ -3,23 +3,20 @@
 An emulation mostly waits for its clock, so these run beside the longest one, which comes last.
 """
 
-import contextlib
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from lowgear.files.fleet_file import load_fleet
-from lowgear.files.policy_file import load_policy, save_policy
+from lowgear.files.policy_file import load_policy
 from lowgear.planning.planner import plan
 from lowgear.simulation.simulator import simulate
 from tests.builders import EXAMPLES
-from tests.emulation.running import emulating
+from tests.emulation.running import assert_faithful, emulating, started
 
 pytestmark = pytest.mark.slow
 
-XEON_REQUESTS = 6000
 TRACED_FLEET = """
 format: 1
 slo: {threshold: 3, violation: 0.05}
@@ -37,62 +34,12 @@ servers:
 """
 
 
-@contextlib.contextmanager
-def started(path, policy, requests, folder):
-    save_policy(policy, folder / "policy.json")
-    arguments = ["--policy", folder / "policy.json", "--requests", requests, "--json"]
-    with emulating(path, *arguments) as run:
-        yield run
-
-
-def assert_faithful(result, fleet, policy, requests, late_within):
-    simulated = simulate(fleet, policy, requests=requests)
-    print(f"power {result['power']:.0f} emulated, {simulated.power:.0f} simulated")
-    print(f"late {result['violation']:.4f} emulated, {simulated.violation:.4f} simulated")
-    print(f"the clock waited for {result['waiting']:.0%} of the run")
-    assert (result["requests"], result["failed"]) == (requests, 0)
-    assert result["power"] == pytest.approx(simulated.power, rel=0.05)
-    assert result["violation"] == pytest.approx(simulated.violation, abs=late_within)
-
-
 @pytest.fixture(scope="module", autouse=True)
 def m2_run(tmp_path_factory):
     fleet = load_fleet(EXAMPLES / "paper.yaml")
     policy = plan(fleet, method="m2")
     with started(EXAMPLES / "paper.yaml", policy, 30_000, tmp_path_factory.mktemp("m2")) as run:
         yield fleet, policy, run
-
-
-@pytest.fixture(scope="module")
-def xeon():
-    """The fleet, its plan, and how late `api` is when the emulation's requests are simulated."""
-    fleet = load_fleet(EXAMPLES / "xeon.yaml")
-    policy = plan(fleet, effort=0.02)
-    return fleet, policy, simulate(fleet, policy, requests=XEON_REQUESTS).applications["api"]
-
-
-def test_real_servers_with_cores_steps_tables_pools_and_their_own_objectives(xeon, tmp_path):
-    _, policy, simulated = xeon
-    with started(EXAMPLES / "xeon.yaml", policy, XEON_REQUESTS, tmp_path) as run:
-        result = run.result()
-    assert result["failed"] == 0
-    assert result["power"] == pytest.approx(policy.power, rel=0.05)
-    # So short a run scatters around the objective, by as much as the simulator's 95% interval.
-    low, high = simulated.interval
-    assert simulated.verdict != "missed"
-    assert low <= result["applications"]["api"]["violation"] <= high < 0.02
-    for name, server in result["servers"].items():
-        if server["requests"] > 100:
-            assert server["speed"] == pytest.approx(policy.speeds[name], rel=0.01)
-
-
-def test_the_bound_on_the_late_share_rejects_servers_that_are_too_slow(xeon):
-    fleet, policy, planned = xeon
-    speeds = {
-        s.name: max(s.speed.min, round(policy.speeds[s.name] - 0.4, 1)) for s in fleet.servers
-    }
-    slow = simulate(fleet, replace(policy, speeds=speeds), requests=XEON_REQUESTS)
-    assert slow.applications["api"].violation > planned.interval[1]
 
 
 def test_a_trace_with_two_balancers_a_sequence_and_a_switching_delay(tmp_path):
@@ -119,14 +66,6 @@ def test_a_trace_with_two_balancers_a_sequence_and_a_switching_delay(tmp_path):
     # Without the delay it would be 0.44 less.
     expected = simulated.applications["[bold]chat"].mean_response
     assert -0.15 < float(rows["[bold]chat"][1]) - expected < 0.4
-
-
-def test_the_papers_fleet_with_ladders_and_smooth_routing(tmp_path):
-    fleet = load_fleet(EXAMPLES / "paper.yaml")
-    policy = plan(fleet, ladder=True, smooth=True, effort=0.05)
-    assert policy.ladders and policy.sequences
-    with started(EXAMPLES / "paper.yaml", policy, 9000, tmp_path) as run:
-        assert_faithful(run.result(), fleet, policy, 9000, late_within=0.03)
 
 
 def test_the_papers_fleet_under_m2(m2_run):

@@ -28,6 +28,7 @@ def command(*arguments, files):
 
 
 @pytest.mark.parametrize(("kind", "hard"), [("table", HARD), ("pstate", 1024)])
+@pytest.mark.slow
 def test_512_cpus_follow_a_policy_and_are_restored_with_1024_files(
     bare_host, controller, spawn, kind, hard
 ):

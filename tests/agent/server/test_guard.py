@@ -93,6 +93,7 @@ def test_an_unused_server_ignores_a_trickle_but_not_real_traffic():
     assert guard.reason is not None
 
 
+@pytest.mark.slow
 def test_a_running_agent_goes_to_full_speed_says_so_and_comes_back(host, serve):
     def after(*datagrams):
         for datagram in datagrams:

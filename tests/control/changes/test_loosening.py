@@ -74,6 +74,7 @@ def test_very_many_warnings_are_cut_short():
     assert len(warnings) == 11 and "40 more objectives" in warnings[-1]
 
 
+@pytest.mark.slow
 def test_pushes_and_rollbacks_of_a_real_controller(tmp_path):
     path = fleet_file(tmp_path)
     with Controller(tmp_path) as controller:
