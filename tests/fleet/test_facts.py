@@ -15,7 +15,9 @@ from lowgear.planning.certificate import is_certified
 from tests.builders import FIXTURES
 
 FORMATS = FIXTURES / "formats"
-FLEET = load_fleet(FORMATS / "fleet-1.yaml")
+RELEASED = load_fleet(FORMATS / "fleet-1.yaml")
+SLEEPER = replace(RELEASED.servers[2], sleep=model.Sleep(1.0, 60.0, 70.0))
+FLEET = replace(RELEASED, servers=(*RELEASED.servers[:2], SLEEPER))
 POLICY = load_policy(FORMATS / "policy-1.json", FLEET)
 TRACE = FLEET.applications[1].traffic
 
@@ -36,6 +38,8 @@ EDITS = {
         "servers.2.cores": 2,
         "servers.2.slo": Objective(2.0, 0.2),
         "servers.2.switch_delay": 0.5,
+        "servers.2.workers": 3,
+        "balancing": "least-requests",
     },
     Affects.POWER: {
         "servers.0.power.idle": 41.0,
@@ -43,6 +47,12 @@ EDITS = {
         "servers.2.power.base": 1.0,
         "servers.2.power.coefficient": 1.0,
         "servers.2.power.exponent": 1.0,
+        "servers.0.power.active": 45.0,
+        "servers.2.power.active": 500.0,
+        "servers.2.sleep": None,
+        "servers.2.sleep.power": 0.5,
+        "servers.2.sleep.wake_time": 30.0,
+        "servers.2.sleep.wake_power": 80.0,
     },
     Affects.CHOICES: {
         "planning.ladder": True,
@@ -148,4 +158,4 @@ def test_a_policy_that_the_first_release_certified_is_still_certified(name):
 
 def test_the_power_fingerprint_is_the_one_that_policy_files_already_hold():
     stored = "sha256:e967123448cbc06bce9a78b26a8eff7d49677ff978701093e8d86df7210553aa"
-    assert power_fingerprint(FLEET, POLICY) == stored
+    assert power_fingerprint(RELEASED, POLICY) == stored

@@ -14,7 +14,7 @@ from lowgear.errors import InputError
 from lowgear.files.documents import units
 
 if TYPE_CHECKING:
-    from lowgear.fleet.model import Fleet
+    from lowgear.fleet.model import Balancing, Fleet
 
     _FloatType = click.ParamType[float]
 else:
@@ -84,9 +84,11 @@ class FleetFlags:
     threshold: float | None
     violation: float | None
     planning: PlanningFlags
+    balancing: Balancing | None = None
 
     def read(self, path: Path) -> Fleet:
-        return read_fleet(path, self.threshold, self.violation)
+        fleet = read_fleet(path, self.threshold, self.violation)
+        return replace(fleet, balancing=self.balancing) if self.balancing else fleet
 
     def read_with_planning(self, path: Path) -> Fleet:
         fleet = self.read(path)
@@ -116,7 +118,9 @@ def objective_options(command: Command) -> Command:
     @functools.wraps(command)
     def with_flags(threshold: float | None, violation: float | None, **rest: Any) -> None:
         typed = {name: rest.pop(name, None) for name in PlanningFlags.__annotations__}
-        command(flags=FleetFlags(threshold, violation, cast(PlanningFlags, typed)), **rest)
+        balancing = rest.pop("balancing", None)
+        flags = FleetFlags(threshold, violation, cast(PlanningFlags, typed), balancing)
+        command(flags=flags, **rest)
 
     return with_flags
 
@@ -137,4 +141,9 @@ def planning_options(command: Command) -> Command:
         default=None,
         help=f"Route by an even sequence, not a random draw.{default}",
     )
-    return objective_options(headroom(ladder(smooth(command))))
+    balancing = click.option(
+        "--balancing",
+        type=click.Choice(["random", "least-requests"]),
+        help="How the balancers pick a server.  [default: the fleet file's, or else random]",
+    )
+    return objective_options(balancing(headroom(ladder(smooth(command)))))

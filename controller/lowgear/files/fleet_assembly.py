@@ -157,6 +157,7 @@ def _application(entry: ApplicationSection, trace: Trace | None, place: Place) -
 def _pool(entry: ServerSection, place: Place) -> Iterator[Server]:
     values = entry.values_for(Server)
     _check_covered(values["speed"], values["power"], place)
+    _check_beside_idle(Server(**values), place)
     for name, address in zip(_names_of(entry), _addresses_of(entry, place), strict=True):
         values.update(name=name, address=address)
         yield Server(**values)
@@ -171,6 +172,22 @@ def _check_covered(speed: SpeedRange, power: PowerFormula | PowerTable, place: P
                 f"the table covers speeds {lowest:g} to {highest:g}, but the server runs from "
                 f"{speed.min:g} to {speed.max:g}. Add the missing watts, or narrow 'speed'.",
             )
+
+
+def _check_beside_idle(server: Server, place: Place) -> None:
+    idle = server.idle_power
+    if server.active_power < idle:
+        raise Problem(
+            (*place, "power", "active"),
+            f"{server.active_power:g} is below the idle power, {idle:g}. Give the watts of the "
+            "whole server, and not only what a request adds.",
+        )
+    if server.unused_power > idle:
+        raise Problem(
+            (*place, "sleep", "power"),
+            f"{server.unused_power:g} is above the idle power, {idle:g}, so sleep would save "
+            "nothing. Correct it, or remove 'sleep'.",
+        )
 
 
 def _addresses_of(entry: ServerSection, place: Place) -> Sequence[str | None]:

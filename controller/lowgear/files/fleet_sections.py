@@ -22,14 +22,17 @@ from lowgear.files.documents.fields import (
     Speed,
     Watts,
     Work,
+    Workers,
 )
 from lowgear.fleet.model import (
+    Balancing,
     Distribution,
     DistributionKind,
     Listener,
     Options,
     PowerFormula,
     PowerTable,
+    Sleep,
     SpeedRange,
 )
 
@@ -160,6 +163,10 @@ class PowerSection(Section):
     coefficient: NotNegative | None = None
     exponent: Positive | None = None
     idle: Watts | None = Field(None, description="Watts with no request.")
+    active: Watts | None = Field(
+        None,
+        description="Watts with any request, before its busy cores. The same as idle if absent.",
+    )
     loaded: list[tuple[Speed, Watts]] | None = Field(
         None,
         min_length=1,
@@ -180,18 +187,23 @@ class PowerSection(Section):
                 return PowerFormula(**self.values_for(PowerFormula))
             case None, None, None, float(idle), list(loaded):
                 loaded.sort()
-                _check_table(idle, loaded)
+                _check_table(idle, self.active, loaded)
                 return PowerTable(**self.values_for(PowerTable))
         raise ValueError("give either base, coefficient and exponent, or idle and loaded.")
 
 
-def _check_table(idle: float, loaded: list[tuple[float, float]]) -> None:
+def _check_table(idle: float, active: float | None, loaded: list[tuple[float, float]]) -> None:
     _refuse_repeats([speed for speed, _ in loaded])
     for speed, watts in loaded:
         if watts < idle:
             raise ValueError(
                 f"the loaded power at speed {speed:g}, {watts:g}, is below idle, {idle:g}. "
                 "Each pair is [speed, watts of the whole server]."
+            )
+        if active is not None and watts < active:
+            raise ValueError(
+                f"the loaded power at speed {speed:g}, {watts:g}, is below active, {active:g}. "
+                "'active' is the whole server's watts as its first request arrives. Lower it."
             )
 
 
@@ -201,14 +213,29 @@ def _refuse_repeats(ascending: list[float]) -> None:
             raise ValueError(f"the speed {speed:g} is listed twice. Keep one.")
 
 
+class SleepSection(Section):
+    """Lets a plan put the server to sleep when it has no need of it."""
+
+    power: Watts = Field(description="Watts while it sleeps.")
+    wake_time: Delay = Field(description="From the call to wake until it serves: 2min.")
+    wake_power: Watts = Field(description="Watts while it wakes.")
+
+    def build(self) -> Sleep:
+        return Sleep(**self.values_for(Sleep))
+
+
 class ServerSection(Section):
     """One server, or a pool of like servers."""
 
     name: Name
     count: Count | None = Field(None, description="That many servers, named NAME-1 and up.")
     cores: Cores = 1
+    workers: Workers | None = Field(
+        None, description="How many requests run at once. The rest wait in order of arrival."
+    )
     speed: SpeedSection
     power: PowerSection
+    sleep: SleepSection | None = None
     applications: list[Name] = Field(min_length=1, description="Those that it may host.")
     slo: ObjectiveSection | None = Field(None, description="In place of the top-level one.")
     switch_delay: Delay = Field(0.0, description="How long a rise in speed takes: 2ms.")
@@ -242,6 +269,7 @@ class FleetSection(Section):
 
     format: object = Field(FORMAT, json_schema_extra={"const": FORMAT})
     slo: ObjectiveSection | None = Field(None, description="For each server without its own.")
+    balancing: Balancing = Field("random", description="How the balancers pick a server.")
     planning: PlanningSection | None = None
     applications: list[ApplicationSection] = Field(min_length=1, max_length=limits.APPLICATIONS)
     servers: list[ServerSection] = Field(min_length=1, max_length=limits.SERVERS)

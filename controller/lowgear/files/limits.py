@@ -8,6 +8,7 @@ APPLICATIONS = 20_000
 BALANCERS = 1000
 PLACEMENTS = 5_000_000  # pairs of a server and an application that it may host
 CORES = 4096
+WORKERS = 1_000_000
 HEADROOM = 1000  # as a share of the traffic
 NAME_LENGTH = 200
 STEPS = 1000  # of one server's speeds, and of its power table

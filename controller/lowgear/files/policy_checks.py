@@ -25,6 +25,9 @@ def check_alone(policy: Policy) -> None:
         place = ("sequences", application)
         _check_known(application, policy.routing, place, "'routing' has no application")
         _check_sequence(sequence, policy.routing[application], place)
+    if policy.weights:
+        _check_weights(policy)
+    _check_asleep(policy)
 
 
 def check_against(fleet: Fleet, policy: Policy) -> None:
@@ -33,17 +36,61 @@ def check_against(fleet: Fleet, policy: Policy) -> None:
     applications = dict.fromkeys(application.name for application in fleet.applications)
     _check_same(policy.routing, applications, "routing", "application")
     _check_same(policy.speeds, servers, "speeds", "server")
-    for application, shares in policy.routing.items():
-        for name, share in shares.items():
-            place = ("routing", application, name)
-            _check_known(name, servers, place, "the fleet has no server")
-            if share > 0 and application not in servers[name].applications:
-                raise Problem(place, "the fleet does not let this server host it. Plan again.")
+    for key, rows in (("routing", policy.routing), ("weights", policy.weights)):
+        for application, row in rows.items():
+            _check_hosts(row, servers, application, (key, application))
+    for index, name in enumerate(policy.asleep):
+        if not servers[name].sleep:
+            message = (
+                f"the fleet does not let {quoted(name)} sleep. Give it 'sleep', or plan again."
+            )
+            raise Problem(("asleep", index), message)
     for name, ladder in policy.ladders.items():
         for rung, speed in enumerate(ladder):
             _check_speed(speed, servers[name], ("ladders", name, rung))
     for name, speed in policy.speeds.items():
         _check_speed(speed, servers[name], ("speeds", name))
+
+
+def _check_hosts(
+    row: Mapping[str, float], servers: Mapping[str, Server], application: str, place: Place
+) -> None:
+    for name, part in row.items():
+        _check_known(name, servers, (*place, name), "the fleet has no server")
+        if part > 0 and application not in servers[name].applications:
+            raise Problem((*place, name), "the fleet does not let this server host it. Plan again.")
+
+
+def _check_weights(policy: Policy) -> None:
+    if policy.sequences:
+        message = "least requests follows no sequence. Remove 'sequences' or 'weights'."
+        raise Problem(("sequences",), message)
+    for application in policy.weights:
+        place = ("weights", application)
+        _check_known(application, policy.routing, place, "'routing' has no application")
+    for application, shares in policy.routing.items():
+        row = policy.weights.get(application, {})
+        for server, share in shares.items():
+            if share > 0 and not row.get(server, 0) > 0:
+                raise Problem(
+                    ("weights", application) if row else ("weights",),
+                    f"{quoted(server)} has no weight for {quoted(application)}, but 'routing' "
+                    "gives it a share. Give it a weight, or take away its share.",
+                )
+
+
+def _check_asleep(policy: Policy) -> None:
+    serving = {name for application in policy.routing for name in policy.servers_of(application)}
+    seen = set()
+    for index, name in enumerate(policy.asleep):
+        place = ("asleep", index)
+        _check_known(name, policy.speeds, place, "'speeds' has no server")
+        if name in serving:
+            message = f"{quoted(name)} gets requests, so it cannot sleep. Take it off this list."
+            raise Problem(place, message)
+        if name in seen:
+            raise Problem(place, f"{quoted(name)} is listed twice. Keep one.")
+        seen.add(name)
 
 
 def _check_shares(shares: Mapping[str, float], place: Place) -> None:

@@ -16,7 +16,8 @@ from lowgear.files.documents.fields import Name, NotNegative, ObjectiveSection, 
 from lowgear.files.documents.validation import check_format, validate
 from lowgear.files.policy_checks import SHARE_TOLERANCE, check_against, check_alone
 from lowgear.fleet.model import Fleet, Options
-from lowgear.fleet.policy import Certificate, Check, Policy, Theta
+from lowgear.fleet.policy import MOST_WEIGHT, Certificate, Check, Policy, Theta
+from lowgear.text import quoted
 
 FORMAT = 1
 _EXACT = 1e-9
@@ -25,6 +26,13 @@ _EXACT = 1e-9
 def _parse_share(value: object) -> float:
     # A solver may leave a share that is far smaller than any number a person would write.
     return value if isinstance(value, float) and 0 <= value <= 1 else units.SHARE.parse(value)
+
+
+def _parse_weight(value: object) -> int:
+    weight = units.parse_whole(value)
+    if not 0 <= weight <= MOST_WEIGHT:
+        raise ValueError(f"a weight must be from 0 to {MOST_WEIGHT}, but is {quoted(value)}.")
+    return weight
 
 
 class CheckSection(Section):
@@ -69,7 +77,9 @@ class PolicySection(Section):
     method: Name = "manual"
     power: FiniteFloat | None = None
     routing: dict[Name, dict[Name, Annotated[float, BeforeValidator(_parse_share)]]]
+    weights: dict[Name, dict[Name, Annotated[int, BeforeValidator(_parse_weight)]]] | None = None
     speeds: dict[Name, Speed]
+    asleep: tuple[Name, ...] | None = None
     ladders: dict[Name, Annotated[list[Speed], Field(min_length=1)]] | None = None
     sequences: dict[Name, Annotated[list[Name], Field(min_length=1)]] | None = None
     slo: ObjectiveSection | None = None
@@ -92,6 +102,8 @@ class PolicySection(Section):
             certificate=self.certificate.build() if self.certificate else None,
             theta=tuple(Theta(**vars(theta)) for theta in self.theta),
             options=Options(**vars(self.options)) if self.options else Options(),
+            weights=self.weights or {},
+            asleep=self.asleep or (),
         )
 
 
@@ -156,7 +168,9 @@ def policy_to_json(policy: Policy) -> dict[str, Any]:
         "options": asdict(policy.options) if policy.options != Options() else None,
         "headroom": policy.headroom,
         "routing": {name: dict(shares) for name, shares in policy.routing.items()},
+        "weights": {name: dict(row) for name, row in policy.weights.items()} or None,
         "speeds": dict(policy.speeds),
+        "asleep": list(policy.asleep) or None,
         "ladders": {name: list(rungs) for name, rungs in policy.ladders.items()} or None,
         "sequences": {name: list(turns) for name, turns in policy.sequences.items()} or None,
         "theta": [vars(theta) | {"values": list(theta.values)} for theta in policy.theta] or None,

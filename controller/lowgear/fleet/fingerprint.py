@@ -42,14 +42,21 @@ def fingerprint(fleet: Fleet, policy: Policy) -> str:
         ]
         for server in fleet.servers
     }
-    return _digest([applications, servers], _later_facts(fleet, Affects.LATENCY))
+    later = _later_facts(fleet, Affects.LATENCY)
+    if policy.weights:
+        later["weights"] = {
+            name: [fleet.balancer_count(name), {s: int(w) for s, w in row.items() if w > 0}]
+            for name, row in policy.weights.items()
+        }
+    return _digest([applications, servers], later)
 
 
 def power_fingerprint(fleet: Fleet, policy: Policy) -> str:
     """A digest of the policy's stated power, and of all that decides its true power."""
     curves = {server.name: _power_facts(server.power) for server in fleet.servers}
     original = [fingerprint(fleet, policy), curves, float(policy.power or 0)]
-    return _digest(original, _later_facts(fleet, Affects.POWER))
+    asleep = {"asleep": sorted(policy.asleep)} if policy.asleep else {}
+    return _digest(original, _later_facts(fleet, Affects.POWER) | asleep)
 
 
 def _digest(original: Iterable[object], later: dict[str, object]) -> str:

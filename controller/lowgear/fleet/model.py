@@ -22,6 +22,7 @@ from lowgear.errors import InputError
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 DistributionKind = Literal["exponential", "lognormal", "gamma", "deterministic"]
+Balancing = Literal["random", "least-requests"]
 
 
 class Affects(IntEnum):
@@ -156,12 +157,21 @@ class PowerFormula:
     base: float
     coefficient: float
     exponent: float
+    active: float | None = None  # see Server.active_power
 
 
 @dataclass(frozen=True)
 class PowerTable:
     idle: float
     loaded: tuple[tuple[float, float], ...]  # (speed, watts), ascending, covering the speed range
+    active: float | None = None  # see Server.active_power
+
+
+@dataclass(frozen=True)
+class Sleep:
+    power: float
+    wake_time: float  # from the call to wake until it serves
+    wake_power: float  # during that time
 
 
 @dataclass(frozen=True)
@@ -176,12 +186,29 @@ class Server:
     address: str | None = field(default=None, metadata=_NOTHING)
     # By application. One that is left out uses its listener's port.
     ports: Mapping[str, int] = field(default_factory=dict, hash=False, metadata=_NOTHING)
+    workers: int | None = None  # how many requests run at once; the rest wait in order of arrival
+    sleep: Sleep | None = field(default=None, metadata=_POWER)  # None if it must stay on
+
+    @property
+    def usable_cores(self) -> int:
+        """A request runs on one core, so with fewer workers than cores some cores stay idle."""
+        return min(self.cores, self.workers or self.cores)
 
     @property
     def idle_power(self) -> float:
         if isinstance(self.power, PowerTable):
             return self.power.idle
         return float(self.loaded_power(self.speed.min))
+
+    @property
+    def active_power(self) -> float:
+        """Power with any request present, before the cost of the busy cores."""
+        return self.idle_power if self.power.active is None else self.power.active
+
+    @property
+    def unused_power(self) -> float:
+        """Power in a plan that has no need of it."""
+        return self.sleep.power if self.sleep else self.idle_power
 
     def loaded_power(self, speed: ArrayLike) -> Floats:
         """Power with every core busy at `speed`."""
@@ -190,11 +217,6 @@ class Server:
             known, watts = zip(*self.power.loaded, strict=True)
             return np.asarray(np.interp(speeds, known, watts))
         return np.asarray(self.power.base + self.power.coefficient * speeds**self.power.exponent)
-
-    def mean_power(self, speed: float, utilisation: float) -> float:
-        """Power when a mean share `utilisation` of the cores is busy at `speed`."""
-        idle = self.idle_power
-        return idle + utilisation * (float(self.loaded_power(speed)) - idle)
 
 
 @dataclass(frozen=True)
@@ -232,6 +254,7 @@ class Fleet:
     balancers: tuple[Balancer, ...] = ()
     # Used for any option that a command or a caller does not give.
     planning: Options = field(default=Options(), metadata=_CHOICES)
+    balancing: Balancing = "random"
 
     def objective_of(self, server: Server) -> Objective | None:
         return server.slo or self.slo

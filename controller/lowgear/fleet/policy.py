@@ -6,8 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from lowgear.fleet.model import Fleet, Objective
+from lowgear.fleet.model import Balancing, Fleet, Objective
 from lowgear.fleet.model import Options as Options
+
+MOST_WEIGHT = 256  # HAProxy's limit
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Certificate:
     headroom: float = 0.0  # the extra traffic at which the checks also passed
     traces: tuple[str, ...] = ()  # the applications for which it covers a recorded trace only
     window: float | None = None  # the length of the windows behind `worst_window`
-    power_fingerprint: str | None = None  # with ladders: ties `power` to the fleet's power figures
+    power_fingerprint: str | None = None  # ties a simulated `power` to the fleet's power figures
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,13 @@ class Policy:
     certificate: Certificate | None = None
     theta: tuple[Theta, ...] = ()
     options: Options = field(default_factory=Options)
+    # By application and server, in a policy for least requests. `routing` then holds the result.
+    weights: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    asleep: tuple[str, ...] = ()
+
+    @property
+    def balancing(self) -> Balancing:
+        return "least-requests" if self.weights else "random"
 
     @property
     def options_in_effect(self) -> Options:
@@ -70,6 +79,16 @@ class Policy:
     def ladder_of(self, server: str) -> tuple[float, ...]:
         """The speeds with 1, 2, ... requests present; the last repeats."""
         return self.ladders.get(server) or (self.speeds[server],)
+
+    def servers_of(self, application: str) -> list[str]:
+        """Those that may get its requests. A weight counts, though no share may have come of it."""
+        row = self.weights[application] if self.weights else self.routing[application]
+        return [server for server, part in row.items() if part > 0]
+
+    def resting_powers(self, fleet: Fleet) -> list[float]:
+        """What each server draws while it has no request."""
+        asleep = set(self.asleep)
+        return [s.unused_power if s.name in asleep else s.idle_power for s in fleet.servers]
 
     def loads(self, fleet: Fleet) -> dict[str, float]:
         """The work that each server is offered per unit of time."""

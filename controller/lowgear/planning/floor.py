@@ -15,6 +15,7 @@ def floor_power(fleet: Fleet) -> float:
     """The least power at which the work gets done at all, were it to arrive at a constant rate.
 
     A linear programme divides the work among the servers, and each server's time among its speeds.
+    One that may sleep does so for the rest of its time.
     """
     grouped = GroupedFleet(fleet, like_servers(fleet))
     groups, edges = len(grouped.groups), len(grouped.group)
@@ -25,7 +26,10 @@ def floor_power(fleet: Fleet) -> float:
     ]
     owner = np.repeat(np.arange(groups), [len(own) for own in speeds])
     extra = [
-        s.loaded_power(own) - s.idle_power for s, own in zip(grouped.servers, speeds, strict=True)
+        s.idle_power
+        + (s.loaded_power(own) - s.idle_power) * s.usable_cores / s.cores
+        - s.unused_power
+        for s, own in zip(grouped.servers, speeds, strict=True)
     ]
 
     def rows(values: Floats, places: Ints, count: int) -> sparse.coo_array:
@@ -42,4 +46,4 @@ def floor_power(fleet: Fleet) -> float:
         A_eq=sparse.block_array([[offered, -done], [routed, None]]),
         b_eq=np.append(np.zeros(groups), grouped.mass),
     )
-    return sum(server.idle_power for server in fleet.servers) + float(result.fun)
+    return sum(server.unused_power for server in fleet.servers) + float(result.fun)

@@ -31,7 +31,7 @@ class GroupedFleet:
         self.first_edge: Ints = np.searchsorted(self.group, np.arange(len(groups) + 1))
 
         self.count = np.array([len(group) for group in groups], float)
-        self.cores = np.array([server.cores for server in self.servers], float)
+        self.cores = np.array([server.usable_cores for server in self.servers], float)
         self.min_speed = np.array([server.speed.min for server in self.servers], float)
         self.max_speed = np.array([server.speed.max for server in self.servers], float)
         self.capacity = self.count * self.cores * self.max_speed

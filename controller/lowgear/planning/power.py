@@ -11,9 +11,24 @@ from lowgear.fleet.model import Fleet, Floats, PowerTable, Server
 from lowgear.fleet.policy import Policy
 
 
-def energy_per_work(server: Server, speeds: Floats) -> Floats:
-    """Above idle."""
-    return (server.loaded_power(speeds) - server.idle_power) / (server.cores * speeds)
+def energy_per_work(server: Server, speeds: Floats, load: float | None = None) -> Floats:
+    """Above idle, for a server with that load. Without one, it is above `standing_power`."""
+    if load and server.active_power > server.idle_power:
+        power = [server_load_figures(server, load, [speed])[1] for speed in speeds]
+        done = np.minimum(load, speeds * server.usable_cores)
+        return np.asarray((np.array(power) - server.idle_power) / done)
+    per_core = (server.loaded_power(speeds) - server.active_power) / server.cores
+    return (per_core + (server.active_power - server.idle_power) / server.usable_cores) / speeds
+
+
+def standing_power(server: Server) -> float:
+    """Roughly what it costs to use a server at all, however little work it gets.
+
+    With c cores, a share u of them busy, it is active for about 1 − (1 − u)/c of the time. That
+    is exact for one core and for a full server. The part that grows with u is in `energy_per_work`.
+    """
+    active = (server.active_power - server.idle_power) * (1 - 1 / server.usable_cores)
+    return server.idle_power - server.unused_power + active
 
 
 def with_corners(server: Server, speeds: Floats) -> Floats:
@@ -22,41 +37,63 @@ def with_corners(server: Server, speeds: Floats) -> Floats:
     return np.asarray(np.clip(np.append(speeds, corners), server.speed.min, server.speed.max))
 
 
-def work_by_rung(server: Server, load: float, rungs: Floats) -> Floats:
-    """The part of the work that is done on each rung of a ladder.
+def work_by_rung(server: Server, load: float, rungs: Floats) -> tuple[Floats, float]:
+    """The part of the work that is done on each rung, and the share of time with any request.
 
-    It is exact for Poisson arrivals of any sizes, since the queue is then a birth-death chain.
+    It is exact for Poisson arrivals of any sizes and no limit on workers, since the queue is then
+    a birth-death chain.
     """
-    present = np.arange(1, max(len(rungs), server.cores) + 1)
+    cores = server.usable_cores
+    present = np.arange(1, max(len(rungs), cores) + 1)
     rung = np.minimum(present, len(rungs)) - 1
-    rates = rungs[rung] * np.minimum(present, server.cores)
-    log_odds = np.cumsum(np.log(load / rates))
-    work = np.exp(log_odds - log_odds.max()) * rates
-    work[-1] /= max(1 - load / rates[-1], 1e-12)
-    return np.asarray(np.bincount(rung, work) / work.sum())
+    rates = rungs[rung] * np.minimum(present, cores)
+    log_odds = np.cumsum(np.log(load / rates))  # against an empty server
+    likeliest = max(log_odds.max(), 0.0)
+    times = np.exp(log_odds - likeliest)
+    times[-1] /= max(1 - load / rates[-1], 1e-12)
+    occupied = times.sum() / (times.sum() + np.exp(-likeliest))
+    return np.bincount(rung, times * rates) / (times @ rates), float(occupied)
 
 
 def server_load_figures(
     server: Server, load: float, ladder: Sequence[float]
 ) -> tuple[float, float]:
-    """A server's utilisation and mean power: exact for a plain speed, and close for a ladder."""
-    if len(ladder) == 1 or not 0 < load < ladder[-1] * server.cores:
-        utilisation = min(1.0, load / (server.cores * ladder[-1]))
-        return utilisation, server.mean_power(ladder[-1], utilisation)
-    rungs = np.array(ladder, float)
-    work = load * work_by_rung(server, load, rungs)
-    power = server.idle_power + float(work @ energy_per_work(server, rungs))
-    return float((work / rungs).sum()) / server.cores, power
+    """A server's utilisation and mean power.
+
+    They are exact for a plain speed without active power, and otherwise close.
+    """
+    idle, active, capacity = (
+        server.idle_power,
+        server.active_power,
+        ladder[-1] * server.usable_cores,
+    )
+    if 0 < load < capacity and (len(ladder) > 1 or active > idle):
+        rungs = np.array(ladder, float)
+        parts, occupied = work_by_rung(server, load, rungs)
+    else:
+        rungs, parts, occupied = np.array(ladder[-1:], float), np.ones(1), float(load > 0)
+    busy = min(load, capacity) * parts / rungs / server.cores
+    above_active = float(busy @ (server.loaded_power(rungs) - active))
+    return float(busy.sum()), idle + occupied * (active - idle) + above_active
 
 
 def utilisations(fleet: Fleet, policy: Policy) -> dict[str, float]:
-    """Each server's mean share of busy cores, were it to run at its ladder's last rung."""
+    """Each server's load over what it can serve at its ladder's last rung."""
     loads = policy.loads(fleet)
-    return {s.name: loads[s.name] / (s.cores * policy.ladder_of(s.name)[-1]) for s in fleet.servers}
+    return {
+        s.name: loads[s.name] / (s.usable_cores * policy.ladder_of(s.name)[-1])
+        for s in fleet.servers
+    }
+
+
+def has_exact_power(fleet: Fleet, policy: Policy) -> bool:
+    """Whether the formula gives the policy's power, so that nothing relies on a stated figure."""
+    active = any(server.active_power > server.idle_power for server in fleet.servers)
+    return not (policy.ladders or policy.weights or active)
 
 
 def modelled_power(fleet: Fleet, policy: Policy) -> float:
-    """Mean power. With ladders, the planner's simulated figure is better than the formula's."""
+    """Mean power. Where the formula is not exact, the planner's simulated figure is better."""
     if policy.power is not None and _power_still_holds(fleet, policy):
         return policy.power
     return power_by_formula(fleet, policy)
@@ -72,5 +109,7 @@ def power_by_formula(fleet: Fleet, policy: Policy) -> float:
     loads = policy.loads(fleet)
     return sum(
         server_load_figures(server, loads[server.name], policy.ladder_of(server.name))[1]
-        for server in fleet.servers
+        if loads[server.name]
+        else resting
+        for server, resting in zip(fleet.servers, policy.resting_powers(fleet), strict=True)
     )

@@ -1,7 +1,8 @@
 """One set of Numba settings for every compiled loop."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from functools import partial
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
@@ -13,13 +14,19 @@ R = TypeVar("R")
 at = np.uint64
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
+def compiled(function: Callable[P, R], **options: bool) -> Callable[P, R]:
     """Compile without the GIL, so that threads run in parallel."""
+    jit: Any = partial(numba.njit, nogil=True, error_model="numpy", **options)
     try:
-        result = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        result = jit(cache=True)(function)
     except RuntimeError:  # nowhere to write a cache, as for a service with no home folder
-        result = numba.njit(nogil=True, error_model="numpy")(function)
+        result = jit()(function)
     return cast(Callable[P, R], result)
+
+
+def compiled_in_place(function: Callable[P, R]) -> Callable[P, R]:
+    """For a loop that slices arrays but makes none. See `inlined` for what that spares it."""
+    return compiled(function, _nrt=False)
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:

@@ -10,6 +10,7 @@ from lowgear.files.policy_file import check_fits
 from lowgear.fleet.model import Fleet, Floats
 from lowgear.fleet.policy import Policy
 from lowgear.simulation import schedule
+from lowgear.simulation.balancing.pool import LeastRequestsPool, PoolSetup
 from lowgear.simulation.balancing.shares import Dispatcher
 from lowgear.simulation.outcome import Outcome
 from lowgear.simulation.servers.queues import Queues
@@ -22,6 +23,7 @@ def simulate(
 ) -> Outcome:
     """Run requests through an empty fleet under a policy. The same seed gives the same outcome.
 
+    A policy with weights is run under least requests, and any other by its shares.
     By default there are enough requests to judge the strictest objective, up to 100 million.
     """
     return tail_curves(fleet, policy, [1.0], requests=requests, seed=seed)[0]
@@ -39,10 +41,30 @@ def tail_curves(
     check_fits(fleet, policy)
     pairs = pairs_in_use(fleet, policy)
     thresholds = pairs.thresholds(fleet, multiples)
+    strategy = least_requests_fleet if policy.weights else StaticFleet
     totals = schedule.run(
-        fleet, lambda lane: StaticFleet(fleet, policy, pairs, thresholds, lane), requests, seed
+        fleet, lambda lane: strategy(fleet, policy, pairs, thresholds, lane), requests, seed
     )
-    return [summarise(fleet, pairs, totals, index) for index in range(len(multiples))]
+    resting = policy.resting_powers(fleet)
+    return [summarise(fleet, pairs, totals, resting, index) for index in range(len(multiples))]
+
+
+def least_requests_fleet(
+    fleet: Fleet, policy: Policy, pairs: Pairs, thresholds: Floats, lane: schedule.Lane
+) -> schedule.Strategy:
+    weights = [
+        policy.weights[fleet.applications[application].name][fleet.servers[server].name]
+        for server, application in zip(pairs.servers, pairs.applications, strict=True)
+    ]
+    setup = PoolSetup(
+        fleet.servers,
+        [policy.ladder_of(server.name) for server in fleet.servers],
+        pairs,
+        np.array(weights),
+        np.array([fleet.balancer_count(application.name) for application in fleet.applications]),
+    )
+    rng = sources.generator(lane.seed, len(fleet.applications), sources.ROUTES)
+    return LeastRequestsPool(setup, thresholds, lane.batches, lane.batch_length, rng)
 
 
 class StaticFleet:
@@ -98,8 +120,7 @@ def pairs_in_use(fleet: Fleet, policy: Policy) -> Pairs:
     pairs = sorted(
         (place[server], index)
         for index, application in enumerate(fleet.applications)
-        for server, share in policy.routing[application.name].items()
-        if share > 0
+        for server in policy.servers_of(application.name)
     )
     servers, applications = np.array(pairs, np.int64).T
     return Pairs(servers, applications)

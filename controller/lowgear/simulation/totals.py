@@ -51,8 +51,13 @@ class Totals:
         )
 
 
-def summarise(fleet: Fleet, pairs: Pairs, totals: Totals, multiple: int = 0) -> Outcome:
-    """The outcome for the thresholds of the multiple with that index."""
+def summarise(
+    fleet: Fleet, pairs: Pairs, totals: Totals, resting: Sequence[float], multiple: int = 0
+) -> Outcome:
+    """The outcome for the thresholds of the multiple with that index.
+
+    `resting` is what each server draws while it has no request.
+    """
     column = LATE + 2 * multiple
     by_server = _lateness(
         totals.tallies, column, pairs.servers, [fleet.objective_of(s) for s in fleet.servers]
@@ -61,7 +66,7 @@ def summarise(fleet: Fleet, pairs: Pairs, totals: Totals, multiple: int = 0) -> 
         totals.tallies, column + 1, pairs.applications, [a.slo for a in fleet.applications]
     )
     duration = totals.durations.sum()
-    powers = np.array([server.idle_power for server in fleet.servers]) + totals.energy / duration
+    powers = np.array(resting) + totals.energy / duration
     power = float(powers.sum())
     spread = statistics.half_width(statistics.ratio(totals.batch_energy, totals.durations)[1])
     requests = int(totals.tallies[..., DONE].sum())

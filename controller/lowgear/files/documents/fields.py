@@ -114,6 +114,9 @@ Name = Annotated[
 Address = Annotated[str, PlainValidator(_parse_address), WithJsonSchema({"type": "string"})]
 Port = Annotated[int, PlainValidator(_whole_up_to(65535)), _whole_schema(65535)]
 Cores = Annotated[int, PlainValidator(_whole_up_to(limits.CORES)), _whole_schema(limits.CORES)]
+Workers = Annotated[
+    int, PlainValidator(_whole_up_to(limits.WORKERS)), _whole_schema(limits.WORKERS)
+]
 Count = Annotated[int, PlainValidator(_whole_up_to(limits.SERVERS)), _whole_schema(limits.SERVERS)]
 Positive = Annotated[
     float, _above_zero(units.NUMBER), _number_schema(units.NUMBER, exclusiveMinimum=0)

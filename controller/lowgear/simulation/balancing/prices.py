@@ -39,6 +39,8 @@ def why_not_dynamic(fleet: Fleet, requests: int) -> str | None:
             return f"it needs an objective on every server, and {server.name} has none"
         if server.cores > 1 or server.speed.steps or server.switch_delay:
             return f"it needs one core that takes any speed at once, unlike {server.name}"
+        if server.workers or server.active_power > server.idle_power:
+            return f"it knows neither workers nor active power, and {server.name} has one of them"
         power = server.power
         if not isinstance(power, PowerFormula) or power.exponent <= 1 or power.coefficient <= 0:
             return f"it needs a strictly convex power formula, and {server.name} has none"
@@ -54,7 +56,7 @@ def simulate_dynamic(fleet: Fleet, *, requests: int, seed: int = 0) -> Outcome:
         raise InputError(f"The dynamic baseline does not apply: {reason}.")
     pairs = eligible_pairs(fleet)
     totals = schedule.run(fleet, lambda lane: DynamicFleet(fleet, pairs, lane), requests, seed)
-    return summarise(fleet, pairs, totals)
+    return summarise(fleet, pairs, totals, [server.idle_power for server in fleet.servers])
 
 
 def eligible_pairs(fleet: Fleet) -> Pairs:

@@ -5,11 +5,15 @@ All advance alike, so one *virtual clock* measures the work that each has receiv
 ends when that clock reaches its reading at arrival plus the request's work. A heap of those
 readings gives the next request to end, in O(log n).
 
+A server may have a limit on its *workers*. Only that many requests then share the cores, and the
+rest wait in order of arrival. They count as present, and so raise the speed of a ladder.
+
 Three kinds of event change the rate: an arrival, a departure, and a rise in speed that comes into
 force once the switching delay has passed.
 
 Numba compiles this file, and lets it use the fields of a NumPy record as attributes. It notices
 edits to this file alone when it reuses its cache, so the loop's helpers are all kept here.
+least_requests.py borrows some: after editing one, touch that file too.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -26,6 +30,8 @@ QUEUE = np.dtype(
     [
         # The server.
         ("cores", float),
+        ("workers", np.int64),
+        ("active_power", float),  # above idle, with any request present
         ("switch_delay", float),
         ("top_rung", np.int64),
         ("most_present", np.int64),  # it turns away any request beyond this many
@@ -48,13 +54,13 @@ QUEUE = np.dtype(
 RUNG = np.dtype(
     [
         ("time_per_work", float),  # one over the speed
-        ("extra_power", float),  # above idle, with every core busy
+        ("extra_power", float),  # above active, with every core busy
         ("in_force_from", float),  # when the latest rise to this rung takes effect
     ]
 )
 REQUEST = np.dtype(
     [
-        ("finish", float),  # on the virtual clock
+        ("finish", float),  # on the virtual clock; while it waits for a worker, its work
         ("arrival", float),
         ("feed", np.uint32),  # counted from the queue's first
         ("batch", np.uint32),
@@ -90,7 +96,8 @@ def serve_queues(
 ) -> Records:
     """Advance each queue to `arrivals.until`, and return the requests that are then present.
 
-    `carried` is what the call before returned: the heaps of all the queues, end to end.
+    `carried` is what the call before returned: the requests of all the queues, end to end. Each
+    queue's heap comes first, and then those that wait.
     """
     arriving = (arrivals.runs[:, 1] - arrivals.runs[:, 0]).sum()
     heaps = np.empty(len(carried) + arriving, REQUEST)
@@ -113,7 +120,9 @@ def _serve(
     # Helpers that change it in the record instead make the loop slower by a fifth or more.
     now, clock, present, rung = queue.now, queue.clock, queue.present, queue.rung
     cores, per_core, delay, top = queue.cores, 1 / queue.cores, queue.switch_delay, queue.top_rung
-    core_time = core_energy = work = 0.0
+    workers = queue.workers
+    first_waiting = workers  # the line moves up through `heap`, and is put back at the end
+    active_time = core_time = core_energy = work = 0.0
     batch, batch_end = 0, -1.0
 
     times, works, runs, until = arrivals
@@ -135,10 +144,12 @@ def _serve(
                     rung += 1
                     continue
                 stop = min(stop, rungs[rung + 1].in_force_from)
-            first, busy_cores = heap[0], min(float(present), cores)
-            time_per_work = rungs[at(rung)].time_per_work * max(1.0, present * per_core)
+            first, running = heap[0], min(present, workers)
+            busy_cores = min(float(running), cores)
+            time_per_work = rungs[at(rung)].time_per_work * max(1.0, running * per_core)
             to_finish = (first.finish - clock) * time_per_work
             step = min(to_finish, stop - now)
+            active_time += step
             core_time += step * busy_cores
             core_energy += step * busy_cores * rungs[at(rung)].extra_power
             if to_finish > stop - now:  # no request ends before `stop`
@@ -147,10 +158,13 @@ def _serve(
                     break
             else:
                 now, clock = now + to_finish, first.finish
-                _count_finished(counts, thresholds, first, now - first.arrival)
+                count_finished(counts, thresholds, first.feed, first.batch, now - first.arrival)
                 present -= 1
                 rung = min(rung, present)  # a fall in speed takes no time
-                _remove_first(heap, present)
+                remove_first(heap, running - 1)
+                if present >= workers:
+                    start_waiting(heap, workers - 1, heap[at(first_waiting)], clock)
+                    first_waiting += 1
         if arrival >= until:
             break
 
@@ -163,14 +177,18 @@ def _serve(
             batch, batch_end = number % counts.shape[1], (number + 1) * tallies.batch_length
         if present >= queue.most_present:
             queue.refused += 1
-            _count_refused(counts, thresholds, feed, batch)
+            count_refused(counts, thresholds, feed, batch)
             continue
 
         # Admit it, and ask for the speed of the new number present.
         now, clock = arrival, clock if present else 0.0  # restarting the clock keeps it precise
         work += works[at(place)]
-        finish = clock + works[at(place)]
-        request = heap[at(_make_room(heap, present, finish))]
+        if present < workers:
+            finish = clock + works[at(place)]
+            request = heap[at(make_room(heap, present, finish))]
+        else:
+            finish = works[at(place)]
+            request = heap[at(first_waiting + present - workers)]
         request.finish, request.arrival, request.feed, request.batch = finish, arrival, feed, batch
         present += 1
         if not delay:
@@ -178,9 +196,11 @@ def _serve(
         elif present <= top:
             rungs[present].in_force_from = arrival + delay
 
+    for place in range(present - workers):
+        copy(heap[first_waiting + place], heap[workers + place])
     queue.now, queue.clock, queue.present, queue.rung = now, clock, present, rung
     queue.busy_time += core_time / cores
-    queue.energy += core_energy / cores
+    queue.energy += core_energy / cores + active_time * queue.active_power
     queue.work += work
 
 
@@ -195,8 +215,9 @@ def _earliest(times: Floats, count: int) -> tuple[float, int]:
 
 
 @inlined
-def _count_finished(counts: Floats, thresholds: Floats, request: Record, response: float) -> None:
-    feed, batch = request.feed, request.batch
+def count_finished(
+    counts: Floats, thresholds: Floats, feed: int, batch: int, response: float
+) -> None:
     counts[feed, batch, DONE] += 1
     counts[feed, batch, RESPONSE] += response
     counts[feed, batch, LATE] += response >= thresholds[feed, 0]
@@ -206,7 +227,7 @@ def _count_finished(counts: Floats, thresholds: Floats, request: Record, respons
 
 
 @inlined
-def _count_refused(counts: Floats, thresholds: Floats, feed: int, batch: int) -> None:
+def count_refused(counts: Floats, thresholds: Floats, feed: int, batch: int) -> None:
     """A request that is turned away has no response time, and is late by every objective."""
     counts[feed, batch, DONE] += 1
     for column in range(thresholds.shape[1]):
@@ -214,33 +235,42 @@ def _count_refused(counts: Floats, thresholds: Floats, feed: int, batch: int) ->
 
 
 @inlined
-def _make_room(heap: Records, size: int, finish: float) -> int:
+def make_room(heap: Records, size: int, finish: float) -> int:
     """Grow a binary heap by one, and return the free place where `finish` belongs."""
     hole = size
     while hole:
         parent = (hole - 1) >> 1
         if heap[at(parent)].finish <= finish:
             break
-        _copy(heap[at(parent)], heap[at(hole)])
+        copy(heap[at(parent)], heap[at(hole)])
         hole = parent
     return hole
 
 
 @inlined
-def _remove_first(heap: Records, last: int) -> None:
+def remove_first(heap: Records, last: int) -> None:
     """Replace the root of a binary heap with its last request, and sift that down."""
     hole, child = 0, 1
     while child < last:
         child += int(heap[at(child + 1)].finish < heap[at(child)].finish)
         if heap[at(child)].finish >= heap[at(last)].finish:
             break
-        _copy(heap[at(child)], heap[at(hole)])
+        copy(heap[at(child)], heap[at(hole)])
         hole, child = child, 2 * child + 1
-    _copy(heap[at(last)], heap[at(hole)])
+    copy(heap[at(last)], heap[at(hole)])
 
 
 @inlined
-def _copy(request: Record, to: Record) -> None:
+def start_waiting(heap: Records, size: int, waiting: Record, clock: float) -> None:
+    """Move a request that has waited for a worker into a heap of that size."""
+    finish = clock + waiting.finish
+    request = heap[at(make_room(heap, size, finish))]
+    copy(waiting, request)
+    request.finish = finish
+
+
+@inlined
+def copy(request: Record, to: Record) -> None:
     """Field by field: the CPU is slow to load a whole record whose fields it has just stored."""
     to.finish, to.arrival = request.finish, request.arrival
     to.feed, to.batch = request.feed, request.batch

@@ -1,4 +1,4 @@
-"""A bank of processor-sharing servers, fed one block of requests at a time."""
+"""Servers that are fed one block of requests at a time."""
 
 from __future__ import annotations
 
@@ -28,14 +28,66 @@ TIE = 1 - 1e-7
 np.empty(30 << 20, np.uint8)
 
 
-class Queues:
-    """Servers that each merge some feeds, which are streams of requests in time order.
+class ServerBank:
+    """The state of some servers, in the form that the event loops take.
 
-    `thresholds` has a row for each feed, server after server, and two or more columns.
-    Requests are tallied by feed and by the batch in which they arrived; after the last batch
-    comes the first again. A rise in speed takes the server's switching delay; a fall takes none.
+    A *feed* is a stream of requests to one server. `thresholds` has a row for each feed, and two
+    or more columns. Requests are tallied by feed and by the batch in which they arrived; after the
+    last batch comes the first again. A rise in speed takes the server's switching delay; a fall
+    takes none.
 
     `busy_time`, `energy` and `work` are live views of each server's totals; see QUEUE.
+    """
+
+    def __init__(
+        self,
+        servers: Sequence[Server],
+        ladders: Sequence[Sequence[float]],
+        thresholds: Floats,
+        batches: int,
+        batch_length: float,
+        least_room: int = MOST_PRESENT_ON_ONE,
+    ) -> None:
+        self.tallies = np.zeros((len(thresholds), batches, LATE + thresholds.shape[1]))
+        self._tallies = Tallies(self.tallies, thresholds * TIE, float(batch_length))
+        self._queues = queues = np.zeros(len(servers), QUEUE)
+        self.busy_time, self.energy, self.work = (
+            queues["busy_time"],
+            queues["energy"],
+            queues["work"],
+        )
+        queues["cores"] = [server.cores for server in servers]
+        queues["switch_delay"] = [server.switch_delay for server in servers]
+        queues["top_rung"] = [len(ladder) for ladder in ladders]
+        room = max(least_room, MOST_PRESENT_IN_ALL // len(servers))
+        queues["most_present"] = queues["cores"] + room
+        queues["workers"] = [server.workers or server.cores + room for server in servers]
+        self._rungs = np.zeros((len(servers), 1 + max(map(len, ladders))), RUNG)
+        first_like: dict[object, int] = {}  # a large pool's figures are worked out once
+        for index, (server, ladder) in enumerate(zip(servers, ladders, strict=True)):
+            like = first_like.setdefault((server.power, server.speed.min, *ladder), index)
+            if like == index:
+                self._set_speeds(index, server, ladder)
+            else:
+                self._rungs[index] = self._rungs[like]
+                queues["active_power"][index] = queues["active_power"][like]
+
+    def _set_speeds(self, index: int, server: Server, ladder: Sequence[float]) -> None:
+        speeds, active = (server.speed.min, *ladder), server.active_power
+        rungs = self._rungs[index, : len(speeds)]
+        rungs["time_per_work"] = np.reciprocal(speeds, dtype=float)
+        rungs["extra_power"] = server.loaded_power(speeds) - active
+        self._queues["active_power"][index] = active - server.idle_power
+
+    @property
+    def failed(self) -> int:
+        return int(self._queues["refused"].sum())
+
+
+class Queues(ServerBank):
+    """Servers that do not affect one another. Each merges its feeds, which are in time order.
+
+    The feeds are numbered server after server.
     """
 
     def __init__(
@@ -47,26 +99,10 @@ class Queues:
         batches: int,
         batch_length: float,
     ) -> None:
-        self.tallies = np.zeros((len(thresholds), batches, LATE + thresholds.shape[1]))
-        self._tallies = Tallies(self.tallies, thresholds * TIE, float(batch_length))
+        super().__init__(servers, ladders, thresholds, batches, batch_length)
         self._present = np.empty(0, REQUEST)
-        self._queues = queues = np.zeros(len(servers), QUEUE)
-        self.busy_time, self.energy, self.work = (
-            queues["busy_time"],
-            queues["energy"],
-            queues["work"],
-        )
-        queues["cores"] = [server.cores for server in servers]
-        queues["switch_delay"] = [server.switch_delay for server in servers]
-        queues["top_rung"] = [len(ladder) for ladder in ladders]
-        waiting = max(MOST_PRESENT_ON_ONE, MOST_PRESENT_IN_ALL // len(servers))
-        queues["most_present"] = queues["cores"] + waiting
-        queues["feeds"], queues["first_feed"] = feed_counts, np.cumsum(feed_counts) - feed_counts
-        self._rungs = np.zeros((len(servers), 1 + max(map(len, ladders))), RUNG)
-        for rungs, server, ladder in zip(self._rungs, servers, ladders, strict=True):
-            speeds = (server.speed.min, *ladder)
-            rungs["time_per_work"][: len(speeds)] = np.reciprocal(speeds, dtype=float)
-            rungs["extra_power"][: len(speeds)] = server.loaded_power(speeds) - server.idle_power
+        self._queues["feeds"] = feed_counts
+        self._queues["first_feed"] = np.cumsum(feed_counts) - feed_counts
 
     def serve(self, times: Floats, works: Floats, runs: Ints, until: float) -> None:
         """Advance to `until`. Row f of `runs` is the start and stop of feed f's requests."""
@@ -79,7 +115,3 @@ class Queues:
         """Finish the requests that are present."""
         nothing = np.empty(0)
         self.serve(nothing, nothing, np.zeros((len(self.tallies), 2), np.int64), np.inf)
-
-    @property
-    def failed(self) -> int:
-        return int(self._queues["refused"].sum())

@@ -123,6 +123,8 @@ def fleet_sources(fleet: Fleet, seed: Seed) -> list[Source]:
 
 def in_time_order(blocks: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats, Ints]:
     """Merge one block from each application into times, works and application indexes."""
+    if len(blocks) == 1:
+        return *blocks[0], np.zeros(len(blocks[0][0]), np.int64)
     times = np.concatenate([times for times, _ in blocks])
     works = np.concatenate([works for _, works in blocks])
     applications = np.repeat(np.arange(len(blocks)), [len(times) for times, _ in blocks])

@@ -76,7 +76,7 @@ class SpeedOptions:
         return min(int(np.searchsorted(self.levels, level * (1 - 1e-6))), len(self.levels) - 1)
 
     def ladder(self, level: float) -> tuple[float, ...]:
-        speeds, cores = self._speeds, self.server.cores
+        speeds, cores = self._speeds, self.server.usable_cores
         if not self.shape.rise or level >= speeds[-1]:
             return (float(level),)
         waiting = np.maximum(np.arange(1, cores + max(RUNGS_PAST_CORES, cores) + 1) / cores - 1, 0)
@@ -85,7 +85,7 @@ class SpeedOptions:
         for _ in range(16):
             first = math.sqrt(low * high)
             rungs = np.clip(first * profile, speeds[0], speeds[-1])
-            too_slow = work_by_rung(self.server, self.load, rungs) @ rungs < level
+            too_slow = work_by_rung(self.server, self.load, rungs)[0] @ rungs < level
             low, high = (first, high) if too_slow else (low, first)
         rungs = speeds[np.searchsorted((speeds[1:] + speeds[:-1]) / 2, high * profile)]
         if rungs[-1] < level:
