@@ -1,18 +1,24 @@
 """A second simulator, to judge plans with. It shares no simulation code with Lowgear's.
 
 It is written to be plainly right, not fast: NumPy draws every request of every application, and
-each server keeps a list of remaining work.
+reference_servers.py takes them through the servers.
 """
 
 import math
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from benchmarks.support.reference_servers import hardware_of, serve, serve_alone
 from lowgear.fleet.model import Trace
 
 BATCHES = 20
+# A run starts empty, and a pool or a server that is nearly full takes long to fill. So a run counts
+# nothing at first. These three are in multiples of the fleet's longest threshold.
+WARM_UP = 20  # or a tenth of the run, if that is more
+SHORTEST_RUN = 100  # however few requests are asked for
+GOOD_RUN = 1000  # the requests are spread over fewer runs until each is this long
+REQUESTS_IN_MEMORY = 4e6  # or until each has this many
 
 
 @dataclass(frozen=True)
@@ -33,44 +39,6 @@ class Judgement:
         return max(share / allowed for share, _, allowed in self.late.values())
 
 
-@numba.njit(nogil=True)
-def responses(times, works, ladder, watts, cores, idle_speed, delay):
-    """Each request's response time, and the energy above idle. watts[0] is for `idle_speed`."""
-    left, owner = np.empty(len(times)), np.empty(len(times), np.int64)
-    result = np.empty(len(times))
-    asked_at = np.zeros(len(ladder))
-    now, present, arrived, energy = 0.0, 0, 0, 0.0
-    while arrived < len(times) or present:
-        step = times[arrived] - now if arrived < len(times) else np.inf
-        arrives, rung, ending = True, 0, -1
-        while rung < min(present, len(ladder)) and asked_at[rung] + delay <= now:
-            rung += 1
-        until = times[arrived] if arrived < len(times) else np.inf
-        if rung < min(present, len(ladder)) and asked_at[rung] + delay < until:
-            until, arrives = asked_at[rung] + delay, False
-            step = until - now
-        rate = (ladder[rung - 1] if rung else idle_speed) * min(1.0, cores / max(present, 1))
-        for place in range(present):
-            if left[place] / rate <= step:
-                step, ending = left[place] / rate, place
-        for place in range(present):
-            left[place] -= step * rate
-        energy += step * watts[rung] * min(present, cores) / cores
-        if ending >= 0:
-            now += step
-            result[owner[ending]] = now - times[owner[ending]]
-            present -= 1
-            left[ending], owner[ending] = left[present], owner[present]
-            continue
-        now = until
-        if arrives:
-            left[present], owner[present] = works[arrived], arrived
-            if present < len(ladder):
-                asked_at[present] = now
-            present, arrived = present + 1, arrived + 1
-    return result, energy
-
-
 def draw(distribution, rng, size):
     mean, scv = distribution.mean, distribution.scv
     if distribution.kind == "deterministic" or scv == 0:
@@ -84,9 +52,10 @@ def draw(distribution, rng, size):
 def requests_of(application, rng, duration):
     traffic = application.traffic
     if isinstance(traffic, Trace):
-        laps = round(duration / traffic.period)
+        laps = math.ceil(duration / traffic.period)
         times = np.concatenate([traffic.times + lap * traffic.period for lap in range(laps)])
-        return times, np.tile(traffic.works, laps)
+        count = np.searchsorted(times, duration)
+        return times[:count], np.tile(traffic.works, laps)[:count]
     times = np.zeros(1)
     while times[-1] < duration:
         gaps = draw(traffic.interarrival, rng, int(application.rate * duration * 0.55) + 10)
@@ -111,47 +80,102 @@ def route(fleet, policy, application, rng, count):
 
 
 def judge(fleet, policy, requests, seed=0):
+    """Simulate about `requests` requests; more where a trace or a long threshold needs them."""
     rng = np.random.default_rng(seed)
-    duration = requests / BATCHES / sum(application.rate for application in fleet.applications)
-    for application in fleet.applications:
-        if isinstance(application.traffic, Trace):
-            duration = math.ceil(duration / application.traffic.period) * application.traffic.period
-    runs = [_run(fleet, policy, rng, duration) for _ in range(BATCHES)]
+    runs, warm_up, duration = _runs(fleet, requests)
+    run = _least_requests if policy.weights else _shares
+    edges = np.linspace(warm_up, warm_up + duration, math.ceil(BATCHES / runs) + 1)
+    # Requests keep coming until it is settled whether the last one that counts is late.
+    end = edges[-1] + _longest_threshold(fleet)
+    asleep = set(policy.asleep)
+    resting = sum(s.sleep.power if s.name in asleep else s.idle_power for s in fleet.servers)
+    powers, batches = [], {}
+    for _ in range(runs):
+        *served, energy = run(fleet, policy, rng, (edges[0], edges[-1]), end)
+        powers.append(resting + energy / duration)
+        for key, rows in _count_late(fleet, edges, *served):
+            batches.setdefault(key, []).extend(rows)
     late = {}
-    for key in {key for _, counts in runs for key in counts}:
-        rows = [counts[key] for _, counts in runs if key in counts]
+    for key, rows in batches.items():
         missed, done, allowed = np.array(rows).T
         if done.sum():
             share = missed.sum() / done.sum()
             error = math.sqrt(((missed - share * done) ** 2).sum()) / done.sum()
             late[key] = share, max(error, math.sqrt(allowed[0] / done.sum())), allowed[0]
-    return Judgement(float(np.mean([power for power, _ in runs])), late)
+    return Judgement(float(np.mean(powers)), late)
 
 
-def _run(fleet, policy, rng, duration):
+def _longest_threshold(fleet):
+    objectives = [*map(fleet.objective_of, fleet.servers), *(a.slo for a in fleet.applications)]
+    return max((slo.threshold for slo in objectives if slo), default=0.0)
+
+
+def _runs(fleet, requests):
+    """How many runs to make, and for how long each warms up and then counts."""
+    periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
+    rate = sum(application.rate for application in fleet.applications)
+    whole, unit, runs = requests / rate, _longest_threshold(fleet), BATCHES
+    if unit and not periods:  # on a trace, each run tries another order of first ties
+        runs = int(np.clip(whole // min(GOOD_RUN * unit, REQUESTS_IN_MEMORY / rate), 1, BATCHES))
+    duration = max(whole / runs, SHORTEST_RUN * unit)
+    for period in periods:
+        duration = math.ceil(duration / period) * period
+    return runs, max(WARM_UP * unit, duration / 10), duration
+
+
+def _shares(fleet, policy, rng, metered, end):
+    """Each request's time, application, server and response time, and the energy above idle."""
     columns = []
     for index, application in enumerate(fleet.applications):
-        times, works = requests_of(application, rng, duration)
+        times, works = requests_of(application, rng, end)
         servers = route(fleet, policy, application, rng, len(times))
         columns.append((times, works, np.full(len(times), index), servers))
     times, works, owners, servers = map(np.concatenate, zip(*columns, strict=True))
     order = np.lexsort((times, servers))
     bounds = np.searchsorted(servers[order], np.arange(len(fleet.servers) + 1))
-    response, power, counts = np.empty(len(times)), 0.0, {}
+    responses, energy = np.empty(len(times)), 0.0
     for index, server in enumerate(fleet.servers):
         own, ladder = order[bounds[index] : bounds[index + 1]], policy.ladder_of(server.name)
-        watts = server.loaded_power([server.speed.min, *ladder]) - server.idle_power
-        hardware = server.cores, float(server.speed.min), float(server.switch_delay)
-        response[own], energy = responses(
-            times[own], works[own], np.array(ladder), watts, *hardware
-        )
-        power += server.idle_power + energy / duration
-        if slo := fleet.objective_of(server):
-            late = (response[own] >= slo.threshold).sum()
-            counts["server", server.name] = late, len(own), slo.violation
+        responses[own], used = serve_alone(server, ladder, times[own], works[own], metered)
+        energy += used
+    return times, owners, servers, responses, energy
+
+
+def _least_requests(fleet, policy, rng, metered, end):
+    """As `_shares`, with all servers in one simulation."""
+    columns, weights = [], []
     for index, application in enumerate(fleet.applications):
-        if slo := application.slo:
-            own = response[owners == index]
-            late = (own >= slo.threshold).sum()
-            counts["application", application.name] = late, len(own), slo.violation
-    return power, counts
+        times, works = requests_of(application, rng, end)
+        balancers = fleet.balancer_count(application.name)
+        desks = len(weights) + rng.integers(balancers, size=len(times))
+        row = policy.weights[application.name]
+        weights += [[row.get(server.name, 0) for server in fleet.servers]] * balancers
+        columns.append((times, works, np.full(len(times), index), desks))
+    times, *others = map(np.concatenate, zip(*columns, strict=True))
+    order = np.argsort(times, kind="stable")
+    times, works, owners, desks = (column[order] for column in (times, *others))
+    hardware = hardware_of(fleet.servers, [policy.ladder_of(s.name) for s in fleet.servers])
+    last_pick = np.array([-1 - rng.permutation(len(fleet.servers)) for _ in weights])
+    servers, responses, energy = serve(
+        hardware, times, works, desks, np.array(weights), last_pick, metered
+    )
+    return times, owners, servers, responses, energy.sum()
+
+
+def _count_late(fleet, edges, times, owners, servers, responses):
+    """For each objective and each batch between `edges`: (late, all, the share allowed)."""
+    counted = (edges[0] <= times) & (times < edges[-1])
+    responses, batches = responses[counted], len(edges) - 1
+    batch = np.searchsorted(edges, times[counted], side="right") - 1
+    for kind, whose, objectives in [
+        ("server", servers[counted], {s.name: fleet.objective_of(s) for s in fleet.servers}),
+        ("application", owners[counted], {a.name: a.slo for a in fleet.applications}),
+    ]:
+        thresholds = np.array([slo.threshold if slo else np.inf for slo in objectives.values()])
+        cells, size = whose * batches + batch, len(objectives) * batches
+        done = np.bincount(cells, minlength=size).reshape(-1, batches)
+        late = np.bincount(cells, responses >= thresholds[whose], size).reshape(-1, batches)
+        for index, (name, slo) in enumerate(objectives.items()):
+            if slo:
+                allowed = np.full(batches, slo.violation)
+                yield (kind, name), np.column_stack([late[index], done[index], allowed])

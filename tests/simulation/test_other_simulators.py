@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.support import reference
+from benchmarks.support.reference_servers import serve_alone
 from lowgear.simulation.servers.processor_sharing import RESPONSE
 from lowgear.simulation.servers.queues import Queues
 from tests.builders import server
@@ -53,8 +53,7 @@ def test_agrees_with_the_reference_on_ladders_and_delays(seed, cores, ladder, de
     rng = np.random.default_rng(seed)
     times, works = np.cumsum(rng.exponential(1, 150)), rng.lognormal(0, 1.2, 150) * cores
     host = server(cores=cores, switch_delay=delay)
-    watts = host.loaded_power([0.5, *ladder]) - host.idle_power
-    expected, energy = reference.responses(times, works, np.array(ladder), watts, cores, 0.5, delay)
+    expected, energy = serve_alone(host, ladder, times, works)
     found, found_energy = serve(host, tuple(ladder), times, works, blocks)
     assert found == pytest.approx(expected, abs=1e-7)
     assert found_energy == pytest.approx(energy, abs=1e-6)
