@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 if TYPE_CHECKING:
@@ -39,7 +40,11 @@ class Role(Protocol):
 
 @runtime_checkable
 class Prober(Protocol):
-    """A role that can also check back ends for the controller."""
+    """A role that can also check back ends for the controller: a balancer's."""
+
+    @property
+    def features(self) -> Sequence[str]:
+        """What it can do, for the Hello. See lowgear_proto/features.py."""
 
     async def probe(self, request: pb.Probe) -> pb.ProbeResult:
         """Changes nothing, so it may overlap any other call, and itself."""

@@ -110,10 +110,10 @@ class Controller:
         self.process.kill()
         self.process.wait()
 
-    def attach(self, *names):
+    def attach(self, *names, features=()):
         for name in names:
             role = "balancer" if name.startswith("lb") else "server"
-            self.agents[name] = Agent(self.address, name, role)
+            self.agents[name] = Agent(self.address, name, role, features=features)
         until(lambda: all(self.agent(name).get("connected") for name in names))
         return [self.agents[name] for name in names]
 
@@ -136,7 +136,7 @@ class Controller:
 class Agent:
     """Applies what it is sent, unless told otherwise, and dials again when its stream ends."""
 
-    def __init__(self, address, name, role="server", *, tls=None, applied=None):
+    def __init__(self, address, name, role="server", *, tls=None, applied=None, features=()):
         self.received = []
         self.in_force = None
         self.refusal = None
@@ -145,7 +145,7 @@ class Agent:
         self.reports = True
         self.rates = {}  # connections a second to each back end, or {"work": gigacycles a second}
         self.warnings = []
-        self._hello = pb.Hello(name=name, role=ROLES[role], applied=applied)
+        self._hello = pb.Hello(name=name, role=ROLES[role], applied=applied, features=features)
         self._address, self._tls = address, tls
         self._stopped = threading.Event()
         self.uptime, self._totals = 0, {}
@@ -159,6 +159,10 @@ class Agent:
     @property
     def shares(self):
         return {b.server: b.share for b in self.in_force.routing.routes[0].backends}
+
+    @property
+    def weights(self):
+        return {b.server: b.weight for b in self.in_force.routing.routes[0].backends}
 
     def stop(self):
         self._stopped.set()

@@ -16,6 +16,7 @@ from lowgear_agent.balancer.routes import Endpoint, Placement, Route, endpoints_
 from lowgear_agent.balancer.shares import cut_off, without_dead
 from lowgear_agent.balancer.validation import read_routes
 from lowgear_agent.errors import AgentError, Rejected
+from lowgear_proto.features import LEAST_REQUESTS, PROBE
 from lowgear_proto.file_limit import raise_file_limit
 from lowgear_proto.v1 import agent_pb2 as pb
 
@@ -45,6 +46,10 @@ class BalancerRole:
         self._failures: dict[str, str] = {}  # of the router's calls, by their consequence
         self._maintain_at = 0.0
 
+    @property
+    def features(self) -> Sequence[str]:
+        return [PROBE, LEAST_REQUESTS] if self._router.counts_requests else [PROBE]
+
     async def start(self) -> None:
         raise_file_limit()
         await self._router.start()
@@ -52,6 +57,11 @@ class BalancerRole:
 
     async def apply(self, assignment: pb.Assignment) -> None:
         plan = read_routes(assignment)
+        if not self._router.counts_requests and any(route.by_least_requests for route in plan):
+            raise Rejected(
+                "This balancer's router cannot count requests, so it cannot route by least "
+                "requests; push the fleet with --balancing random"
+            )
         self._router.check(plan)
         try:
             await self._health.watch(endpoints_of(self._plan) | endpoints_of(plan))
@@ -169,7 +179,7 @@ def _cut_off_reason(routes: Sequence[Route], outages: Mapping[Endpoint, DeadBack
 
 
 def _pool_warning(route: Route, dead: Container[Endpoint]) -> str | None:
-    if any(backend.share > 0 and backend.endpoint not in dead for backend in route.backends):
+    if any(not backend.is_standby and backend.endpoint not in dead for backend in route.backends):
         return None
     if any(backend.endpoint not in dead for backend in route.backends):
         return f"No planned back end of {route.application!r} is up, so its standbys serve it"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import socket
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
 from typing import Literal, NamedTuple
 
@@ -47,7 +48,12 @@ class Placement(NamedTuple):
 class Backend:
     server: str
     endpoint: Endpoint
-    share: float  # 0 for a standby
+    share: float
+    weight: int = 0  # under least requests, where the share is only what should come of it
+
+    @property
+    def is_standby(self) -> bool:
+        return not (self.share or self.weight)
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,10 @@ class Route:
     listener: Endpoint
     backends: tuple[Backend, ...]
     sequence: tuple[int, ...] = ()  # indexes into backends, taken in order instead of at random
+
+    @cached_property
+    def by_least_requests(self) -> bool:
+        return any(backend.weight for backend in self.backends)
 
     def placement(self, backend: Backend) -> Placement:
         return Placement(self.application, backend.server)

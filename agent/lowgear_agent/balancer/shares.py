@@ -11,25 +11,27 @@ from lowgear_agent.balancer.routes import Endpoint, Route
 
 
 def without_dead(route: Route, dead: Container[Endpoint]) -> Route:
-    """The route to program. It keeps every back end; those that are left out get share 0.
+    """The route to program. It keeps every back end; those that are left out become standbys.
 
     Living back ends of the plan come first, then living standbys. If none lives, the checks may
     be what is broken, so the plan stands.
     """
-    living = [i for i, backend in enumerate(route.backends) if backend.endpoint not in dead]
-    planned = {i: route.backends[i].share for i in living if route.backends[i].share > 0}
-    if not living or len(planned) == sum(backend.share > 0 for backend in route.backends):
+    living = {i: b for i, b in enumerate(route.backends) if b.endpoint not in dead}
+    planned = {i: backend for i, backend in living.items() if not backend.is_standby}
+    if not living or len(planned) == sum(not backend.is_standby for backend in route.backends):
         return route
-    weights = planned or dict.fromkeys(living, 1.0)
-    total = sum(weights.values())
+    serving = planned or living
+    shares = {i: b.share for i, b in serving.items() if b.share} or dict.fromkeys(serving, 1.0)
+    weights = {i: b.weight or 1 for i, b in serving.items()} if route.by_least_requests else {}
+    total = sum(shares.values())
     backends = tuple(
-        replace(backend, share=weights.get(i, 0.0) / total)
+        replace(backend, share=shares.get(i, 0.0) / total, weight=weights.get(i, 0))
         for i, backend in enumerate(route.backends)
     )
     sequence: tuple[int, ...] = ()
     if route.sequence:
-        counts = Counter(i for i in route.sequence if i in weights)
-        sequence = spread_evenly(counts or dict.fromkeys(weights, 1))
+        counts = Counter(i for i in route.sequence if i in shares)
+        sequence = spread_evenly(counts or dict.fromkeys(shares, 1))
     return replace(route, backends=backends, sequence=sequence)
 
 

@@ -13,6 +13,7 @@ from lowgear_agent.errors import Rejected
 from lowgear_proto.v1 import agent_pb2 as pb
 
 MAX_SEQUENCE = 100_000
+MAX_WEIGHT = 256
 _SUM_TOLERANCE = 1e-3
 _TRANSPORTS: dict[int, Transport] = {pb.PROTOCOL_TCP: "tcp", pb.PROTOCOL_UDP: "udp"}
 
@@ -62,7 +63,10 @@ def _read_route(message: pb.Route) -> Route:
         raise Rejected(f"{place}: the shares add up to {total:g}, not 1")
     sequence = tuple(message.sequence)
     _check_sequence(sequence, backends, place)
-    return Route(message.application, listener, backends, sequence)
+    route = Route(message.application, listener, backends, sequence)
+    if route.by_least_requests:
+        _check_weights(route, place)
+    return route
 
 
 def _read_backend(message: pb.Backend, listener: Endpoint, route_place: str) -> Backend:
@@ -75,7 +79,9 @@ def _read_backend(message: pb.Backend, listener: Endpoint, route_place: str) -> 
         )
     if not 0 <= message.share <= 1 + _SUM_TOLERANCE:
         raise Rejected(f"{place}: the share {message.share:g} is not between 0 and 1")
-    return Backend(message.server, endpoint, message.share)
+    if message.weight > MAX_WEIGHT:
+        raise Rejected(f"{place}: the weight {message.weight} is above {MAX_WEIGHT}")
+    return Backend(message.server, endpoint, message.share, message.weight)
 
 
 def _read_endpoint(message: pb.Route | pb.Backend, transport: Transport, place: str) -> Endpoint:
@@ -103,6 +109,16 @@ def _check_sequence(sequence: tuple[int, ...], backends: tuple[Backend, ...], pl
             raise Rejected(
                 f"{place}: the sequence names {backends[index].server!r}, which has no share"
             )
+
+
+def _check_weights(route: Route, place: str) -> None:
+    if route.sequence:
+        raise Rejected(f"{place}: the route has both weights and a sequence")
+    if route.listener.transport == "udp":
+        raise Rejected(f"{place}: least requests needs TCP, as nothing shows a UDP request's end")
+    for backend in route.backends:
+        if backend.share and not backend.weight:
+            raise Rejected(f"{place}: server {backend.server!r} has a share, but no weight")
 
 
 def _refuse_loops(routes: tuple[Route, ...]) -> None:

@@ -139,7 +139,7 @@ class Link:
             role=ROLES[identity.role],
             applied=in_force.version if in_force else None,
             software_version=_software_version(),
-            features=["probe"] if self._prober else [],
+            features=self._prober.features if self._prober else [],
             revision=in_force.revision if in_force else 0,
             pause_revision=in_force.speed.pause_revision if in_force else 0,
         )

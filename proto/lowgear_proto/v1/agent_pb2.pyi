@@ -171,7 +171,7 @@ class Hello(_message.Message):
 
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """What it can do that the first release could not: "probe"."""
+        """What it can do that the first release could not: "probe", and "least-requests"."""
 
     def __init__(
         self,
@@ -249,6 +249,7 @@ class SpeedAssignment(_message.Message):
     MEAN_LOAD_FIELD_NUMBER: _builtins.int
     MEAN_RATE_FIELD_NUMBER: _builtins.int
     BURST_SECONDS_FIELD_NUMBER: _builtins.int
+    LEAST_REQUESTS_FIELD_NUMBER: _builtins.int
     idle_speed: _builtins.float
     busy_speed: _builtins.float
     """With a ladder, its highest rung."""
@@ -278,6 +279,8 @@ class SpeedAssignment(_message.Message):
     mean_rate: _builtins.float
     burst_seconds: _builtins.float
     """In any t seconds, planned traffic brings at most what the means bring in t + burst_seconds."""
+    least_requests: _builtins.bool
+    """Balancers pick by least requests, so this server gets more work whenever it runs faster."""
     @_builtins.property
     def ladder(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Entry n, from 1, is the speed with n requests present; the last entry repeats."""
@@ -300,10 +303,11 @@ class SpeedAssignment(_message.Message):
         mean_load: _builtins.float = ...,
         mean_rate: _builtins.float = ...,
         burst_seconds: _builtins.float = ...,
+        least_requests: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst_seconds", b"burst_seconds", "busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "full_speed_reason", b"full_speed_reason", "idle_speed", b"idle_speed", "ladder", b"ladder", "mean_load", b"mean_load", "mean_rate", b"mean_rate", "pause_revision", b"pause_revision", "paused", b"paused", "planned_load", b"planned_load", "planned_rate", b"planned_rate", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst_seconds", b"burst_seconds", "busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "full_speed_reason", b"full_speed_reason", "idle_speed", b"idle_speed", "ladder", b"ladder", "least_requests", b"least_requests", "mean_load", b"mean_load", "mean_rate", b"mean_rate", "pause_revision", b"pause_revision", "paused", b"paused", "planned_load", b"planned_load", "planned_rate", b"planned_rate", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -346,7 +350,7 @@ class Route(_message.Message):
     protocol: Global___Protocol.ValueType
     @_builtins.property
     def backends(self) -> _containers.RepeatedCompositeFieldContainer[Global___Backend]:
-        """Every server that may host the application. Those with share 0 are standbys."""
+        """Every server that may host the application. Those with no share and no weight are standbys."""
 
     @_builtins.property
     def sequence(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
@@ -378,10 +382,15 @@ class Backend(_message.Message):
     ADDRESS_FIELD_NUMBER: _builtins.int
     PORT_FIELD_NUMBER: _builtins.int
     SHARE_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
     server: _builtins.str
     address: _builtins.str
     port: _builtins.int
     share: _builtins.float
+    weight: _builtins.int
+    """From 0 to 256. A route with any weight goes by least requests, and its shares are only what
+    should come of that. Only for an agent with the feature "least-requests".
+    """
     def __init__(
         self,
         *,
@@ -389,10 +398,11 @@ class Backend(_message.Message):
         address: _builtins.str = ...,
         port: _builtins.int = ...,
         share: _builtins.float = ...,
+        weight: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "port", b"port", "server", b"server", "share", b"share"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "port", b"port", "server", b"server", "share", b"share", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

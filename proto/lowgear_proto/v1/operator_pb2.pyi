@@ -255,6 +255,8 @@ class Change(_message.Message):
     ROUTES_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
     REFUSAL_FIELD_NUMBER: _builtins.int
+    BALANCING_BEFORE_FIELD_NUMBER: _builtins.int
+    BALANCING_AFTER_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """0 in a dry run."""
     assurance: _builtins.str
@@ -262,6 +264,9 @@ class Change(_message.Message):
     power_after: _builtins.float
     refusal: _builtins.str
     """In a dry run, why the change would be refused, if it would."""
+    balancing_before: _builtins.str
+    """random or least-requests."""
+    balancing_after: _builtins.str
     @_builtins.property
     def servers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServerChange]: ...
     @_builtins.property
@@ -281,10 +286,12 @@ class Change(_message.Message):
         routes: _abc.Iterable[Global___RouteChange] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         refusal: _builtins.str = ...,
+        balancing_before: _builtins.str = ...,
+        balancing_after: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "power_after", b"power_after", "power_before", b"power_before"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "assurance", b"assurance", "power_after", b"power_after", "power_before", b"power_before", "refusal", b"refusal", "revision", b"revision", "routes", b"routes", "servers", b"servers", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "assurance", b"assurance", "balancing_after", b"balancing_after", "balancing_before", b"balancing_before", "power_after", b"power_after", "power_before", b"power_before", "refusal", b"refusal", "revision", b"revision", "routes", b"routes", "servers", b"servers", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__power_after: _TypeAlias = _typing.Literal["power_after"]  # noqa: Y015
     _WhichOneofArgType__power_after: _TypeAlias = _typing.Literal["_power_after", b"_power_after"]  # noqa: Y015
@@ -500,12 +507,15 @@ class Planning(_message.Message):
     HEADROOM_FIELD_NUMBER: _builtins.int
     THRESHOLD_FIELD_NUMBER: _builtins.int
     VIOLATION_FIELD_NUMBER: _builtins.int
+    BALANCING_FIELD_NUMBER: _builtins.int
     ladder: _builtins.bool
     smooth: _builtins.bool
     headroom: _builtins.float
     threshold: _builtins.float
     """The fleet's top-level objective, if it has one."""
     violation: _builtins.float
+    balancing: _builtins.str
+    """The policy's: random or least-requests."""
     def __init__(
         self,
         *,
@@ -514,10 +524,11 @@ class Planning(_message.Message):
         headroom: _builtins.float = ...,
         threshold: _builtins.float | None = ...,
         violation: _builtins.float | None = ...,
+        balancing: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "headroom", b"headroom", "ladder", b"ladder", "smooth", b"smooth", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "balancing", b"balancing", "headroom", b"headroom", "ladder", b"ladder", "smooth", b"smooth", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__threshold: _TypeAlias = _typing.Literal["threshold"]  # noqa: Y015
     _WhichOneofArgType__threshold: _TypeAlias = _typing.Literal["_threshold", b"_threshold"]  # noqa: Y015

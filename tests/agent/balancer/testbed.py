@@ -18,8 +18,8 @@ from tests.waiting import until
 PATIENCE = 30
 
 
-def route(listener, shares, *, application="web", sequence=""):
-    """`shares` maps each Server to its share; `sequence` lists their names."""
+def route(listener, shares, *, application="web", sequence="", weights=None):
+    """`shares` maps each Server to its share. `sequence` and `weights` go by their names."""
     names = [server.name for server in shares]
     return pb.Route(
         application=application,
@@ -28,7 +28,11 @@ def route(listener, shares, *, application="web", sequence=""):
         protocol=pb.PROTOCOL_TCP if listener.transport == "tcp" else pb.PROTOCOL_UDP,
         backends=[
             pb.Backend(
-                server=s.name, address=str(s.endpoint.address), port=s.endpoint.port, share=x
+                server=s.name,
+                address=str(s.endpoint.address),
+                port=s.endpoint.port,
+                share=x,
+                weight=(weights or {}).get(s.name),
             )
             for s, x in shares.items()
         ],

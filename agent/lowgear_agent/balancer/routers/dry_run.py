@@ -14,6 +14,10 @@ class DryRunRouter:
         self._means = means
         self._routes: Sequence[Route] = ()
 
+    @property
+    def counts_requests(self) -> bool:
+        return self._real.counts_requests
+
     async def start(self) -> None:
         print(f"would route with {self._means}", flush=True)
 
@@ -43,7 +47,14 @@ def _changes(old: Sequence[Route], new: Sequence[Route]) -> Iterator[str]:
     unchanged = set(old)
     for route in new:
         if route not in unchanged:
-            order = f"in a sequence of {len(route.sequence)}" if route.sequence else "at random"
-            yield f"would route {route.application!r} on {route.listener} {order}:"
+            yield f"would route {route.application!r} on {route.listener} {_order(route)}:"
             for backend in route.backends:
-                yield f"  {backend.share:7.2%} to {backend.server!r} at {backend.endpoint}"
+                weighted = route.by_least_requests
+                part = f"weight {backend.weight:3}" if weighted else f"{backend.share:7.2%}"
+                yield f"  {part} to {backend.server!r} at {backend.endpoint}"
+
+
+def _order(route: Route) -> str:
+    if route.by_least_requests:
+        return "by least requests"
+    return f"in a sequence of {len(route.sequence)}" if route.sequence else "at random"

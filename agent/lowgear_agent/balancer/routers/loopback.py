@@ -1,6 +1,7 @@
 """A router inside the agent, for the emulation: it needs no privilege and nothing Linux-only.
 
 Like the kernel's routers it picks once for each connection and never tries a second back end.
+Under least requests, a connection counts as one open request until both sides have closed it.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
+from lowgear_agent.balancer.least_requests import OpenRequests
 from lowgear_agent.balancer.routers.relay import CHUNK, TcpRelay, UdpRelay
 from lowgear_agent.balancer.routes import Backend, Endpoint, Placement, Route
 from lowgear_agent.balancer.sockets import reset
@@ -23,10 +25,13 @@ _UDP_IDLE_SECONDS = 30.0
 
 
 class LoopbackRouter:
+    counts_requests = True
+
     def __init__(self) -> None:
         self._listeners: dict[Endpoint, _Listener] = {}
         self._relays: set[TcpRelay] = set()  # they outlive their listener
         self._counts: Counter[Placement] = Counter()
+        self._open = OpenRequests()
 
     async def start(self) -> None:
         """Nothing to check: any host has a loopback interface."""
@@ -46,7 +51,9 @@ class LoopbackRouter:
             sockets = [undo.enter_context(_bind(route)) for route in new]
             undo.pop_all()
         for route, sock in zip(new, sockets, strict=True):
-            self._listeners[route.listener] = _Listener(sock, route, self._counts, self._relays)
+            self._listeners[route.listener] = _Listener(
+                sock, route, self._counts, self._open, self._relays
+            )
         for route in routes:
             self._listeners[route.listener].follow(route)
         for endpoint in self._listeners.keys() - {route.listener for route in routes}:
@@ -83,7 +90,9 @@ def _bind(route: Route) -> socket.socket:
     return sock
 
 
-def _picks(route: Route) -> Iterator[Backend]:
+def _picks(route: Route, open_requests: OpenRequests) -> Iterator[Backend]:
+    while route.by_least_requests:
+        yield open_requests.least(route)
     if route.sequence:
         yield from itertools.cycle(route.backends[index] for index in route.sequence)
     weighted = [backend for backend in route.backends if backend.share > 0]
@@ -94,12 +103,18 @@ def _picks(route: Route) -> Iterator[Backend]:
 
 class _Listener:
     def __init__(
-        self, sock: socket.socket, route: Route, counts: Counter[Placement], relays: set[TcpRelay]
+        self,
+        sock: socket.socket,
+        route: Route,
+        counts: Counter[Placement],
+        open_requests: OpenRequests,
+        relays: set[TcpRelay],
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._socket = sock
         self._route = route
-        self._picks = _picks(route)
+        self._picks = _picks(route, open_requests)
+        self._open = open_requests
         self._counts = counts
         self._relays = relays
         self._flows: dict[tuple[str, int], UdpRelay] = {}
@@ -108,7 +123,7 @@ class _Listener:
 
     def follow(self, route: Route) -> None:
         if route != self._route:  # otherwise a sequence keeps its place
-            self._route, self._picks = route, _picks(route)
+            self._route, self._picks = route, _picks(route, self._open)
 
     def tidy(self) -> list[str]:
         """Forget idle UDP clients, and listen again after running out of sockets."""
@@ -145,24 +160,33 @@ class _Listener:
 
     def _accept(self) -> None:
         client, _ = self._socket.accept()
+        placement, endpoint = self._pick()
+
+        def on_end(ended: TcpRelay) -> None:
+            self._relays.remove(ended)
+            self._open.end(placement)
+
         try:
             client.setblocking(False)
-            relay = TcpRelay(client, self._pick(), self._relays.discard)
+            relay = TcpRelay(client, endpoint, on_end)
         except OSError:
             reset(client)
             raise
         self._relays.add(relay)
+        self._open.begin(placement)
         relay.start()
 
     def _forward_datagram(self) -> None:
         data, client = self._socket.recvfrom(CHUNK)
         if client not in self._flows:
+            _, endpoint = self._pick()
             self._flows[client] = UdpRelay(
-                self._pick(), lambda answer: self._socket.sendto(answer, client)
+                endpoint, lambda answer: self._socket.sendto(answer, client)
             )
         self._flows[client].send(data)
 
-    def _pick(self) -> Endpoint:
+    def _pick(self) -> tuple[Placement, Endpoint]:
         backend = next(self._picks)
-        self._counts[self._route.placement(backend)] += 1
-        return backend.endpoint
+        placement = self._route.placement(backend)
+        self._counts[placement] += 1
+        return placement, backend.endpoint

@@ -13,6 +13,8 @@ from lowgear_agent.balancer.routes import Placement, Route
 
 
 class NftablesRouter:
+    counts_requests = False
+
     def __init__(self, lock: RouterLock, *, masquerade: bool = False) -> None:
         self._lock = lock
         self._masquerade = masquerade

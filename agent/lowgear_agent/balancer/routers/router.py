@@ -11,6 +11,13 @@ from lowgear_agent.balancer.routes import Placement, Route
 class Router(Protocol):
     """Calls never overlap. Each raises AgentError, with the cause, when it fails."""
 
+    @property
+    def counts_requests(self) -> bool:
+        """Whether it can route by least requests. If not, it is never given a route with weights.
+
+        The agent tells the controller so when it attaches, which is after `start`.
+        """
+
     async def start(self) -> None:
         """Check that this host can route. What an earlier run left in force stays in force."""
 

@@ -15,6 +15,7 @@ from lowgear.control.agents.readings import Readings
 from lowgear.control.health import Checks
 from lowgear.control.options import ControllerOptions
 from lowgear.control.rollout.steps import AgentStates
+from lowgear_proto.features import features_needed
 from lowgear_proto.v1.agent_pb2 import (
     Answer,
     Assignment,
@@ -41,6 +42,7 @@ class Stream:
     peer: str
     expires: float | None = None  # when its certificate does
     features: frozenset[str] = frozenset()
+    came_assigned: bool = False  # the agent had an assignment in force when it attached
     opened: float = field(default_factory=clock.now)
     heard: float = field(default_factory=clock.now)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
@@ -151,6 +153,8 @@ class AgentConnection:
         """What to send now, if anything. A stream never carries one version twice."""
         if self.desired is None or (self._current and not self._due):
             return None
+        if not (self.stream and features_needed(self.desired.routing) <= self.stream.features):
+            return None  # it would skip what it does not know, and answer "applied"
         if not self._current:
             self._version.serial += 1
             self._sent, self._current, self._answer = self.desired, True, None
@@ -220,16 +224,19 @@ class Connections(dict[str, AgentConnection]):
 
     def states(self) -> AgentStates:
         recently, patience = clock.now() - RETURN_SECONDS, self._options.step_timeout
+        streams = {name: agent.stream for name, agent in self.items() if agent.stream}
         unconfirmed = {name: agent for name, agent in self.items() if not agent.applied}
         rejected = {name: why for name, agent in unconfirmed.items() if (why := agent.rejection)}
         return AgentStates(
-            attached=frozenset(name for name, agent in self.items() if agent.stream),
+            attached=frozenset(streams),
             returning=frozenset(name for name, agent in self.items() if agent.left > recently),
             overdue=frozenset(n for n, a in self.items() if a.is_unresponsive_for(patience)),
             unassigned=frozenset(n for n, a in unconfirmed.items() if a.state == "unassigned"),
             applied=frozenset(self.keys() - unconfirmed.keys()),
             rejected=rejected,
             holding={name: self[name].revision for name in rejected if self[name].revision},
+            features={name: stream.features for name, stream in streams.items()},
+            came_assigned=frozenset(name for name in streams if streams[name].came_assigned),
         )
 
 

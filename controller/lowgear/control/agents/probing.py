@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from lowgear.control.agents.connections import AgentConnection, Connections, Stream, clipped
 from lowgear.control.rollout.back_ends import Unasked
+from lowgear_proto.features import PROBE
 from lowgear_proto.v1.agent_pb2 import Probe, ProbeResult, Route
 
 _PATIENCE_SECONDS = 5.0
@@ -21,7 +22,7 @@ async def probe_back_ends(
     streams = {
         name: agent.stream
         for name, agent in balancers.items()
-        if name in routes and agent.stream and "probe" in agent.stream.features
+        if name in routes and agent.stream and PROBE in agent.stream.features
     }
     results = await asyncio.gather(
         *(_ask(stream, routes[name]) for name, stream in streams.items())
@@ -37,7 +38,7 @@ def why_unasked(agent: AgentConnection | None, step_timeout: float) -> Unasked:
         return Unasked.AWAY
     if agent.is_silent or agent.is_unresponsive_for(step_timeout):
         return Unasked.MUTE
-    return Unasked.SLOW if "probe" in agent.stream.features else Unasked.OLD
+    return Unasked.SLOW if PROBE in agent.stream.features else Unasked.OLD
 
 
 async def _ask(stream: Stream, routes: Sequence[Route]) -> ProbeResult | None:

@@ -54,7 +54,11 @@ class AgentService(AgentServiceServicer):
     async def _admit(
         self, hello: Hello, role: str, context: Context
     ) -> tuple[AgentConnection, Stream]:
-        stream = Stream(context.peer(), features=frozenset(hello.features))
+        stream = Stream(
+            context.peer(),
+            features=frozenset(hello.features),
+            came_assigned=bool(hello.applied.epoch),
+        )
         if certificate := peer_certificate(context):
             await authorise(context, certificate, role, hello.name)
             stream.expires = certificate.not_valid_after_utc.timestamp()

@@ -16,6 +16,7 @@ from lowgear.control.errors import StoreError
 from lowgear.control.revisions.records import Action, Proposal
 from lowgear.control.revisions.revision import Revision
 from lowgear.control.rollout.back_ends import ProbeFindings, added_back_ends, judge_probes
+from lowgear.control.rollout.inability import why_unfollowable
 from lowgear.control.rollout.steps import UNKNOWN, Step
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.state import FleetState
@@ -97,7 +98,10 @@ class ChangeQueue:
         state = self._state
         revision = await asyncio.to_thread(state.unpack, proposal)
         change = await asyncio.to_thread(compare, state.target, revision, advise=action == "push")
-        found = await self._check_back_ends(revision)
+        refusal = action != "replan" and why_unfollowable(
+            revision.config, state.balancers.states().features
+        )
+        found = ProbeFindings(refusal=refusal) if refusal else await self._check_back_ends(revision)
         change.warnings.extend(found.warnings)
         if found.refusal and not dry_run:
             details = "".join(f"\n  {warning}" for warning in found.warnings[:_MOST_DETAILS])

@@ -8,12 +8,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from lowgear.control.revisions.addresses import Addresses
 from lowgear.control.revisions.variability import lead, swing
 from lowgear.fleet.model import Application, Fleet, Listener, Server
 from lowgear.fleet.policy import Policy
+from lowgear_proto.features import features_needed
 from lowgear_proto.v1 import agent_pb2
 from lowgear_proto.v1.agent_pb2 import Backend, Route, RoutingAssignment, SpeedAssignment
 
@@ -29,6 +31,17 @@ class Config:
     shares: Mapping[tuple[str, str], float] = field(default_factory=dict)  # (application, server)
     longest_threshold: float = 0.0  # in seconds
     loads: Mapping[str, float] = field(default_factory=dict)  # mean work a second, by application
+
+    @cached_property
+    def needs(self) -> Mapping[str, frozenset[str]]:
+        """By balancer, the features that its agent must have."""
+        return {name: features_needed(routing) for name, routing in self.balancers.items()}
+
+    def beyond(self, features: Mapping[str, frozenset[str]]) -> frozenset[str]:
+        """Of the balancers with these features, those that cannot follow their routes."""
+        return frozenset(
+            n for n, has in features.items() if not has.issuperset(self.needs.get(n, ()))
+        )
 
 
 def rungs_of(plan: SpeedAssignment) -> Sequence[float]:
@@ -142,13 +155,15 @@ def _route(
     policy: Policy,
     addresses: Addresses,
 ) -> Route:
-    shares = policy.routing[application.name]
+    shares, weights = policy.routing[application.name], policy.weights.get(application.name, {})
     index = {server.name: position for position, server in enumerate(hosts)}
     backends = []
     for server in hosts:
         address, port = addresses.backend(server, application)
-        share = shares.get(server.name, 0.0)
-        backends.append(Backend(server=server.name, address=address, port=port, share=share))
+        share, weight = shares.get(server.name, 0.0), weights.get(server.name, 0)
+        backends.append(
+            Backend(server=server.name, address=address, port=port, share=share, weight=weight)
+        )
     return Route(
         application=application.name,
         address=listener.address,

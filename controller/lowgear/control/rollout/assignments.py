@@ -51,6 +51,9 @@ def _with_split(route: Route, split: Split | None) -> Route:
     changed = Route()
     changed.CopyFrom(route)
     changed.ClearField("sequence")  # it walks the planned shares
+    route_has_weights = any(backend.weight for backend in route.backends)
     for backend in changed.backends:
         backend.share = split[backend.server]
+        if route_has_weights:
+            backend.weight = (backend.weight or 1) if backend.share else 0
     return changed

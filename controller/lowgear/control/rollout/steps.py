@@ -11,7 +11,8 @@ covers the speeds of every live revision (see assignments.py). So the steps are:
     lower   the old revision is no longer live; wait until the servers confirm
 
 A host that is down does not hold this up. A balancer that missed a move keeps its revision
-live. A server that missed a raise is *behind*: it gets no larger share than it had.
+live, and so does one that lacks a feature for the new routes. A server that missed a raise is
+*behind*: it gets no larger share than it had.
 
 A server that may get more than any live revision gives it (see overload.py) is *boosted* to full
 speed. Where we send it that traffic, it confirms first. It stays boosted until every balancer has
@@ -33,6 +34,7 @@ from enum import StrEnum
 from lowgear.control.health import BackEnd, Checks, avoided_by_any, named
 from lowgear.control.revisions.config import Config
 from lowgear.control.rollout.back_ends import added_back_ends, back_ends_of, with_back_ends_removed
+from lowgear.control.rollout.inability import explain_inability
 from lowgear.control.rollout.overload import Routing, above_plan, harmed_by
 from lowgear.text import listed
 
@@ -96,6 +98,8 @@ class AgentStates:
     rejected: Mapping[str, str] = field(default_factory=dict)  # with the reason
     holding: Mapping[str, int] = field(default_factory=dict)  # what those kept, where we know
     excused: frozenset[str] = frozenset()  # out of service, so their answers do not matter
+    features: Mapping[str, frozenset[str]] = field(default_factory=dict)  # of those attached
+    came_assigned: frozenset[str] = frozenset()  # attached with an assignment in force
 
     @property
     def ready(self) -> frozenset[str]:
@@ -199,6 +203,11 @@ def _failure(state: Rollout, configs: Configs, seen: Observed) -> str | None:
     members, agents = _concerned(state, configs, seen)
     if rejecters := sorted(members.intersection(agents.rejected) - agents.excused):
         return f"{listed(rejecters)} rejected it: {agents.rejected[rejecters[0]]}"
+    # One that cannot follow the old routes either is behind already, and must not block re-plans.
+    features = seen.balancers.features
+    unable = configs[state.target].beyond(features) - configs[state.fallback].beyond(features)
+    if unable and state.step is not Step.LOWER:
+        return explain_inability(unable)
     for balancer in sorted(state.at_risk.keys() & seen.reported):
         if cut_off := state.at_risk[balancer] - seen.checks[balancer].reached:
             return (
@@ -222,7 +231,8 @@ def _concerned(
 ) -> tuple[frozenset[str], AgentStates]:
     """The agents that this step asks something of, and what is known of their role."""
     if state.step is Step.MOVE:
-        return frozenset(configs[state.target].balancers), seen.balancers
+        target = configs[state.target]
+        return frozenset(target.balancers) - target.beyond(seen.balancers.features), seen.balancers
     if state.step in (Step.RAISE, Step.LOWER):
         return frozenset(configs[state.target].servers), seen.servers
     return frozenset(), AgentStates()
@@ -357,7 +367,13 @@ def _note_balancers(state: Rollout, configs: Configs, seen: Observed) -> Rollout
     """Record which revisions each balancer may be routing by, from its answers."""
     agents, told = seen.balancers, configs[state.routing].balancers
     routed = dict(state.routed)
-    for name in told:
+    unable = configs[state.routing].beyond(agents.features)
+    for name in agents.came_assigned.intersection(configs[state.target].balancers):
+        # After a downgrade, an agent draws at random by the shares of the weights that it saved.
+        own, known = {name: agents.features[name]}, routed.get(name, frozenset())
+        if any(configs[n].beyond(own) for n in known) or (name in unable and not known):
+            routed[name] = known | {UNKNOWN}
+    for name in told.keys() - unable:
         if name in agents.applied:
             routed[name] = frozenset({state.routing})
         elif agents.holding.get(name) in routed.get(name, ()):

@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 
 class IpvsRouter:
+    counts_requests = False
+
     def __init__(self, lock: RouterLock, *, forwarding: str, marks: range) -> None:
         self._lock = lock
         self._forwarding = forwarding

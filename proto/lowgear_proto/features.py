@@ -1,0 +1,14 @@
+"""What an agent may list in its Hello. An agent skips fields that it does not know, so it is sent
+nothing that needs a feature that it did not list."""
+
+from __future__ import annotations
+
+from lowgear_proto.v1.agent_pb2 import RoutingAssignment
+
+PROBE = "probe"
+LEAST_REQUESTS = "least-requests"
+
+
+def features_needed(routing: RoutingAssignment) -> frozenset[str]:
+    weighted = any(backend.weight for route in routing.routes for backend in route.backends)
+    return frozenset({LEAST_REQUESTS} if weighted else ())
