@@ -1,11 +1,13 @@
 """The simulator against queueing theory."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from lowgear import simulate
+from lowgear.fleet.model import PowerTable, Sleep
 from lowgear.simulation.simulator import tail_curves
 from tests.builders import (
     application,
@@ -19,6 +21,17 @@ from tests.builders import (
 )
 
 WORKS = [exponential(1), fixed(1), gamma(1, 3), lognormal(1, 2)]
+# With one server the two are the same queue, but each has its own event loop.
+either_balancing = pytest.mark.parametrize(
+    "weights", [{}, {"web": {"s": 1}}], ids=["shares", "least-requests"]
+)
+
+
+def erlang(cores, offered):
+    """In M/M/c: the chance that a request waits, and the share of time with none present."""
+    queued = offered**cores / math.factorial(cores) / (1 - offered / cores)
+    empty = 1 / (queued + sum(offered**k / math.factorial(k) for k in range(cores)))
+    return queued * empty, empty
 
 
 @pytest.mark.parametrize(
@@ -51,12 +64,51 @@ def test_mean_response_is_in_proportion_to_size(background):
 @pytest.mark.parametrize("cores", [2, 12])
 def test_several_cores_give_the_mean_of_erlang_c(work, cores):
     offered = 0.75 * cores
-    queued = offered**cores / math.factorial(cores) / 0.25
-    waits = queued / (queued + sum(offered**k / math.factorial(k) for k in range(cores)))
+    waits, _ = erlang(cores, offered)
     fleet = fleet_of([application(exponential(1 / offered), work)], [server(cores=cores)])
     found = simulate(fleet, even_policy(fleet, 1.0), requests=2_000_000).servers["s"]
     assert found.mean_response == pytest.approx(1 + waits / (cores - offered), rel=0.02)
     assert found.utilisation == pytest.approx(0.75, rel=0.01)
+
+
+@either_balancing
+@pytest.mark.parametrize(("cores", "workers"), [(1, 1), (4, 4), (12, 4)])
+def test_tail_of_waiting_in_order(cores, workers, weights):
+    offered, times = 0.6 * workers, np.array([0.5, 2, 4])
+    waits, drain = erlang(workers, offered)[0], workers - offered
+    after_waiting = (drain * np.exp(-times) - np.exp(-drain * times)) / (drain - 1)
+    exact = (1 - waits) * np.exp(-times) + waits * after_waiting
+    if workers == 1:
+        assert exact == pytest.approx(np.exp(-(1 - offered) * times))
+    traffic = application(exponential(1 / offered), exponential(1))
+    fleet = fleet_of([traffic], [server(cores=cores, workers=workers)], threshold=1)
+    policy = even_policy(fleet, 1.0, weights=weights)
+    found = [run.servers["s"] for run in tail_curves(fleet, policy, times, requests=1_000_000)]
+    assert [each.violation for each in found] == pytest.approx(exact, rel=0.02)
+    assert found[0].utilisation == pytest.approx(offered / cores, rel=0.01)
+
+
+@either_balancing
+@pytest.mark.parametrize(("workers", "work"), [(None, lognormal(1, 2)), (2, exponential(1))])
+def test_active_power_is_drawn_for_the_time_that_erlang_gives(workers, work, weights):
+    table = PowerTable(100.0, ((0.5, 200.0), (8.0, 350.0)), active=180.0)  # 210 at speed 1
+    host = server(cores=4, workers=workers, power=table)
+    fleet = fleet_of([application(exponential(1 / 1.2), work)], [host])
+    empty = erlang(workers or 4, 1.2)[1]
+    found = simulate(fleet, even_policy(fleet, 1.0, weights=weights), requests=500_000)
+    assert found.power == pytest.approx(100 + (1 - empty) * 80 + 1.2 / 4 * 30, rel=0.003)
+
+
+@either_balancing
+def test_a_spare_server_draws_its_sleeping_power_only_if_the_policy_says_so(weights):
+    spare = server("spare", sleep=Sleep(power=2.0, wake_time=60.0, wake_power=30.0))
+    fleet = fleet_of([application(exponential(2), exponential(1))], [server(), spare])
+    alone = even_policy(fleet.without({"spare"}), 1.0, weights=weights)
+    policy = replace(alone, speeds={"s": 1.0, "spare": 0.5})
+    awake = simulate(fleet, policy, requests=1000)
+    asleep = simulate(fleet, replace(policy, asleep=("spare",)), requests=1000)
+    assert (awake.servers["spare"].power, asleep.servers["spare"].power) == (10.125, 2.0)
+    assert awake.power - asleep.power == pytest.approx(8.125)
 
 
 def test_a_ladder_gives_the_power_and_mean_of_its_birth_death_chain():

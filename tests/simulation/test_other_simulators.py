@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.support.reference_servers import serve_alone
+from lowgear.fleet.model import PowerFormula
 from lowgear.simulation.servers.processor_sharing import RESPONSE
 from lowgear.simulation.servers.queues import Queues
 from tests.builders import server
@@ -25,21 +26,37 @@ def serve(host, ladder, times, works, blocks=1):
     return queues.tallies[:, 0, RESPONSE], queues.energy[0]
 
 
-@pytest.mark.parametrize("cores", [1, 3])
-def test_agrees_with_ciw(cores):
-    rng = np.random.default_rng(cores)
-    gaps, works = rng.lognormal(-0.5, 1, 1500), rng.lognormal(-0.6, 0.9, 1500) * cores
+def serve_in_ciw(gaps, works, node_class, **node):
     network = ciw.create_network(
         arrival_distributions=[ciw.dists.Sequential([*gaps, np.inf])],
         service_distributions=[ciw.dists.Sequential(list(works))],
-        number_of_servers=[float("inf")],
-        ps_thresholds=[cores],
+        **node,
     )
-    peer = ciw.Simulation(network, node_class=ciw.PSNode)
+    peer = ciw.Simulation(network, node_class=node_class)
     peer.simulate_until_max_time(1e9)
     records = sorted(peer.get_all_records(), key=lambda record: record.id_number)
-    ours, _ = serve(server(cores=cores), (1.0,), np.cumsum(gaps), works, blocks=7)
-    assert ours == pytest.approx([r.exit_date - r.arrival_date for r in records], abs=1e-7)
+    return [record.exit_date - record.arrival_date for record in records]
+
+
+def busy_traffic(cores):
+    rng = np.random.default_rng(cores)
+    return rng.lognormal(-0.5, 1, 1000), rng.lognormal(-0.6, 0.9, 1000) * cores
+
+
+@pytest.mark.parametrize(("cores", "workers"), [(1, None), (3, None), (1, 3), (3, 5)])
+def test_sharing_agrees_with_ciw(cores, workers):
+    gaps, works = busy_traffic(cores)
+    node = {"number_of_servers": [workers or float("inf")], "ps_thresholds": [cores]}
+    ours, _ = serve(server(cores=cores, workers=workers), (1.0,), np.cumsum(gaps), works, blocks=7)
+    assert ours == pytest.approx(serve_in_ciw(gaps, works, ciw.PSNode, **node), abs=1e-7)
+
+
+@pytest.mark.parametrize(("cores", "workers"), [(1, 1), (3, 3), (8, 2)])
+def test_waiting_in_order_agrees_with_ciw(cores, workers):
+    gaps, works = busy_traffic(workers)
+    ours, _ = serve(server(cores=cores, workers=workers), (1.0,), np.cumsum(gaps), works, blocks=7)
+    theirs = serve_in_ciw(gaps, works, ciw.Node, number_of_servers=[workers])
+    assert ours == pytest.approx(theirs, abs=1e-7)
 
 
 @given(
@@ -48,11 +65,14 @@ def test_agrees_with_ciw(cores):
     ladder=st.lists(st.floats(0.5, 8), min_size=1, max_size=6).map(sorted),
     delay=st.sampled_from([0.0, 0.05, 2.0]),
     blocks=st.integers(1, 9),
+    workers=st.none() | st.integers(1, 6),
+    active=st.sampled_from([None, 10.2]),
 )
-def test_agrees_with_the_reference_on_ladders_and_delays(seed, cores, ladder, delay, blocks):
+def test_agrees_with_the_reference(seed, cores, ladder, delay, blocks, workers, active):
     rng = np.random.default_rng(seed)
     times, works = np.cumsum(rng.exponential(1, 150)), rng.lognormal(0, 1.2, 150) * cores
-    host = server(cores=cores, switch_delay=delay)
+    power = PowerFormula(10.0, 1.0, 3.0, active)
+    host = server(cores=cores, switch_delay=delay, workers=workers, power=power)
     expected, energy = serve_alone(host, ladder, times, works)
     found, found_energy = serve(host, tuple(ladder), times, works, blocks)
     assert found == pytest.approx(expected, abs=1e-7)
