@@ -5,6 +5,7 @@ The effort is low by default. That is quicker, and noisy tuning is the harder te
 usage: python -m benchmarks.sweep [FLEETS [EFFORT [FIRST_SEED]]]
 """
 
+import math
 import sys
 import time
 
@@ -17,10 +18,18 @@ from lowgear import InfeasibleError, PlanningError, plan, simulate
 
 # The reference is slow, so a longer run of the whole fleet in our own simulator backs it up.
 REFERENCE_REQUESTS, LONG_REQUESTS = 1_000_000, 8_000_000
+POWER_TOLERANCE = 0.015
+
+
+def misstates_power(policy, judged, outcome):
+    """Beyond the reference's noise, which is taken from the batches of the longer run."""
+    low, high = outcome.power_interval
+    noise = (high - low) / 2 * math.sqrt(LONG_REQUESTS / REFERENCE_REQUESTS)
+    return abs(policy.power - judged.power) > POWER_TOLERANCE * judged.power + noise
 
 
 def main(count=200, effort=0.02, first=0):
-    false_claims, not_found, objectives, above = 0, 0, 0, 0
+    false_claims, not_found, objectives, above, misstated = 0, 0, 0, 0, 0
     for seed in range(int(first), int(first + count)):
         fleet, _ = random_fleet(seed)
         options = {"ladder": seed % 5 == 1, "smooth": seed % 7 == 1}
@@ -40,8 +49,9 @@ def main(count=200, effort=0.02, first=0):
             failed |= {(kind, name) for name in found if found[name].verdict == "missed"}
         objectives += len(judged.late)
         above += len(failed)
+        misstated += misstates_power(policy, judged, outcome)
         print(
-            f"{seed}: {seconds:.1f} CPU s, {len(judged.late)} objectives, "
+            f"{seed}: {fleet.balancing}, {seconds:.1f} CPU s, {len(judged.late)} objectives, "
             f"worst {judged.worst:.2f} of its limit, power "
             f"{judged.power / policy.power - 1:+.2%}",
             failed or "",
@@ -58,6 +68,12 @@ def main(count=200, effort=0.02, first=0):
                 f"{above} of {objectives}",
                 f"at most {most}",
                 above <= most,
+            ),
+            Row(
+                f"Stated powers over {POWER_TOLERANCE:.1%} from the judged one, beyond its noise",
+                f"{misstated} of {count - false_claims - not_found:g}",
+                "0",
+                not misstated,
             ),
         ]
     )

@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks.support import reference
 from lowgear.fleet.model import (
     Application,
+    Balancer,
     Distribution,
     Fleet,
     Objective,
@@ -18,9 +19,10 @@ from lowgear.fleet.model import (
     PowerTable,
     Renewal,
     Server,
+    Sleep,
     SpeedRange,
 )
-from lowgear.fleet.policy import Policy
+from lowgear.fleet.policy import MOST_WEIGHT, Policy
 
 WITNESS_REQUESTS = 400_000
 
@@ -54,25 +56,60 @@ def random_server(rng, name, applications, unit):
     )
 
 
-def random_fleet(seed):
-    rng = np.random.default_rng([7, seed])
+def with_extras(server, rng, unit, limit_workers):
+    """Perhaps a limit on workers, active power and sleep."""
+    idle = server.idle_power
+    if limit_workers and rng.random() < 0.8:
+        workers = rng.choice([1, server.cores / 2, server.cores, 2 * server.cores + 1, 64])
+        server = replace(server, workers=max(1, int(workers)))
+    if rng.random() < 0.3:
+        table = isinstance(server.power, PowerTable)
+        most = server.power.loaded[0][1] if table else 1.5 * idle
+        server = replace(server, power=replace(server.power, active=rng.uniform(idle, most)))
+    if rng.random() < 0.3:
+        sleep = Sleep(idle * rng.uniform(0, 0.5), unit * log_uniform(rng, 1, 1000), 1.3 * idle)
+        server = replace(server, sleep=sleep)
+    return server
+
+
+def random_balancers(rng, names):
+    """None, or up to four. The first has every application, and the others some."""
+    count = rng.choice([0, 0, 2, 4])
+    return tuple(
+        Balancer(f"b{index}", tuple([a for a in names if not index or rng.random() < 0.7] or names))
+        for index in range(count)
+    )
+
+
+def weights_for(flows):
+    top = max(flows.values())
+    return {server: max(1, round(MOST_WEIGHT * flow / top)) for server, flow in flows.items()}
+
+
+def random_fleet(seed, plain=False):
+    """A `plain` one has random shares, one balancer, and no workers, active power or sleep."""
+    rng, extras = np.random.default_rng([7, seed]), np.random.default_rng([8, seed])
+    limit_workers = not plain and extras.random() < 0.4
     unit = log_uniform(rng, 1e-3, 60)  # from milliseconds to minutes
     names = [f"a{index}" for index in range(rng.integers(1, 5))]
     servers = []
     for kind in range(rng.integers(1, 6)):
         hosted = [name for name in names if rng.random() < 0.6 or not kind] or names[:1]
         model = random_server(rng, "", tuple(hosted), unit)
+        model = model if plain else with_extras(model, extras, unit, limit_workers)
         servers += [replace(model, name=f"s{kind}-{n}") for n in range(rng.choice([1, 1, 2, 5]))]
 
-    # Rare applications, and tiny or huge requests, come from the wide ranges here.
-    works = {name: unit * log_uniform(rng, *rng.choice([(0.3, 3), (0.01, 50)])) for name in names}
-    weights = {name: log_uniform(rng, *rng.choice([(0.3, 1), (1e-3, 1)])) for name in names}
+    # Rare applications, and tiny or huge requests, come from the wide ranges here. A request that
+    # holds a worker delays all behind it, so then none may be too rare for the witness to meet it.
+    sizes, parts = ((0.1, 10), (0.05, 1)) if limit_workers else ((0.01, 50), (1e-3, 1))
+    works = {name: unit * log_uniform(rng, *rng.choice([(0.3, 3), sizes])) for name in names}
+    weights = {name: log_uniform(rng, *rng.choice([(0.3, 1), parts])) for name in names}
     fullness = rng.uniform(0.9, 0.96) if rng.random() < 0.2 else rng.uniform(0.05, 0.8)
     flows = {name: {} for name in names}
     for server in servers:
         total = sum(weights[name] for name in server.applications)
         for name in server.applications:
-            capacity = server.cores * server.speed.max
+            capacity = server.usable_cores * server.speed.max
             flows[name][server.name] = fullness * capacity * weights[name] / total
     loads = {name: sum(row.values()) for name, row in flows.items()}
     applications = [
@@ -91,7 +128,13 @@ def random_fleet(seed):
         routing={a: {s: flow / loads[a] for s, flow in row.items()} for a, row in flows.items()},
         speeds={server.name: server.speed.max for server in servers},
     )
-    return with_objectives(Fleet(tuple(applications), tuple(servers)), witness, rng), witness
+    fleet = Fleet(tuple(applications), tuple(servers))
+    if not plain:
+        fleet = replace(fleet, balancers=random_balancers(extras, names))
+        if extras.random() < 0.5:
+            fleet = replace(fleet, balancing="least-requests")
+            witness = replace(witness, weights={a: weights_for(row) for a, row in flows.items()})
+    return with_objectives(fleet, witness, rng), witness
 
 
 def with_objectives(fleet, witness, rng):

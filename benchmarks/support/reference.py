@@ -16,9 +16,12 @@ BATCHES = 20
 # A run starts empty, and a pool or a server that is nearly full takes long to fill. So a run counts
 # nothing at first. These three are in multiples of the fleet's longest threshold.
 WARM_UP = 20  # or a tenth of the run, if that is more
-SHORTEST_RUN = 100  # however few requests are asked for
+SHORTEST_RUN = 100  # even if that takes more requests than were asked for
 GOOD_RUN = 1000  # the requests are spread over fewer runs until each is this long
 REQUESTS_IN_MEMORY = 4e6  # or until each has this many
+# Beside tiny requests, a huge one's threshold would call for billions. So for the sake of a
+# threshold, a run grows to at most this many times the requests asked for, and this many in all.
+MOST_STRETCH, MOST_STRETCHED = 10, 16e6
 
 
 @dataclass(frozen=True)
@@ -82,11 +85,10 @@ def route(fleet, policy, application, rng, count):
 def judge(fleet, policy, requests, seed=0):
     """Simulate about `requests` requests; more where a trace or a long threshold needs them."""
     rng = np.random.default_rng(seed)
-    runs, warm_up, duration = _runs(fleet, requests)
+    runs, warm_up, duration, cool_down = _runs(fleet, requests)
     run = _least_requests if policy.weights else _shares
     edges = np.linspace(warm_up, warm_up + duration, math.ceil(BATCHES / runs) + 1)
-    # Requests keep coming until it is settled whether the last one that counts is late.
-    end = edges[-1] + _longest_threshold(fleet)
+    end = edges[-1] + cool_down
     asleep = set(policy.asleep)
     resting = sum(s.sleep.power if s.name in asleep else s.idle_power for s in fleet.servers)
     powers, batches = [], {}
@@ -111,16 +113,21 @@ def _longest_threshold(fleet):
 
 
 def _runs(fleet, requests):
-    """How many runs to make, and for how long each warms up and then counts."""
+    """How many runs to make, and for how long each warms up, counts, and then goes on.
+
+    It goes on until it is settled whether the last request that counts is late.
+    """
     periods = [a.traffic.period for a in fleet.applications if isinstance(a.traffic, Trace)]
     rate = sum(application.rate for application in fleet.applications)
-    whole, unit, runs = requests / rate, _longest_threshold(fleet), BATCHES
+    longest_run = min(MOST_STRETCH * requests, MOST_STRETCHED) / rate
+    threshold = _longest_threshold(fleet)
+    whole, unit, runs = requests / rate, min(threshold, longest_run / SHORTEST_RUN), BATCHES
     if unit and not periods:  # on a trace, each run tries another order of first ties
         runs = int(np.clip(whole // min(GOOD_RUN * unit, REQUESTS_IN_MEMORY / rate), 1, BATCHES))
     duration = max(whole / runs, SHORTEST_RUN * unit)
     for period in periods:
         duration = math.ceil(duration / period) * period
-    return runs, max(WARM_UP * unit, duration / 10), duration
+    return runs, max(WARM_UP * unit, duration / 10), duration, min(threshold, duration)
 
 
 def _shares(fleet, policy, rng, metered, end):

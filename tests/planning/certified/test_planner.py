@@ -185,7 +185,7 @@ def test_an_option_that_cannot_help_costs_nothing(option):
 
 @pytest.mark.parametrize("seed", [1, 2, 8, 9, 13])
 def test_random_fleets(seed):
-    fleet, _ = random_fleet(seed)
+    fleet, _ = random_fleet(seed, plain=True)
     policy = plan(fleet, effort=QUICK)
     assert is_certified(fleet, policy)
     assert not reference.judge(fleet, policy, 1e6).misses(deviations=4)
