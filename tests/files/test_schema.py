@@ -6,12 +6,12 @@ from click.testing import CliRunner
 from jsonschema import Draft202012Validator
 
 from lowgear.cli.main import main
-from tests.builders import EXAMPLES
+from tests.builders import EXAMPLES, FIXTURES
 from tests.files.samples import FLEET
 
 ROOT = EXAMPLES.parent
 SCHEMA = json.loads((ROOT / "docs" / "fleet.schema.json").read_text(encoding="utf-8"))
-FLEETS = [*EXAMPLES.glob("*.yaml"), ROOT / "tests" / "fixtures" / "formats" / "fleet-1.yaml"]
+FLEETS = [*EXAMPLES.glob("*.yaml"), *(FIXTURES / "formats").glob("fleet-1*.yaml")]
 
 
 def test_the_published_copy_is_current():

@@ -1,9 +1,10 @@
 """The shape of a fleet file. Checks that span sections are in `lowgear.files.fleet_assembly`."""
 
+import re
 from itertools import pairwise
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from lowgear.files import limits
 from lowgear.files.documents.fields import (
@@ -35,11 +36,14 @@ from lowgear.fleet.model import (
     Sleep,
     SpeedRange,
 )
+from lowgear.text import quoted
 
 FORMAT = 1
 _FIXED_SCV = {"exponential": 1.0, "deterministic": 0.0}
 _LARGEST_SCV = 1e6
 _LARGEST_EXPONENT = 10
+# As HAProxy, nginx, Envoy, IPVS and the clouds spell it.
+_LEAST_REQUESTS = re.compile(r"least[-_ ]?(conn|req|outstanding)|^w?lc$", re.IGNORECASE)
 
 
 class DistributionSection(Section):
@@ -274,3 +278,10 @@ class FleetSection(Section):
     applications: list[ApplicationSection] = Field(min_length=1, max_length=limits.APPLICATIONS)
     servers: list[ServerSection] = Field(min_length=1, max_length=limits.SERVERS)
     balancers: list[BalancerSection] = Field(default_factory=list, max_length=limits.BALANCERS)
+
+    @field_validator("balancing", mode="before")
+    @classmethod
+    def _suggest_our_name(cls, name: object) -> object:
+        if isinstance(name, str) and name != "least-requests" and _LEAST_REQUESTS.search(name):
+            raise ValueError(f"{quoted(name)} is not known. Did you mean 'least-requests'?")
+        return name

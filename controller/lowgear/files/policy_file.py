@@ -77,7 +77,10 @@ class PolicySection(Section):
     method: Name = "manual"
     power: FiniteFloat | None = None
     routing: dict[Name, dict[Name, Annotated[float, BeforeValidator(_parse_share)]]]
-    weights: dict[Name, dict[Name, Annotated[int, BeforeValidator(_parse_weight)]]] | None = None
+    # Never empty: that would look like least requests, and mean random shares.
+    weights: dict[Name, dict[Name, Annotated[int, BeforeValidator(_parse_weight)]]] | None = Field(
+        None, min_length=1
+    )
     speeds: dict[Name, Speed]
     asleep: tuple[Name, ...] | None = None
     ladders: dict[Name, Annotated[list[Speed], Field(min_length=1)]] | None = None

@@ -56,7 +56,9 @@ def _problem(error: ErrorDetails, root: type[Section]) -> Problem:
     place = tuple(step for step in error["loc"] if step != "[key]")
     kind, found, context = error["type"], error["input"], error.get("ctx", {})
     if kind == "extra_forbidden":
-        return Problem(place, _unknown_key(str(place[-1]), found, _keys_at(place[:-1], root)))
+        return Problem(
+            place, _unknown_key(str(place[-1]), found, _section_at(place[:-1], root), root)
+        )
     if kind == "missing":
         lacking = f"the key {quoted(place[-1])}" if isinstance(place[-1], str) else "a value"
         return Problem(place[:-1], f"{lacking} is missing. Add it.")
@@ -75,19 +77,28 @@ def _problem(error: ErrorDetails, root: type[Section]) -> Problem:
     return Problem(place, f"{error['msg']}, but found {quoted(found)}.")
 
 
-def _unknown_key(key: str, value: object, known: list[str]) -> str:
+def _unknown_key(key: str, value: object, section: type[Section], root: type[Section]) -> str:
     if value is None and key[:1].isdigit():
         return "unknown key. If this follows a decimal comma, use a point."
     if value is None and ":" in key:
         return "unknown key. Put a space after the colon."
-    return f"unknown key. {suggestion(key, known)}"
+    homes = [
+        f"under {quoted(name)}"
+        for name, field in section.model_fields.items()
+        if any(key in inner.model_fields for inner in _sections_in(field.annotation))
+    ]
+    if key in root.model_fields:
+        homes.append("at the top of the file")
+    if len(homes) == 1:
+        return f"unknown key here. It belongs {homes[0]}."
+    return f"unknown key. {suggestion(key, list(section.model_fields))}"
 
 
-def _keys_at(place: Place, section: type[Section]) -> list[str]:
+def _section_at(place: Place, section: type[Section]) -> type[Section]:
     for step in place:
         if isinstance(step, str):
             section = next(_sections_in(section.model_fields[step].annotation))
-    return list(section.model_fields)
+    return section
 
 
 def _sections_in(annotation: object) -> Iterator[type[Section]]:
