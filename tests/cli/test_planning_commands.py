@@ -85,6 +85,8 @@ def test_compare_runs_every_strategy_on_the_same_requests(tmp_path):
     found = json.loads(result.stdout)
     assert list(found) == [
         "full-speed",
+        "least-requests-full-speed",
+        "least-requests-one-speed",
         "equal-shares",
         "dynamic",
         "m2",
@@ -95,6 +97,8 @@ def test_compare_runs_every_strategy_on_the_same_requests(tmp_path):
     floor = found["certified"]["floor"]
     assert floor < found["ladder-smooth"]["power"] < found["certified"]["power"]
     assert found["certified"]["power"] < found["full-speed"]["power"]
+    one_speed = found["least-requests-one-speed"]
+    assert one_speed["power"] < found["equal-shares"]["power"] and 5 < one_speed["speed"] < 8
 
 
 def test_compare_says_why_a_strategy_is_left_out(tmp_path):

@@ -72,7 +72,7 @@ def test_every_planned_strategy_of_a_comparison_has_the_headroom(tmp_path):
         printed("compare", path, *QUICK, "--requests", 20_000, *flags)
         for flags in ((), ("--headroom", 0))
     )
-    for name in ("equal-shares", "m2", "certified", "ladder-smooth"):
+    for name in ("least-requests-one-speed", "equal-shares", "m2", "certified", "ladder-smooth"):
         assert roomy[name]["power"] > 1.1 * tight[name]["power"], name
     assert roomy["full-speed"] == tight["full-speed"]
 

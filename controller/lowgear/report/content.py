@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from lowgear.fleet.model import Balancing
+
 Status = Literal["kept", "unclear", "missed"]
 
 HOURS_A_YEAR = 8766
@@ -22,6 +24,9 @@ class Pool:
     rate: float
     utilisation: float
     power: float
+    workers: int | None = None
+    weights: tuple[tuple[str, int], ...] = ()  # by application, under least requests
+    asleep: bool = False
 
     @property
     def label(self) -> str:
@@ -61,6 +66,11 @@ class Alternative:
     multiple: float
     power: float | None
     failure: str | None = None
+    power_awake: float | None = None  # with its sleeping servers left on
+
+    @property
+    def counts_sleep(self) -> bool:
+        return self.power_awake not in (None, self.power)
 
 
 @dataclass(frozen=True)
@@ -80,6 +90,12 @@ class ReportContent:
     flows: tuple[Flow, ...]
     pools: tuple[Pool, ...]
     alternatives: tuple[Alternative, ...]
+    balancing: Balancing = "random"  # the policy's, which every figure here follows
+    planned_for_another_balancing: bool = False
+    balancers: int = 1  # the most that share one application
+    power_is_simulated: bool = False
+    full_speed_is_simulated: bool = False
+    saving_from_sleep: float = 0.0  # the part of the saving that needs servers switched off
 
     @property
     def saving(self) -> float:
@@ -96,3 +112,11 @@ class ReportContent:
     @property
     def servers(self) -> int:
         return sum(len(pool.names) for pool in self.pools)
+
+    @property
+    def sleeping_servers(self) -> int:
+        return sum(len(pool.names) for pool in self.pools if pool.asleep)
+
+    @property
+    def power_awake(self) -> float:
+        return self.power + self.saving_from_sleep

@@ -8,14 +8,20 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Literal
 
+import numpy as np
+
 from lowgear.fleet.model import Application, Fleet, Objective, PowerFormula, Server, Trace
 from lowgear.fleet.policy import Policy
-from lowgear.planning.baselines import full_speed
+from lowgear.planning.baselines import full_speed_power, short_run
 from lowgear.planning.certificate import is_certified
-from lowgear.planning.power import modelled_power, utilisations
+from lowgear.planning.groups import Routing
+from lowgear.planning.power import has_exact_power, modelled_power
 from lowgear.report.content import Alternative, Flow, Pool, ReportContent, Status, Tail
+from lowgear.report.servers import overloaded, parts_by_server, saving_from_sleep, treated_alike
+from lowgear.simulation import schedule
 from lowgear.simulation.outcome import Lateness, Outcome
-from lowgear.simulation.simulator import tail_curves
+from lowgear.simulation.servers.processor_sharing import DONE
+from lowgear.simulation.simulator import least_requests_fleet, pairs_in_use, tail_curves
 
 _MULTIPLES = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 1.75, 2.0)
 _AT_THRESHOLD = _MULTIPLES.index(1.0)
@@ -40,19 +46,23 @@ def study(
     outcome, certified = outcomes[_AT_THRESHOLD], is_certified(fleet, policy)
     if not certified:  # what it says of headroom and windows is about some other fleet or policy
         policy = replace(policy, certificate=None, headroom=None)
-    pools = {
-        members[0]: _pool(members, rate, policy, outcome) for members, rate in _alike(fleet, policy)
-    }
+    if policy.weights:  # the shares in the file are those of some other run, or a guess
+        policy = replace(policy, routing=_simulated_shares(fleet, policy, outcome.requests, seed))
+    pools = dict(_pools(fleet, policy, outcome))
     tails = _Tails(fleet, policy, outcomes)
+    exact = has_exact_power(fleet, policy)  # then the formula is better, as it is free of noise
+    # On the same requests, so that their noise cancels out of the saving.
+    baseline, baseline_is_simulated = full_speed_power(
+        fleet, policy.balancing, outcome.requests, seed
+    )
     return ReportContent(
         method=policy.method,
         certified=certified,
         planned_for_another_objective=policy.slo is not None and policy.slo != fleet.slo,
         headroom=policy.headroom,
         requests=outcome.requests,
-        # The formula is free of noise, but it is exact only without ladders.
-        power=outcome.power if policy.ladders else modelled_power(fleet, policy),
-        full_speed_power=modelled_power(fleet, full_speed(fleet)),
+        power=modelled_power(fleet, policy) if exact else outcome.power,
+        full_speed_power=baseline,
         idle_power=sum(server.idle_power for server in fleet.servers),
         formula_servers=sum(isinstance(server.power, PowerFormula) for server in fleet.servers),
         traces=tuple(a.name for a in fleet.applications if isinstance(a.traffic, Trace)),
@@ -61,37 +71,56 @@ def study(
         flows=tuple(_flows(fleet.applications, policy, list(pools.values()))),
         pools=tuple(pools.values()),
         alternatives=tuple(alternatives),
+        balancing=policy.balancing,
+        planned_for_another_balancing=policy.balancing != fleet.balancing,
+        balancers=max(fleet.balancer_count(a.name) for a in fleet.applications),
+        power_is_simulated=not exact,
+        full_speed_is_simulated=baseline_is_simulated,
+        saving_from_sleep=saving_from_sleep(fleet, policy),
     )
 
 
-def _alike(fleet: Fleet, policy: Policy) -> Iterator[tuple[list[Server], float]]:
-    """Yield the servers that differ only in name, with the request rate of each."""
-    rates: dict[str, dict[str, float]] = defaultdict(dict)
+def _simulated_shares(fleet: Fleet, policy: Policy, most_requests: int, seed: int) -> Routing:
+    pairs = pairs_in_use(fleet, policy)
+    thresholds = pairs.thresholds(fleet, [1.0])
+    totals = schedule.run(
+        fleet,
+        lambda lane: least_requests_fleet(fleet, policy, pairs, thresholds, lane),
+        min(short_run(fleet), most_requests),
+        seed,
+    )
+    served = totals.tallies[..., DONE].sum(axis=1)
+    shares = served / np.maximum(np.bincount(pairs.applications, served), 1)[pairs.applications]
+    routing: dict[str, dict[str, float]] = {a.name: {} for a in fleet.applications}
+    for server, application, share in zip(pairs.servers, pairs.applications, shares, strict=True):
+        routing[fleet.applications[application].name][fleet.servers[server].name] = float(share)
+    return routing
+
+
+def _pools(fleet: Fleet, policy: Policy, outcome: Outcome) -> Iterator[tuple[Server, Pool]]:
+    """Each with its first server."""
+    parts, asleep = parts_by_server(policy), set(policy.asleep)
+    rates: dict[str, float] = defaultdict(float)
     for application in fleet.applications:
         for name, share in policy.routing[application.name].items():
-            if share > 0:
-                rates[name][application.name] = share * application.rate
-    groups: dict[object, list[Server]] = defaultdict(list)
-    for server in fleet.servers:
-        traffic = tuple((name, f"{rate:.6g}") for name, rate in rates[server.name].items())
-        kind = replace(server, name="", address=None)
-        groups[kind, policy.ladder_of(server.name), traffic].append(server)
-    for members in groups.values():
-        yield members, sum(rates[members[0].name].values())
-
-
-def _pool(members: Sequence[Server], rate: float, policy: Policy, outcome: Outcome) -> Pool:
-    first, results = members[0], [outcome.servers[server.name] for server in members]
-    return Pool(
-        names=tuple(server.name for server in members),
-        cores=first.cores,
-        min_speed=first.speed.min,
-        max_speed=first.speed.max,
-        ladder=policy.ladder_of(first.name) if rate else (),
-        rate=rate,
-        utilisation=fmean(result.utilisation for result in results),
-        power=fmean(result.power for result in results),
-    )
+            rates[name] += share * application.rate
+    for members in treated_alike(fleet, policy):
+        first, names = members[0], tuple(server.name for server in members)
+        served = parts[first.name]
+        pool = Pool(
+            names=names,
+            cores=first.cores,
+            min_speed=first.speed.min,
+            max_speed=first.speed.max,
+            ladder=policy.ladder_of(first.name) if served else (),
+            rate=fmean(rates[name] for name in names),
+            utilisation=fmean(outcome.servers[name].utilisation for name in names),
+            power=fmean(outcome.servers[name].power for name in names),
+            workers=first.workers,
+            weights=tuple((a, policy.weights[a][first.name]) for a in served if policy.weights),
+            asleep=first.name in asleep,
+        )
+        yield first, pool
 
 
 def _flows(
@@ -110,7 +139,7 @@ def _flows(
 class _Tails:
     def __init__(self, fleet: Fleet, policy: Policy, outcomes: Sequence[Outcome]) -> None:
         self._fleet, self._policy, self._outcomes = fleet, policy, outcomes
-        self._overloaded = {name for name, u in utilisations(fleet, policy).items() if u >= 1}
+        self._overloaded = set(overloaded(fleet, policy))
         self._certified = policy.certificate is not None
         checks = policy.certificate.checks if policy.certificate else ()
         self._windows = {(c.kind, name): c.worst_window for c in checks for name in c.names}
@@ -123,7 +152,7 @@ class _Tails:
                 results = [[outcome.applications[name]] for outcome in self._outcomes]
                 yield self._tail("application", name, name, slo, results, lost)
         for server, pool in pools.items():
-            if (slo := self._fleet.objective_of(server)) and pool.rate:
+            if (slo := self._fleet.objective_of(server)) and pool.ladder:
                 lost = float(server.name in self._overloaded)
                 results = [[o.servers[name] for name in pool.names] for o in self._outcomes]
                 yield self._tail("server", server.name, pool.label, slo, results, lost)
@@ -140,6 +169,7 @@ class _Tails:
         """`lost` is the share sent to overloaded servers, where in the end all are late."""
         shares = [max(lost, fmean(result.violation for result in row)) for row in results]
         row, late = results[_AT_THRESHOLD], shares[_AT_THRESHOLD]
+        # Under least requests servers are late together, so pooling them must narrow nothing.
         low, high = (max(lost, fmean(result.interval[end] for result in row)) for end in (0, 1))
         return Tail(
             kind=kind,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 from lowgear.errors import PlanningError
@@ -11,6 +10,7 @@ from lowgear.planning.planner import plan
 from lowgear.planning.power import modelled_power
 from lowgear.planning.progress import Progress
 from lowgear.report.content import Alternative
+from lowgear.report.servers import saving_from_sleep
 
 _MULTIPLES = (0.5, 0.7, 1.0, 1.4, 2.0)
 _EFFORT = 0.25  # of a full plan's; these only sketch a curve
@@ -19,15 +19,16 @@ _EFFORT = 0.25  # of a full plan's; these only sketch a curve
 def sweep(
     fleet: Fleet, options: Options, *, seed: int, effort: float, progress: Progress
 ) -> list[Alternative]:
-    alternatives, least = [], math.inf
+    alternatives, plans = [], []
     for index, multiple in enumerate(_MULTIPLES):
         progress(f"Planning for {multiple:g} times each threshold", index / len(_MULTIPLES))
         scaled = _with_thresholds(fleet, multiple)
         try:
             policy = plan(scaled, **vars(options), seed=seed, effort=effort * _EFFORT)
-            # A plan for a tighter threshold keeps this one too.
-            least = min(least, modelled_power(scaled, policy))
-            alternatives.append(Alternative(multiple, least))
+            power = modelled_power(scaled, policy)
+            plans.append((power, power + saving_from_sleep(scaled, policy)))
+            least, awake = min(plans)  # a plan for a tighter threshold keeps this one too
+            alternatives.append(Alternative(multiple, least, power_awake=awake))
         except PlanningError as error:
             alternatives.append(Alternative(multiple, None, str(error)))
     return alternatives

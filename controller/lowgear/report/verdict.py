@@ -47,6 +47,12 @@ def verdict_on(content: ReportContent) -> Verdict:
 
 def _doubts(content: ReportContent) -> Iterator[str]:
     """What should stop an operator from acting on the headline alone."""
+    if content.sleeping_servers:
+        yield (
+            f"{number(content.saving_from_sleep)} W of the saving needs "
+            f"{counted(content.sleeping_servers, 'server')} switched off, which Lowgear does not "
+            f"yet do. With every server on, the policy draws {number(content.power_awake)} W."
+        )
     if any(pool.max_speed > _FASTEST_GHZ for pool in content.pools):
         yield "No real CPU has this fleet's speeds, so take its watts as abstract units too."
     elif content.saving_share < _SMALL_SAVING:
@@ -73,6 +79,11 @@ def _caveats(content: ReportContent) -> Iterator[str]:
             "The policy was planned for another objective than the fleet's, by which it is judged "
             "here. Give --threshold and --violation to judge it by its own."
         )
+    if content.planned_for_another_balancing:
+        yield (
+            "The fleet's balancing is not the policy's. This page follows the policy, but no "
+            f"certificate holds until they agree. Give --balancing {content.balancing}."
+        )
     yield (
         "Nothing here was measured. Power follows from the fleet file, read as watts, GHz and "
         "seconds, and latency from a simulation of CPU-bound requests."
@@ -83,9 +94,26 @@ def _caveats(content: ReportContent) -> Iterator[str]:
             "curves are often much flatter, and then most of the saving goes. "
             "'lowgear-agent measure' gives a real table."
         )
+    if content.balancing == "least-requests":
+        several = f", each of up to {content.balancers} counting only its own" * (
+            content.balancers > 1
+        )
+        yield (
+            f"Balancers must pick by the fewest open requests for a server's weight{several}. "
+            "No figure here holds for round robin or a random draw."
+        )
+        baseline = "least requests with weights by cores"
+    else:
+        baseline = "fixed shares that even out the load"
+    if unlimited := sum(len(p.names) for p in content.pools if p.ladder and not p.workers):
+        yield (
+            f"For {counted(unlimited, 'server')}, any number of requests may run at once. If the "
+            "service has a pool of workers or threads, set 'workers', or far more may be late."
+        )
     yield (
-        "Full speed means top speed while busy, and idle power otherwise. Hosts whose governor "
-        "already lowers the speed will save less."
+        f"Full speed means every server on, {baseline}, top speed while busy, and idle power "
+        "otherwise. Hosts whose speed is already lowered, by hand or by a governor, will save "
+        "less. 'lowgear compare' shows the best single speed."
     )
     yield "The yearly figure takes this traffic as constant, day and night. It leaves out cooling."
     if content.traces:

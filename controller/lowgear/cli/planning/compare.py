@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,8 @@ from lowgear.cli.planning.simulate import requests_option
 from lowgear.text import describe_options, percent
 
 if TYPE_CHECKING:
+    from lowgear.fleet.model import Fleet
+    from lowgear.planning.comparison.strategies import Comparison, Contender
     from lowgear.simulation.outcome import Outcome
 
 
@@ -34,34 +37,69 @@ def compare(
 ) -> None:
     """Simulate every strategy on the same requests.
 
-    The headroom holds for each strategy that is planned. Ladders and smooth routing apply to
-    `certified`, which is what `lowgear plan` would give.
+    The headroom holds for each strategy that is planned. The balancing, ladders and smooth routing
+    apply to `certified`, which is what `lowgear plan` would give.
     """
-    from lowgear.planning.comparison import compare_strategies
+    from lowgear.cli.views.cautions import warn_if_smooth_does_not_apply
+    from lowgear.planning.comparison.strategies import compare_strategies
 
     fleet = flags.read_with_planning(fleet_file)
+    warn_if_smooth_does_not_apply(fleet)
     with progress_bar() as progress:
         found = compare_strategies(fleet, requests, seed, effort, progress)
-    notes = [f"Left out {name}: {reason}" for name, reason in found.left_out.items()]
-    if asked := describe_options(**vars(fleet.planning)):
-        notes.append(f"Planned with {asked}. Every strategy was simulated at today's traffic.")
     if as_json:
         # Every key is a strategy, so the floor goes in each and the notes go to standard error.
-        print_json(
-            {name: {**o.to_json(), "floor": found.floor} for name, o in found.outcomes.items()}
+        print_json({name: _json(fleet, c, found.floor) for name, c in found.contenders.items()})
+    else:
+        _print_table(found)
+    for note in _notes(fleet, found):
+        say(note, stderr=as_json)
+
+
+def _json(fleet: Fleet, contender: Contender, floor: float) -> dict[str, object]:
+    from lowgear.report.servers import saving_from_sleep
+
+    outcome, policy = contender.outcome, contender.policy
+    return outcome.to_json() | {
+        "floor": floor,
+        "balancing": policy.balancing if policy else None,
+        "power_awake": outcome.power + (saving_from_sleep(fleet, policy) if policy else 0.0),
+        **({"speed": contender.speed} if contender.speed else {}),
+    }
+
+
+def _notes(fleet: Fleet, found: Comparison) -> Iterator[str]:
+    from lowgear.cli.views.cautions import note_on_sleep
+
+    for name, contender in found.contenders.items():
+        outcome, policy = contender.outcome, contender.policy
+        if contender.speed:
+            yield f"{name}: every server is set to {contender.speed:g}, or the nearest that it has."
+        if policy and (note := note_on_sleep(fleet, policy, outcome.power)):
+            yield f"{name}: {note}"
+    for name, reason in found.left_out.items():
+        yield f"Left out {name}: {reason}"
+    if asked := describe_options(**vars(fleet.planning)):
+        yield f"Planned with {asked}. Every strategy was simulated at today's traffic."
+    if fleet.balancing == "random":
+        yield "certified uses random shares. For least requests, add --balancing least-requests."
+    else:
+        ladders = "" if fleet.planning.ladder else "; add --ladder to see it with ladders"
+        yield (
+            f"certified uses least requests{ladders}. "
+            "full-speed, equal-shares, m2 and ladder-smooth use fixed shares."
         )
-        for note in notes:
-            say(note, stderr=True)
-        return
-    rows = [_row(name, outcome, found.floor) for name, outcome in found.outcomes.items()]
+
+
+def _print_table(found: Comparison) -> None:
+    rows = [_row(name, each.outcome, found.floor) for name, each in found.contenders.items()]
+    floor = ["floor", figure(found.floor), "1.00", "", "", "no objective, constant load", ""]
     print_table(
         ["Strategy", ">Power", ">× floor", ">Worst late", ">Allowed", "Where", ""],
-        [*rows, ["floor", figure(found.floor), "1.00", "", "", "no objective, constant load", ""]],
+        [*rows, floor],
     )
-    simulated = next(iter(found.outcomes.values())).requests
+    simulated = next(iter(found.contenders.values())).outcome.requests
     say(f"\nSimulated on the same {simulated:,} requests, with the fleet file's power curves.")
-    for note in notes:
-        say(note)
 
 
 def _row(name: str, outcome: Outcome, floor: float) -> list[str]:

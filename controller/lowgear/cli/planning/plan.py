@@ -56,8 +56,8 @@ def plan(
     scheduler: str | None,
     as_json: bool,
 ) -> None:
-    """Find the shares and speeds of least power."""
-    from lowgear.cli.views.cautions import warn_of_unjudged_requests, warn_of_what_m2_lacks
+    """Find the speeds, and the shares or weights, of least power."""
+    from lowgear.cli.views import cautions
     from lowgear.cli.views.policy import print_plan
     from lowgear.errors import PlanningError
     from lowgear.files.atomic import check_writable
@@ -68,7 +68,9 @@ def plan(
     if output:
         check_writable(output, inputs=[fleet_file])
     if method == "m2":
-        warn_of_what_m2_lacks(fleet, flags.planning["ladder"], flags.planning["smooth"])
+        cautions.warn_of_what_m2_lacks(fleet, flags.planning["ladder"], flags.planning["smooth"])
+    else:
+        cautions.warn_if_smooth_does_not_apply(fleet, flags.planning["smooth"])
     with progress_bar() as progress:
         try:
             policy = planner.plan(
@@ -83,11 +85,13 @@ def plan(
             )
         except PlanningError as error:
             raise PlanningError(f"{fleet_file}: {error}") from error
-    warn_of_unjudged_requests(fleet, policy)
+    cautions.warn_of_unjudged_requests(fleet, policy)
     if output:
         save_policy(policy, output)
     if as_json:
         print_json(policy_to_json(policy))
+        if note := cautions.note_on_sleep(fleet, policy, policy.power or 0.0):
+            say(note, stderr=True)
         return
     print_plan(fleet, policy)
     say(f"Saved to {output}." if output else "Not saved: add -o FILE to keep this policy.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -51,7 +51,7 @@ def report(
 
     Without POLICY, it plans one first.
     """
-    from lowgear.cli.views.cautions import warn_of_a_partial_trace
+    from lowgear.cli.views import cautions
     from lowgear.files import atomic
     from lowgear.files.policy_file import load_policy
     from lowgear.report.page import render
@@ -61,7 +61,11 @@ def report(
     atomic.check_writable(output, inputs=[path for path in (fleet_path, policy_path) if path])
     fleet = flags.read_with_planning(fleet_path)
     policy = load_policy(policy_path, fleet) if policy_path else None
-    warn_of_a_partial_trace(fleet, requests)
+    if policy:
+        cautions.warn_of_other_balancing(fleet, policy)
+    else:
+        cautions.warn_if_smooth_does_not_apply(fleet)
+    cautions.warn_of_a_partial_trace(fleet, requests)
     content = _find(fleet, policy, sweep, requests, effort, seed)
     policy_name = printable(policy_path.name) if policy_path else None
     atomic.write_text(output, render(content, printable(fleet_path.name), policy_name))
@@ -88,7 +92,8 @@ def _find(
         alternatives = []
         if sweeps and has_objective(fleet):
             part = between(progress, 0.4, 0.9)
-            alternatives = sweep(fleet, policy.options, seed=seed, effort=effort, progress=part)
+            alike = replace(fleet, balancing=policy.balancing)
+            alternatives = sweep(alike, policy.options, seed=seed, effort=effort, progress=part)
         progress("Simulating the policy", 0.9)
         return study(fleet, policy, alternatives, requests=requests, seed=seed)
 
@@ -98,7 +103,7 @@ def _print(content: ReportContent, output: Path, as_json: bool) -> None:
 
     verdict = verdict_on(content)
     if as_json:
-        saving = {"saving": content.saving, "kwh_a_year": content.kwh_a_year}
-        print_json({"page": str(output), "verdict": asdict(verdict)} | saving | asdict(content))
+        derived = {key: getattr(content, key) for key in ("saving", "kwh_a_year", "power_awake")}
+        print_json({"page": str(output), "verdict": asdict(verdict)} | derived | asdict(content))
     else:
         say(f"{verdict.headline}.\n{verdict.detail}\nWrote {output}.")

@@ -13,6 +13,7 @@ from lowgear.cli.planning.plan import seed_option
 from lowgear.text import percent, shortened
 
 if TYPE_CHECKING:
+    from lowgear.fleet.policy import Policy
     from lowgear.simulation.outcome import Lateness, Outcome
 
 requests_option = click.option(
@@ -39,9 +40,9 @@ def simulate(
     as_json: bool,
 ) -> None:
     """Measure a policy's power and late shares in simulation."""
-    from lowgear.cli.views.cautions import warn_of_a_partial_trace, warn_of_unjudged_requests
+    from lowgear.cli.views import cautions
     from lowgear.files.policy_file import load_policy
-    from lowgear.planning.power import utilisations
+    from lowgear.report.servers import overloaded
     from lowgear.simulation import simulator
 
     fleet = flags.read(fleet_file)
@@ -51,25 +52,42 @@ def simulate(
             f"{policy_file} was planned for another objective. To judge it by that one, add "
             f"--threshold {policy.slo.threshold:g} --violation {policy.slo.violation:g}."
         )
-    if overloaded := [name for name, busy in utilisations(fleet, policy).items() if busy >= 1]:
-        warn(f"This policy overloads {shortened(overloaded)}: a longer run would look worse still.")
-    warn_of_unjudged_requests(fleet, policy)
-    warn_of_a_partial_trace(fleet, requests)
+    cautions.warn_of_other_balancing(fleet, policy)
+    if behind := overloaded(fleet, policy):
+        warn(f"This policy overloads {shortened(behind)}: a longer run would look worse still.")
+    cautions.warn_of_unjudged_requests(fleet, policy)
+    cautions.warn_of_a_partial_trace(fleet, requests)
     outcome = simulator.simulate(fleet, policy, requests=requests, seed=seed)
     if as_json:
         print_json(outcome.to_json())
     else:
-        _print_outcome(outcome)
+        _print_servers(policy, outcome)
+        _print_totals(policy, outcome)
+    if note := cautions.note_on_sleep(fleet, policy, outcome.power):
+        say(note, stderr=as_json)
 
 
-def _print_outcome(outcome: Outcome) -> None:
+def _print_servers(policy: Policy, outcome: Outcome) -> None:
+    from lowgear.cli.views.policy import describe_weights
+    from lowgear.report.servers import parts_by_server
+
+    parts, asleep = parts_by_server(policy), set(policy.asleep)
     print_long_table(
-        ["Server", ">Utilisation", ">Power", *LATENESS],
+        ["Server", *(["Weights"] if policy.weights else []), ">Utilisation", ">Power", *LATENESS],
         [
-            [name, f"{server.utilisation:.0%}", figure(server.power), *_lateness(server)]
+            [
+                name,
+                *([describe_weights(parts[name])] if policy.weights else []),
+                "asleep" if name in asleep else f"{server.utilisation:.0%}",
+                figure(server.power),
+                *_lateness(server),
+            ]
             for name, server in outcome.servers.items()
         ],
     )
+
+
+def _print_totals(policy: Policy, outcome: Outcome) -> None:
     say()
     print_long_table(
         ["Application", ">Mean response", *LATENESS],
@@ -81,8 +99,9 @@ def _print_outcome(outcome: Outcome) -> None:
     low, high = map(figure, outcome.power_interval)
     verdicts = [x.verdict for x in (*outcome.servers.values(), *outcome.applications.values())]
     counts = [f"{verdicts.count(v)} {v}" for v in ("kept", "unclear", "missed") if v in verdicts]
-    say(f"\nSimulated {outcome.requests:,} requests; {outcome.failed:,} failed.")
-    say(f"Power: {figure(outcome.power)} (95% interval {low} to {high}).")
+    balancing = " under least requests" if policy.weights else ""
+    say(f"\nSimulated {outcome.requests:,} requests{balancing}; {outcome.failed:,} failed.")
+    say(f"Power: {figure(outcome.power)} (simulated; 95% interval {low} to {high}).")
     say(f"Objectives: {', '.join(counts) or 'none'}.")
     if "unclear" in verdicts:
         say("Unclear means that the limit lies within the interval. More --requests narrow it.")

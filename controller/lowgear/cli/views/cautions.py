@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from lowgear.cli.output import warn
+from lowgear.cli.output import figure, warn
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Policy
+from lowgear.report.servers import saving_from_sleep
 from lowgear.text import shortened
 
 
@@ -14,8 +15,8 @@ def warn_of_unjudged_requests(fleet: Fleet, policy: Policy) -> None:
         f"{application.name} on {name}"
         for application in fleet.applications
         if not application.slo
-        for name, share in policy.routing[application.name].items()
-        if share > 0 and name in free
+        for name in policy.servers_of(application.name)
+        if name in free
     ]
     if places:
         warn(
@@ -25,6 +26,13 @@ def warn_of_unjudged_requests(fleet: Fleet, policy: Policy) -> None:
 
 
 def warn_of_what_m2_lacks(fleet: Fleet, ladder: bool | None, smooth: bool | None) -> None:
+    if fleet.balancing != "random":
+        return  # the planner refuses it, and says why
+    if limited := [server.name for server in fleet.servers if server.workers]:
+        warn(
+            f"(M2) ignores `workers`, which is set for {shortened(limited)}, so far more requests "
+            "may be late than it allows for. Use the default, --method certified."
+        )
     if not (ladder or smooth):  # to type one is an error, which the planner explains
         wanted = fleet.planning.overridden(ladder, smooth)
         if wanted.ladder or wanted.smooth:
@@ -32,6 +40,35 @@ def warn_of_what_m2_lacks(fleet: Fleet, ladder: bool | None, smooth: bool | None
                 "(M2) has no ladders and no smooth routing, so of the fleet file's `planning` "
                 "only the headroom applies."
             )
+
+
+def warn_if_smooth_does_not_apply(fleet: Fleet, smooth: bool | None = None) -> None:
+    if fleet.balancing == "least-requests" and fleet.planning.overridden(smooth=smooth).smooth:
+        warn(
+            "Smooth routing does not apply under least requests, which follows no sequence. "
+            "Planning without it."
+        )
+
+
+def warn_of_other_balancing(fleet: Fleet, policy: Policy) -> None:
+    if policy.balancing != fleet.balancing:
+        warn(
+            f"The fleet's balancing is {fleet.balancing}, but the policy's is {policy.balancing}, "
+            f"since it has {'weights' if policy.weights else 'no weights'}. Following the policy. "
+            "A certificate holds only while the two agree, so set "
+            f"`balancing: {policy.balancing}` in the fleet file, or plan again."
+        )
+
+
+def note_on_sleep(fleet: Fleet, policy: Policy, power: float) -> str | None:
+    """`power` counts the policy's sleeping servers as asleep."""
+    if not policy.asleep:
+        return None
+    saving = saving_from_sleep(fleet, policy)
+    return (
+        f"Sleep saves {figure(saving)} only if you switch off {shortened(policy.asleep, 3)}, which "
+        f"Lowgear does not yet do. With every server on, the power is {figure(power + saving)}."
+    )
 
 
 def warn_of_a_partial_trace(fleet: Fleet, requests: int | None) -> None:

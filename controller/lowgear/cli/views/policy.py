@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from statistics import fmean
+
 from lowgear.cli.output import figure, print_long_table, say
-from lowgear.fleet.facts import likeness
-from lowgear.fleet.model import Fleet, Server
+from lowgear.cli.views.cautions import note_on_sleep
+from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Certificate, Policy
-from lowgear.planning.baselines import full_speed
-from lowgear.planning.power import server_load_figures
+from lowgear.planning.baselines import full_speed_power, short_run
+from lowgear.planning.power import has_exact_power, server_load_figures
+from lowgear.report.servers import parts_by_server, treated_alike
 from lowgear.text import percent, shortened
+
+_SOURCE = {True: "simulated", False: "modelled"}
 
 
 def print_plan(fleet: Fleet, policy: Policy) -> None:
@@ -17,12 +23,7 @@ def print_plan(fleet: Fleet, policy: Policy) -> None:
         say()
         _print_checks(policy.certificate)
     say()
-    power, at_full_speed = policy.power or 0.0, full_speed(fleet).power or 0.0
-    simulated = policy.ladders or any(server.switch_delay for server in fleet.servers)
-    say(
-        f"Power: {figure(power)} ({'simulated' if simulated else 'modelled'}, on the fleet file's "
-        f"power curves). At full speed: {figure(at_full_speed)}."
-    )
+    _print_power(fleet, policy)
     if policy.certificate:
         _print_scope(policy, policy.certificate)
     else:
@@ -36,29 +37,66 @@ def print_plan(fleet: Fleet, policy: Policy) -> None:
         say("To leave room for growth, plan with --headroom 20%.")
 
 
+def _print_power(fleet: Fleet, policy: Policy) -> None:
+    power = policy.power or 0.0
+    by_formula = has_exact_power(fleet, policy) and not any(s.switch_delay for s in fleet.servers)
+    simulated = policy.certificate is not None and not by_formula  # (M2) simulates nothing
+    at_full_speed, also_simulated = full_speed_power(fleet, policy.balancing)
+    source = "" if also_simulated == simulated else f" ({_SOURCE[also_simulated]})"
+    say(
+        f"Power: {figure(power)} ({_SOURCE[simulated]}, on the fleet file's power curves). "
+        f"At full speed{' with least requests' if policy.weights else ''}: "
+        f"{figure(at_full_speed)}{source}."
+    )
+    if note := note_on_sleep(fleet, policy, power):
+        say(note)
+
+
 def _print_servers(fleet: Fleet, policy: Policy) -> None:
-    shares: dict[str, list[str]] = {server.name: [] for server in fleet.servers}
-    for application, row in policy.routing.items():
-        for name, share in row.items():
-            shares[name].append(f"{application} {percent(share)}")
-    alike: dict[object, list[Server]] = {}
-    for server in fleet.servers:
-        key = likeness(fleet, server), policy.ladder_of(server.name), *shares[server.name]
-        alike.setdefault(key, []).append(server)
-    loads, rows = policy.loads(fleet), []
-    for server, *others in alike.values():
-        ladder = policy.ladder_of(server.name)
-        utilisation, power = server_load_figures(server, loads[server.name], ladder)
+    parts, figures, rows = parts_by_server(policy), _load_figures(fleet, policy), []
+    for members in treated_alike(fleet, policy):
+        names = [server.name for server in members]
+        first, ladder = names[0], policy.ladder_of(names[0])
+        utilisation, power = map(fmean, zip(*(figures[name] for name in names), strict=True))
+        shares = [
+            f"{application} {percent(fmean(row.get(name, 0.0) for name in names))}"
+            for application in parts[first]
+            for row in [policy.routing[application]]
+        ]
+        asleep = first in policy.asleep
+        speeds = " to ".join(f"{speed:.5g}" for speed in sorted({ladder[0], ladder[-1]}))
         rows.append(
             [
-                f"{server.name} and {len(others)} more" if others else server.name,
-                " to ".join(f"{speed:.5g}" for speed in sorted({ladder[0], ladder[-1]})),
+                shortened(names, 1),
+                "" if asleep else speeds,
                 f"{utilisation:.0%}",
                 figure(power),
-                ", ".join(shares[server.name]) or "unused",
+                ", ".join(shares) or ("asleep" if asleep else "unused"),
+                *([describe_weights(parts[first])] if policy.weights else []),
             ]
         )
-    print_long_table(["Server", ">Speed", ">Utilisation", ">Power", "Shares"], rows)
+    headers = ["Server", ">Speed", ">Utilisation", ">Power", "Shares"]
+    print_long_table([*headers, "Weights"] if policy.weights else headers, rows)
+
+
+def describe_weights(weights: Mapping[str, float]) -> str:
+    return ", ".join(f"{application} {weight:g}" for application, weight in weights.items())
+
+
+def _load_figures(fleet: Fleet, policy: Policy) -> dict[str, tuple[float, float]]:
+    """Each server's utilisation and power."""
+    if policy.weights:  # the formula is for arrivals that take no notice of the queue
+        from lowgear.simulation.simulator import simulate  # only now, as it imports Numba
+
+        outcome = simulate(fleet, policy, requests=short_run(fleet))
+        return {name: (found.utilisation, found.power) for name, found in outcome.servers.items()}
+    loads = policy.loads(fleet)
+    return {
+        server.name: server_load_figures(server, load, policy.ladder_of(server.name))
+        if (load := loads[server.name])
+        else (0.0, resting)
+        for server, resting in zip(fleet.servers, policy.resting_powers(fleet), strict=True)
+    }
 
 
 def _print_checks(certificate: Certificate) -> None:
@@ -94,6 +132,11 @@ def _print_scope(policy: Policy, certificate: Certificate) -> None:
             f"The worst window is the worst {certificate.window or 0:.3g} s of it."
         )
     asked, got = policy.options, policy.ladders or policy.sequences
+    if policy.weights:
+        if asked.ladder and not got:
+            say("No ladder saved power on this fleet, so the policy has none.")
+        say("Balancers must pick by least requests, with these weights. The shares are the result.")
+        return
     if (asked.ladder or asked.smooth) and not got:
         say("No ladder or sequence saved power on this fleet, so the policy has none.")
     if asked.smooth and (
