@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from lowgear.report.charts import tail_chart
-from lowgear.report.content import Pool, ReportContent, Tail
+from lowgear.report.content import LikeServers, ReportContent, Tail
 from lowgear.report.figures import number, seconds
 from lowgear.report.study import judge
 from lowgear.report.verdict import verdict_on
@@ -44,7 +44,11 @@ GOOD = ReportContent(
         ({"tails": (replace(TAIL, status="missed"),)}, "bad", "Do not deploy"),
         ({"formula_servers": 2}, "doubtful", "rests on a power formula"),
         ({"headroom": 0.003}, "doubtful", "plan with --headroom"),
-        ({"pools": (Pool(("s",), 1, 5, 100, (12,), 1, 0.5, 600),)}, "doubtful", "abstract units"),
+        (
+            {"pools": (LikeServers(("s",), 1, 5, 100, (12,), 1, 0.5, 600),)},
+            "doubtful",
+            "abstract units",
+        ),
         ({"traces": ("chat",)}, "good", "recorded trace only"),
         ({"planned_for_another_objective": True}, "good", "another objective"),
     ],

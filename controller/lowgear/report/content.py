@@ -13,7 +13,7 @@ HOURS_A_YEAR = 8766
 
 
 @dataclass(frozen=True)
-class Pool:
+class LikeServers:
     """Like servers that the policy treats alike. Figures are for one of them."""
 
     names: tuple[str, ...]
@@ -88,7 +88,7 @@ class ReportContent:
     window: float | None
     tails: tuple[Tail, ...]  # the nearest to its limit first
     flows: tuple[Flow, ...]
-    pools: tuple[Pool, ...]
+    pools: tuple[LikeServers, ...]
     alternatives: tuple[Alternative, ...]
     balancing: Balancing = "random"  # the policy's, which every figure here follows
     planned_for_another_balancing: bool = False

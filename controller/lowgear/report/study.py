@@ -16,7 +16,7 @@ from lowgear.planning.baselines import full_speed_power, short_run
 from lowgear.planning.certificate import is_certified
 from lowgear.planning.groups import Routing
 from lowgear.planning.power import has_exact_power, modelled_power
-from lowgear.report.content import Alternative, Flow, Pool, ReportContent, Status, Tail
+from lowgear.report.content import Alternative, Flow, LikeServers, ReportContent, Status, Tail
 from lowgear.report.servers import overloaded, parts_by_server, saving_from_sleep, treated_alike
 from lowgear.simulation import schedule
 from lowgear.simulation.outcome import Lateness, Outcome
@@ -97,7 +97,7 @@ def _simulated_shares(fleet: Fleet, policy: Policy, most_requests: int, seed: in
     return routing
 
 
-def _pools(fleet: Fleet, policy: Policy, outcome: Outcome) -> Iterator[tuple[Server, Pool]]:
+def _pools(fleet: Fleet, policy: Policy, outcome: Outcome) -> Iterator[tuple[Server, LikeServers]]:
     """Each with its first server."""
     parts, asleep = parts_by_server(policy), set(policy.asleep)
     rates: dict[str, float] = defaultdict(float)
@@ -107,7 +107,7 @@ def _pools(fleet: Fleet, policy: Policy, outcome: Outcome) -> Iterator[tuple[Ser
     for members in treated_alike(fleet, policy):
         first, names = members[0], tuple(server.name for server in members)
         served = parts[first.name]
-        pool = Pool(
+        pool = LikeServers(
             names=names,
             cores=first.cores,
             min_speed=first.speed.min,
@@ -124,7 +124,7 @@ def _pools(fleet: Fleet, policy: Policy, outcome: Outcome) -> Iterator[tuple[Ser
 
 
 def _flows(
-    applications: Sequence[Application], policy: Policy, pools: Sequence[Pool]
+    applications: Sequence[Application], policy: Policy, pools: Sequence[LikeServers]
 ) -> Iterator[Flow]:
     labels = {name: label for pool in pools for label in [pool.label] for name in pool.names}
     for application in applications:
@@ -144,7 +144,7 @@ class _Tails:
         checks = policy.certificate.checks if policy.certificate else ()
         self._windows = {(c.kind, name): c.worst_window for c in checks for name in c.names}
 
-    def of(self, pools: dict[Server, Pool]) -> Iterator[Tail]:
+    def of(self, pools: dict[Server, LikeServers]) -> Iterator[Tail]:
         for application in self._fleet.applications:
             if slo := application.slo:
                 name = application.name
