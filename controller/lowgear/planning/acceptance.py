@@ -12,26 +12,30 @@ Attempt k passes an objective if a one-sided upper bound on its late share, at c
    objective with a chance of at most RISKS[k].
 2. When it changes a server, it tests again every objective that the server affects. The last
    result for each objective is then about the plan that is returned.
-3. It makes no more attempts than there are RISKS.
+3. It uses each of RISKS at most once, however many plans it tries.
 
 A broken objective is certified only if some attempt passed it wrongly, and by the union bound
 that has a chance of at most the sum of RISKS, which is 5%. This is known as alpha spending.
 
 The bounds rest on batch means, so they are approximate, and need runs far longer than a queue's
-relaxation time; see simulation/statistics.py. The claim is for one candidate plan: a caller that
-certifies two and keeps the cheaper has taken the risk twice.
+relaxation time; see simulation/statistics.py. A planner with several candidates must choose among
+them before the test: to certify two and keep the cheaper would take the risk twice.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from lowgear.fleet.model import Floats
+from lowgear.fleet.policy import Check
+from lowgear.planning.objectives import Objectives
 from lowgear.simulation.statistics import Shares
 
 CONFIDENCE = 0.95
-RISKS = (0.035, 0.01, 0.003, 0.002)  # most plans pass at once, so the first attempt gets most
+# Most plans pass at once, so the first attempt gets most.
+RISKS = (0.035, 0.01, 0.003, 0.001, 0.0007, 0.0003)
+FIRST_ATTEMPTS, LAST_ATTEMPTS = range(4), range(4, 6)  # the last are kept for a safer plan
 ADVICE = (
     "That does not prove that none exists. Add servers or speed for those requests, or allow a "
     "longer threshold or a larger violation."
@@ -76,3 +80,26 @@ def judge(scenarios: Sequence[Shares], allowed: Floats, attempt: int) -> list[Fi
         max(own, key=lambda finding: (not finding.passed, finding.bound))
         for own in zip(*findings, strict=True)
     ]
+
+
+def checks_of(
+    objectives: Objectives, findings: Mapping[int, Finding], worst_windows: Mapping[int, float]
+) -> tuple[Check, ...]:
+    """The findings as a certificate states them. Both mappings are by objective."""
+    grouped = objectives.grouped
+    names = [tuple(server.name for server in group) for group in grouped.groups]
+    names += [(application.name,) for application in grouped.fleet.applications]
+    return tuple(
+        Check(
+            kind="server" if objective < len(grouped.groups) else "application",
+            names=names[objective],
+            threshold=slo.threshold,
+            violation=slo.violation,
+            estimate=float(found.estimate),
+            bound=float(found.bound),
+            requests=round(found.requests),
+            worst_window=worst_windows.get(objective),
+        )
+        for objective, found in findings.items()
+        if (slo := objectives.slos[objective])
+    )

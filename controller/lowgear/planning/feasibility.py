@@ -27,7 +27,7 @@ def least_loading_shares(grouped: GroupedFleet) -> Floats:
 def require_reachable_objectives(grouped: GroupedFleet) -> None:
     """Refuse a fleet whose requests are too often late even alone on a server at full speed."""
     objectives, edges = Objectives(grouped), np.arange(len(grouped.group))
-    late = _late_alone(objectives)
+    late = late_alone(objectives)
     if late.max() < 1:
         return
     # A row for each objective, which is positive where that objective is missed.
@@ -57,7 +57,7 @@ def share_at_least(application: Application, work: float) -> float:
     return float(gammaincc(1 / scv, work / (mean * scv)))
 
 
-def _late_alone(objectives: Objectives) -> Floats:
+def late_alone(objectives: Objectives) -> Floats:
     """By edge and column: the late share without any waiting, as a multiple of what is allowed."""
     grouped, late = objectives.grouped, np.zeros_like(objectives.thresholds)
     work = objectives.thresholds * grouped.max_speed[grouped.group, None]

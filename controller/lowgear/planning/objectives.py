@@ -55,7 +55,10 @@ class Objectives:
 
         An application with an objective of its own connects all the groups that serve it.
         """
-        links = self.of_edge[(shares > 0) & self.stated[self.of_edge[:, APPLICATION]]]
+        return self.linked(self.of_edge[(shares > 0) & self.stated[self.of_edge[:, APPLICATION]]])
+
+    def linked(self, links: Ints) -> Ints:
+        """A label for each objective, which it shares with all that those pairs lead it to."""
         size = len(self.slos)
         graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), (size, size))
         return np.asarray(connected_components(graph, directed=False)[1], np.int64)

@@ -47,6 +47,11 @@ def plan(
     defaults = Options(headroom=fleet.planning.headroom) if method == "m2" else fleet.planning
     options = defaults.overridden(ladder, smooth, headroom)
     _check_arguments(method, solver, options, seed, effort)
+    if method == "m2" and fleet.balancing != "random":
+        raise InputError(
+            "(M2) plans random shares, and this fleet has least requests. Use the default, "
+            "--method certified, or add --balancing random."
+        )
     require_an_objective(fleet)
     # BLAS threads gain nothing on these short vectors, and their number would change the sums.
     with threadpool_limits(1), _blaming(options.headroom):
@@ -54,10 +59,13 @@ def plan(
             return plan_m2(fleet, solver, options.headroom, progress or quietly)
         # Imported only now, so that (M2) does not wait for Numba.
         from lowgear.planning.certified.planner import job_for, plan_certified
+        from lowgear.planning.pooled.planner import plan_pooled
         from lowgear.planning.runners import open_runner
 
         with open_runner(scheduler) as runner:
             job = job_for(fleet, options, int(seed), effort, runner)
+            if fleet.balancing == "least-requests":
+                return plan_pooled(fleet, job, progress or quietly)
             return plan_certified(fleet, job, previous, progress or quietly)
 
 

@@ -13,12 +13,23 @@ from lowgear.fleet.policy import Policy
 
 def energy_per_work(server: Server, speeds: Floats, load: float | None = None) -> Floats:
     """Above idle, for a server with that load. Without one, it is above `standing_power`."""
-    if load and server.active_power > server.idle_power:
-        power = [server_load_figures(server, load, [speed])[1] for speed in speeds]
-        done = np.minimum(load, speeds * server.usable_cores)
-        return np.asarray((np.array(power) - server.idle_power) / done)
+    cores = server.usable_cores
     per_core = (server.loaded_power(speeds) - server.active_power) / server.cores
-    return (per_core + (server.active_power - server.idle_power) / server.usable_cores) / speeds
+    if load and server.active_power > server.idle_power:
+        per_time = (server.active_power - server.idle_power) * _occupied(server, load, speeds)
+        return np.asarray(per_core / speeds + per_time / np.minimum(load, cores * speeds))
+    return (per_core + (server.active_power - server.idle_power) / cores) / speeds
+
+
+def _occupied(server: Server, load: float, speeds: Floats) -> Floats:
+    """The share of time with any request present: Erlang's formula for M/M/c."""
+    from scipy.special import gammaln, pdtr, xlogy  # slow to import, and seldom needed
+
+    cores = server.usable_cores
+    busy = np.minimum(load / speeds, cores * (1 - 1e-12))
+    # With Poisson terms in place of a^n / n!, which would overflow.
+    all_busy = np.exp(xlogy(cores, busy) - busy - gammaln(cores + 1)) / (1 - busy / cores)
+    return np.asarray(1 - np.exp(-busy) / (pdtr(cores - 1, busy) + all_busy))
 
 
 def standing_power(server: Server) -> float:

@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from lowgear.errors import PlanningError
 from lowgear.simulation.schedule import cpu_count
-from lowgear.simulation.trial import Trial, TrialResult, run_trial
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -19,15 +18,29 @@ if TYPE_CHECKING:
 MOST_DASK_TASKS = 256
 
 Tick = Callable[[float], None]  # is told the share that is done
-Runner = Callable[[Sequence[Trial], Tick], list[TrialResult]]  # gives the results in order
+Result = TypeVar("Result", covariant=True)
 
 
-def run_in_threads(trials: Sequence[Trial], tick: Tick) -> list[TrialResult]:
+class Runnable(Protocol[Result]):
+    """A trial of one server, or of a pool."""
+
+    @property
+    def cost(self) -> float: ...
+
+    def run(self, abandoned: threading.Event | None = None) -> Result: ...
+
+
+class Runner(Protocol):
+    def __call__(self, trials: Sequence[Runnable[Result]], tick: Tick) -> list[Result]:
+        """Give the results in order."""
+
+
+def run_in_threads(trials: Sequence[Runnable[Result]], tick: Tick) -> list[Result]:
     pool, abandoned = ThreadPoolExecutor(cpu_count()), threading.Event()
     try:
         # The longest go first, so that no thread is left working alone at the end.
         order = sorted(range(len(trials)), key=lambda index: -trials[index].cost)
-        futures = {index: pool.submit(run_trial, trials[index], abandoned) for index in order}
+        futures = {index: pool.submit(trials[index].run, abandoned) for index in order}
         for finished, future in enumerate(futures.values(), 1):
             future.result()
             tick(finished / len(trials))
@@ -37,11 +50,11 @@ def run_in_threads(trials: Sequence[Trial], tick: Tick) -> list[TrialResult]:
         pool.shutdown(cancel_futures=True)
 
 
-def _run_on_dask(client: Client, trials: Sequence[Trial], tick: Tick) -> list[TrialResult]:
+def _run_on_dask(client: Client, trials: Sequence[Runnable[Result]], tick: Tick) -> list[Result]:
     """Dask runs a task again when the worker that held it dies."""
     size = len(trials) // MOST_DASK_TASKS + 1
     chunks = [list(trials[start : start + size]) for start in range(0, len(trials), size)]
-    results: list[TrialResult] = []
+    results: list[Result] = []
     for future in client.map(run_trials, chunks, pure=False):
         try:
             results += future.result()
@@ -54,8 +67,8 @@ def _run_on_dask(client: Client, trials: Sequence[Trial], tick: Tick) -> list[Tr
     return results
 
 
-def run_trials(trials: list[Trial]) -> list[TrialResult]:
-    return [run_trial(trial) for trial in trials]
+def run_trials(trials: list[Runnable[Result]]) -> list[Result]:
+    return [trial.run() for trial in trials]
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """One server simulated alone, at several settings, on the same requests.
 
-Under a static policy no server affects another, so these runs are exact for the fleet, and they
+Under random shares no server affects another, so these runs are exact for the fleet, and they
 can go to any thread or machine.
 """
 
@@ -36,6 +36,9 @@ class Trial:
         """Roughly in proportion to the time that it takes."""
         requests = self.batches * self.batch_length * sum(feed.rate for feed in self.feeds)
         return requests * (1 + len(self.ladders))
+
+    def run(self, abandoned: threading.Event | None = None) -> TrialResult:
+        return run_trial(self, abandoned)
 
 
 @dataclass(frozen=True)

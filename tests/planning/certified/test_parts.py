@@ -61,7 +61,9 @@ def test_the_surrogates_gradient_matches_finite_differences(name, smooth, utilis
 def test_the_optimisers_gradient_matches_finite_differences(name):
     objectives = objectives_of(load_fleet(EXAMPLES / f"{name}.yaml"))
     grouped = objectives.grouped
-    optimiser = Optimiser(Surrogate(objectives, smooth=True), objectives.allowed, 0.5)
+    optimiser = Optimiser(
+        Surrogate(objectives, smooth=True), objectives.allowed, objectives.grouped.equal_shares()
+    )
     shares = grouped.equal_shares()
     levels = np.maximum(optimiser.least_levels(shares) * 0.97, grouped.min_speed * 1.02)
     speeds = np.log(levels) * optimiser._speed_scale

@@ -1,25 +1,42 @@
-"""From a fleet to a certified policy."""
+"""From a fleet to a certified policy with random shares."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from lowgear.errors import PlanningError
-from lowgear.fleet.model import Fleet, Floats
+from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Options, Policy
+from lowgear.planning.acceptance import LAST_ATTEMPTS
 from lowgear.planning.balance import balanced_shares
 from lowgear.planning.certified.certification.policy import certify, fingerprinted
-from lowgear.planning.certified.job import Job
+from lowgear.planning.certified.job import WORTH_AN_OPTION, Job
 from lowgear.planning.certified.repair import repair
 from lowgear.planning.certified.sampling.sizing import Sizing
+from lowgear.planning.certified.search.layouts import Layout, Scout, key_of
 from lowgear.planning.certified.search.rounds import STAGE, Search
-from lowgear.planning.certified.search.starts import m2_routing, split_pools, starting_shares
+from lowgear.planning.certified.search.starts import m2_routing
+from lowgear.planning.certified.search.surrogate import Surrogate
+from lowgear.planning.certified.tuning.tuner import Draft
 from lowgear.planning.feasibility import require_reachable_objectives
 from lowgear.planning.groups import Group, GroupedFleet, Routing, like_servers
+from lowgear.planning.objectives import Objectives
 from lowgear.planning.progress import Progress, between
 from lowgear.planning.runners import Runner
 
-WORTH_SPLITTING = 0.005  # of the power above idle; each part needs a simulation of its own
+SEARCHED = 0.3  # on the progress bar
+MOST_SHORTLISTS = 3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    job: Job
+    draft: Draft
+
+    def rank(self, premium: float = 0.0) -> tuple[float, float]:
+        """`premium` is added to it, as a share of its power above idle."""
+        draft = self.draft
+        return max(draft.excess, 1.0), draft.power + premium * abs(draft.power) + draft.awake_power
 
 
 def working_groups(fleet: Fleet) -> list[Group]:
@@ -30,51 +47,81 @@ def job_for(fleet: Fleet, options: Options, seed: int, effort: float, runner: Ru
     return Job(options, seed, Sizing(effort, len(working_groups(fleet))), runner)
 
 
+def planned_fleet(fleet: Fleet, job: Job) -> Fleet:
+    """With the traffic to plan for. Raises InfeasibleError where no plan can exist."""
+    planned = fleet.with_traffic(1 + job.options.headroom)
+    grouped = GroupedFleet(planned, working_groups(fleet))
+    balanced_shares(grouped)
+    require_reachable_objectives(grouped)
+    return planned
+
+
 def plan_certified(
     fleet: Fleet, job: Job, previous: tuple[Fleet, Policy] | None, progress: Progress
 ) -> Policy:
     """Repair the previous policy if that is possible, and otherwise plan the whole fleet."""
     if previous and (repaired := repair(fleet, *previous, job, progress)):
         return repaired
-    starts = [previous[1].routing] if previous else []
-    # An option must never cost power, so the plan without it is always a candidate.
-    variants = list(dict.fromkeys([Options(headroom=job.options.headroom), job.options]))
-    policies, failure = [], None
-    for index, variant in enumerate(variants):
-        part = between(progress, index / len(variants), (index + 1) / len(variants))
+    progress(STAGE, 0.0)
+    planned = planned_fleet(fleet, job)
+    routings = [*([previous[1].routing] if previous else []), *m2_routing(planned)]
+    plain = replace(job, options=Options(headroom=job.options.headroom))
+    best, *others = _candidates(planned, plain, job, routings, between(progress, 0, SEARCHED))
+    try:
+        policy = certify(fleet, best.draft, best.job, progress, SEARCHED)
+    except PlanningError:
+        ending = between(progress, 1, 1)
+        scout = Scout(planned, working_groups(fleet), routings, plain)
+        if scout.has_choices:  # it may have left too few servers
+            others.append(_search(scout.whole(), plain, ending))
+        if not others:
+            raise
+        safer = min(reversed(others), key=lambda candidate: candidate.rank()[0])
+        policy = certify(fleet, safer.draft, safer.job, ending, 0.0, LAST_ATTEMPTS)
+    return fingerprinted(fleet, replace(policy, options=job.options))
+
+
+def _candidates(
+    planned: Fleet, plain: Job, asked: Job, routings: list[Routing], progress: Progress
+) -> list[Candidate]:
+    """One with the options and one without, best first. An option must never cost power."""
+    jobs = [plain] if asked == plain else [plain, asked]
+    candidates, failure = [], None
+    for index, job in enumerate(jobs):
+        scout = Scout(planned, working_groups(planned), routings, job)
+        part = between(progress, index / len(jobs), (index + 1) / len(jobs))
         try:
-            policies.append(_plan(fleet, replace(job, options=variant), starts, part))
+            candidates.append(_best_layout(scout, job, part))
         except PlanningError as error:
             failure = error
-    if failure and not policies:
+    if failure and not candidates:
         raise failure
-    return replace(min(policies, key=lambda policy: policy.power or 0.0), options=job.options)
+    return sorted(candidates, key=lambda c: c.rank(0.0 if c.job == plain else WORTH_AN_OPTION))
 
 
-def _plan(fleet: Fleet, job: Job, routings: list[Routing], progress: Progress) -> Policy:
-    """`routings` are extra places for the search to start from."""
-    progress(STAGE, 0.0)
-    planned, groups = fleet.with_traffic(1 + job.options.headroom), working_groups(fleet)
-    grouped = GroupedFleet(planned, groups)
-    balanced_routing = grouped.routing(balanced_shares(grouped))
-    require_reachable_objectives(grouped)
-    routings = [balanced_routing, *routings, *m2_routing(planned)]
+def _best_layout(scout: Scout, job: Job, progress: Progress) -> Candidate:
+    """Each search corrects the surrogate, which may then prefer another layout."""
+    tried: dict[object, Candidate] = {}
+    for _ in range(MOST_SHORTLISTS if scout.has_choices else 1):
+        fresh = {key_of(layout.grouped.groups): layout for layout in scout.shortlist()}
+        if fresh.keys() <= tried.keys():
+            break
+        for key, layout in fresh.items():
+            if key not in tried:
+                done = (1 - 0.5 ** len(tried), 1 - 0.5 ** (len(tried) + 1))
+                part = between(progress, *done) if scout.has_choices else progress
+                tried[key] = _search(layout, job, part)
+                scout.learn(layout.surrogate)
+    best = min(tried.values(), key=Candidate.rank)
+    if best.draft.excess > 1 and scout.has_choices:
+        whole = _search(scout.whole(), job, between(progress, 1, 1))
+        return min(best, whole, key=Candidate.rank)
+    return best
 
-    def prepare(grouped: GroupedFleet) -> tuple[Search, list[Floats]]:
-        known = [grouped.normalised(grouped.shares_of(routing) + 1e-12) for routing in routings]
-        return Search(grouped, known[0], job), starting_shares(grouped, known, job.seed)
 
-    search, starts = prepare(grouped)
-    # Like servers may do better with different speeds or applications. The surrogate decides.
-    if parts := split_pools(groups):
-        candidates = [(search, starts), prepare(GroupedFleet(planned, parts))]
-        (pooled_miss, pooled), (split_miss, split) = (
-            each.optimiser().optima(its_starts)[0].rank for each, its_starts in candidates
-        )
-        if (split_miss * 1.1, split + WORTH_SPLITTING * abs(split)) < (pooled_miss, pooled):
-            search, starts = candidates[1]
-    draft = search.best_draft(starts, between(progress, 0, 0.3))
-    return fingerprinted(fleet, certify(fleet, draft, job, progress, start=0.3))
+def _search(layout: Layout, job: Job, progress: Progress) -> Candidate:
+    search = Search(layout.surrogate, layout.balanced, job)
+    return Candidate(job, search.best_draft(layout.starts, progress))
 
 
 def plan_equal_shares(fleet: Fleet, job: Job, progress: Progress) -> Policy:
@@ -84,7 +131,7 @@ def plan_equal_shares(fleet: Fleet, job: Job, progress: Progress) -> Policy:
     utilisation = grouped.utilisation(shares)
     if utilisation.max() >= 1:
         raise PlanningError(f"Equal shares overload {grouped.servers[utilisation.argmax()].name}.")
-    search = Search(grouped, shares, job)
+    search = Search(Surrogate(Objectives(grouped), job.options.smooth), shares, job)
     draft = search.draft(shares, search.optimiser().least_levels(shares), between(progress, 0, 0.1))
     policy = certify(fleet, draft, job, progress, start=0.1)
     return fingerprinted(fleet, replace(policy, method="equal-shares"))

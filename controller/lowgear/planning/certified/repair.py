@@ -18,8 +18,10 @@ from lowgear.planning.certificate import is_certified
 from lowgear.planning.certified.certification.policy import certify, fingerprinted
 from lowgear.planning.certified.job import SMALL_FLEET, Job
 from lowgear.planning.certified.search.rounds import Search
+from lowgear.planning.certified.search.surrogate import Surrogate
 from lowgear.planning.groups import GroupedFleet
-from lowgear.planning.power import modelled_power, power_by_formula
+from lowgear.planning.objectives import Objectives
+from lowgear.planning.power import modelled_power, power_by_formula, standing_power
 from lowgear.planning.progress import Progress, between
 
 NEIGHBOURS = 10  # for each lost server and each application that it had
@@ -35,6 +37,11 @@ def repair(
         return None
     # A new sequence changes every server's arrivals.
     if job.options.smooth or not is_certified(old_fleet, old):
+        return None
+    # Where it costs power to use a server at all, the best answer may be to use another.
+    if old.weights or any(
+        s.sleep or standing_power(s) for s in (*fleet.servers, *old_fleet.servers)
+    ):
         return None
     rest = _without(old, lost)
     if set(rest.speeds) != {server.name for server in fleet.servers}:
@@ -89,7 +96,8 @@ def _plan_part(part: Fleet, old: Policy, changed: set[str], job: Job, progress: 
     planned = part.with_traffic(1 + job.options.headroom)
     grouped = GroupedFleet(planned, [(server,) for server in part.servers], mass)
     start = grouped.normalised(grouped.shares_of(old.routing) + 1e-12)
-    search = Search(grouped, balanced_shares(grouped), job)
+    surrogate = Surrogate(Objectives(grouped), job.options.smooth)
+    search = Search(surrogate, balanced_shares(grouped), job)
     draft = search.best_draft([start], between(progress, 0, 0.3))
     return certify(part, draft, job, progress, start=0.3)
 

@@ -35,6 +35,7 @@ def why_not_m2(fleet: Fleet) -> str | None:
             "frequency steps": bool(server.speed.steps),
             "a power table": not isinstance(power, PowerFormula),
             "a power exponent below 1": isinstance(power, PowerFormula) and power.exponent < 1,
+            "active power": server.active_power > server.idle_power,
             "a switching delay": server.switch_delay > 0,
             "no objective": fleet.objective_of(server) is None,
         }

@@ -53,12 +53,17 @@ class Source(Protocol):
 
 class RenewalSource:
     def __init__(
-        self, gaps: Callable[[int], Floats], rate: float, work: Distribution, seed: Seed
+        self,
+        gaps: Callable[[int], Floats],
+        rate: float,
+        work: Distribution,
+        seed: Seed,
+        start: float = 0.0,
     ) -> None:
         self._gaps, self._rate = gaps, rate
         self._works = sampler(work, generator(seed, WORKS))
         self._ahead = np.empty(0)
-        self._last = 0.0
+        self._last = start
 
     def until(self, time: float) -> tuple[Floats, Floats]:
         parts = [self._ahead]
@@ -85,15 +90,16 @@ def _accumulate(gaps: Floats, time: float) -> float:
 class TraceSource:
     """A trace replayed round and round, of which `skips` says how far apart the kept ones lie."""
 
-    def __init__(self, trace: Trace, skips: Callable[[int], Ints], share: float) -> None:
+    def __init__(
+        self, trace: Trace, skips: Callable[[int], Ints], share: float, start: float = 0.0
+    ) -> None:
         self._trace, self._skips, self._share = trace, skips, share
         self._ahead = np.empty(0, np.int64)
-        self._last = -1
+        self._last = self._count_before(start) - 1
 
     def until(self, time: float) -> tuple[Floats, Floats]:
         trace, length = self._trace, len(self._trace.times)
-        laps, rest = divmod(time, trace.period)
-        end = int(laps) * length + int(np.searchsorted(trace.times, rest))
+        end = self._count_before(time)
         parts = [self._ahead]
         while self._last < end:
             skips = self._skips(int((end - self._last) * self._share) + 16)
@@ -107,14 +113,18 @@ class TraceSource:
         times = np.minimum(trace.times[index] + lap * trace.period, np.nextafter(time, 0))
         return times, trace.works[index]
 
+    def _count_before(self, time: float) -> int:
+        laps, rest = divmod(time, self._trace.period)
+        return int(laps) * len(self._trace.times) + int(np.searchsorted(self._trace.times, rest))
 
-def whole_source(application: Application, seed: Seed) -> Source:
-    """All of an application's requests."""
+
+def whole_source(application: Application, seed: Seed, start: float = 0.0) -> Source:
+    """All of an application's requests from the time `start`."""
     traffic = application.traffic
     if isinstance(traffic, Trace):
-        return TraceSource(traffic, lambda size: np.ones(size, np.int64), 1.0)
+        return TraceSource(traffic, lambda size: np.ones(size, np.int64), 1.0, start)
     gaps = sampler(traffic.interarrival, generator(seed, GAPS))
-    return RenewalSource(gaps, application.rate, traffic.work, seed)
+    return RenewalSource(gaps, application.rate, traffic.work, seed, start)
 
 
 def fleet_sources(fleet: Fleet, seed: Seed) -> list[Source]:

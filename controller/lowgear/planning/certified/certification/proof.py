@@ -9,7 +9,7 @@ gives the argument, and three rules. This is how they are kept:
 2. The shares never change, so a server's speed affects only its own objective and those of its
    applications. An attempt tunes and tests whole components (`Objectives.components`), and what
    was found for the other components still stands.
-3. `prove` makes at most one attempt for each of RISKS.
+3. `prove` makes at most one attempt for each of the RISKS that it is given.
 
 All else here (targets, run lengths, giving up early) only makes a good plan likelier to pass, or
 a bad one quicker to fail. A mistake in it costs power or time, and leaves the claim intact.
@@ -24,12 +24,13 @@ import numpy as np
 
 from lowgear.errors import PlanningError
 from lowgear.fleet.model import Floats
-from lowgear.planning.acceptance import ADVICE, RISKS, Finding, judge
+from lowgear.planning.acceptance import ADVICE, FIRST_ATTEMPTS, RISKS, Finding, judge
 from lowgear.planning.certified.job import PROVING, TUNING_SPEEDS, Job
 from lowgear.planning.certified.sampling import sizing
 from lowgear.planning.certified.sampling.estimates import estimate
 from lowgear.planning.certified.sampling.trials import BATCHES, Ladder, simulate
 from lowgear.planning.certified.tuning.tuner import Draft, tune
+from lowgear.planning.objectives import Objectives
 from lowgear.planning.progress import Progress, between
 from lowgear.simulation.statistics import Shares
 
@@ -90,16 +91,16 @@ class Proof:
         return _latest(self.draft.dispersion, tests)
 
 
-def prove(draft: Draft, job: Job, progress: Progress) -> Proof:
+def prove(draft: Draft, job: Job, progress: Progress, attempts: range = FIRST_ATTEMPTS) -> Proof:
     """A proof in which every objective's latest finding has passed. Else raises PlanningError."""
     allocation, objectives = draft.allocation, draft.allocation.objectives
     if draft.excess > HOPELESS_DRAFT:
-        raise PlanningError(_not_found(draft))
+        raise PlanningError(not_found(objectives, draft.late_shares))
     components = objectives.components(allocation.shares)
     proof, groups, worst_seen = Proof(draft), allocation.used, draft.late_shares
-    for number in range(len(RISKS)):
-        part = between(progress, ATTEMPT_ENDS[number], ATTEMPT_ENDS[number + 1])
-        attempt = _attempt(proof, groups, worst_seen, job, part)
+    for retries, number in enumerate(attempts):
+        part = between(progress, ATTEMPT_ENDS[retries], ATTEMPT_ENDS[retries + 1])
+        attempt = _attempt(proof, number, groups, worst_seen, job, part)
         proof = Proof(draft, (*proof.attempts, attempt))
         if not (failed := attempt.failed):
             return proof
@@ -115,28 +116,28 @@ def prove(draft: Draft, job: Job, progress: Progress) -> Proof:
 
 
 def _attempt(
-    proof: Proof, groups: list[int], worst_seen: Floats, job: Job, progress: Progress
+    proof: Proof, number: int, groups: list[int], worst_seen: Floats, job: Job, progress: Progress
 ) -> Attempt:
     """Tune and test these groups. Each retry runs longer, and aims further below ε."""
-    draft, allocation, number = proof.draft, proof.draft.allocation, len(proof.attempts)
+    draft, allocation, retries = proof.draft, proof.draft.allocation, len(proof.attempts)
     levels, dispersion = proof.levels, proof.dispersion
     needed = sizing.discounted(dispersion, worst_seen, draft.targets)
     tuning_requests, test_requests = (
-        job.sizing.requests(stage, allocation, needed, levels) * LONGER_EACH_RETRY**number
+        job.sizing.requests(stage, allocation, needed, levels) * LONGER_EACH_RETRY**retries
         for stage in (sizing.TUNING, sizing.PROOF)
     )
     test_error, tuning_error = (
-        sizing.relative_error(allocation, dispersion, requests) * (1 + number / 2)
+        sizing.relative_error(allocation, dispersion, requests) * (1 + retries / 2)
         for requests in (test_requests, tuning_requests)
     )
     targets = sizing.targets(allocation, test_error, tuning_error, 1 - RISKS[number])
     if job.options.headroom:
-        targets *= 0.99**number  # tuning runs at the planned traffic, and cannot see today's miss
+        targets *= 0.99**retries  # tuning runs at the planned traffic, and cannot see today's miss
     run = job.run(
         tuning_requests, (TUNING_SPEEDS, number), between(progress, 0, 0.4, "Tuning speeds")
     )
     shapes = {group: draft.curves[group].settings.shape for group in groups}
-    tuned = tune(allocation, levels, shapes, targets, run, reach=0.0 if number else 0.5)
+    tuned = tune(allocation, levels, shapes, targets, run, reach=0.0 if retries else 0.5)
     return _test(tuned, test_requests, number, job, between(progress, 0.4, 1, "Certifying"))
 
 
@@ -145,7 +146,7 @@ def _test(tuned: Draft, requests: Floats, number: int, job: Job, progress: Progr
     allocation, objectives = tuned.allocation, tuned.allocation.objectives
     _require_steady_state(tuned, requests)
     ladders = {group: [ladder] for group, ladder in tuned.ladders.items()}
-    traffics, scenarios = sorted({1.0, 1 / (1 + job.options.headroom)}, reverse=True), []
+    traffics, scenarios = job.traffics, []
     for index, traffic in enumerate(traffics):
         part = between(progress, index / len(traffics), (index + 1) / len(traffics))
         run = job.run(requests, (PROVING, number, index), part)
@@ -172,11 +173,15 @@ def _require_steady_state(tuned: Draft, requests: Floats) -> None:
     too_short = requests < SHORTEST_TEST * allocation.relaxation.requests(top_speeds)
     for group in tuned.ladders:
         if too_short[group]:
-            raise PlanningError(
-                f"No plan was certified: {allocation.objectives.name(group)} is "
-                f"{allocation.utilisation[group]:.2%} busy at full speed, and its queue settles "
-                "too slowly for a simulation to vouch for it. Add capacity."
-            )
+            name = allocation.objectives.name(group)
+            raise PlanningError(too_full(name, allocation.utilisation[group]))
+
+
+def too_full(name: str, utilisation: float) -> str:
+    return (
+        f"No plan was certified: {name} is {utilisation:.2%} busy at full speed, and its queue "
+        "settles too slowly for a simulation to vouch for it. Add capacity."
+    )
 
 
 def _latest(
@@ -189,11 +194,10 @@ def _latest(
     return result
 
 
-def _not_found(draft: Draft) -> str:
-    objectives = draft.allocation.objectives
-    worst = int(np.argmax(draft.late_shares / objectives.allowed))
+def not_found(objectives: Objectives, late_shares: Floats) -> str:
+    worst = int(np.argmax(late_shares / objectives.allowed))
     return (
         f"No plan was found. In the best one tried, {objectives.name(worst)} has "
-        f"{100 * draft.late_shares[worst]:.3g}% late requests at full speed, where "
+        f"{100 * late_shares[worst]:.3g}% late requests at full speed, where "
         f"{100 * objectives.allowed[worst]:g}% may be (simulated). {ADVICE}"
     )

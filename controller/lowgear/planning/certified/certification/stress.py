@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -27,22 +28,29 @@ def traffic_limit(proof: Proof, run: Run) -> float:
         results = simulate(allocation, ladders, replace(run, traffic=traffic))
         return estimate(allocation, results, proof.levels).value
 
+    return breaking_point(simulated, proof.late_shares, objectives.allowed, float(saturated))
+
+
+def breaking_point(
+    simulated: Callable[[float], Floats], tested: Floats, allowed: Floats, saturated: float
+) -> float:
+    """The factor on the traffic, up to `saturated`, at which a late share reaches its limit."""
     # Short runs on the same requests give the rise; the certificate's long run gives the start.
-    offset = proof.late_shares - simulated(1.0)
+    offset = tested - simulated(1.0)
     # Bisect, in steps that start small, as the limit is usually near. Then interpolate.
-    low, below = 1.0, proof.late_shares
-    high, above = float(saturated), None
+    low, below = 1.0, tested
+    high, above = saturated, None
     while high - low > 0.021 * low:
         traffic = min((low + high) / 2, 3 * low - 2 + 0.02)
         late = simulated(traffic) + offset
-        if (late > objectives.allowed).any():
+        if (late > allowed).any():
             high, above = traffic, late
         else:
             low, below = traffic, late
     if above is None:
         return low
-    broken = above > objectives.allowed
-    along = (objectives.allowed - below)[broken] / (above - below)[broken]
+    broken = above > allowed
+    along = (allowed - below)[broken] / (above - below)[broken]
     return low + (high - low) * max(float(along.min()), 0.0)
 
 

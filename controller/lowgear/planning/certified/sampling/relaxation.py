@@ -7,8 +7,6 @@ a unit of time. Here it is counted in requests: that time, multiplied by the arr
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from lowgear.fleet.model import Floats
@@ -38,6 +36,11 @@ class Relaxation:
         """Any slower, and the queue would not reach its steady state in a run of usual length."""
         objectives, load = self._objectives, self._loads[group]
         strictest = objectives.allowed[objectives.of_edge[objectives.grouped.edges_of(group)]].min()
-        spare = math.sqrt(self._at_unit_spare[group] / (SLOWEST_RELAXATION * min(strictest, 0.05)))
-        capacity = np.clip(load + spare, load / MOST_UTILISATION, load / ALWAYS_ALLOWED)
+        capacity = least_capacity(load, self._at_unit_spare[group], strictest)
         return float(capacity / self._cores[group])
+
+
+def least_capacity(load: Floats, at_unit_spare: Floats, strictest: float) -> Floats:
+    """`at_unit_spare` is the relaxation time, in requests, with a spare capacity of 1."""
+    spare = np.sqrt(at_unit_spare / (SLOWEST_RELAXATION * min(strictest, 0.05)))
+    return np.asarray(np.clip(load + spare, load / MOST_UTILISATION, load / ALWAYS_ALLOWED))

@@ -10,11 +10,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from lowgear.fleet.model import Floats, Trace
+from lowgear.errors import PlanningError
+from lowgear.fleet.model import Floats, Ints, Trace
 from lowgear.planning.certified.sampling.allocation import Allocation
-from lowgear.planning.objectives import APPLICATION, SERVER
+from lowgear.planning.objectives import APPLICATION, SERVER, Objectives
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,7 @@ class Sizing:
         # The margin for noise costs the same share of power in any fleet, but time adds up.
         budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.45
         budget *= len(grouped.groups) / self.fleet_groups
-        # Far out in the tail the same margin costs more power, so it is worth more time.
-        strictness = np.clip((0.05 / allocation.objectives.allowed.min()) ** 0.5, 1, 8)
+        strictness = strictness_of(allocation.objectives)
         traced = any(isinstance(a.traffic, Trace) for a in grouped.fleet.applications)
         finest = stage.finest * (TRACE_COARSENING if traced else 1.0)
 
@@ -63,6 +64,11 @@ class Sizing:
         most = MOST_TIMES_BUDGET * max(self.effort, self.effort**0.5) * max(budget, stage.budget)
         wanted = np.minimum(np.maximum(wanted, least), most / 4) * (allocation.loads > 0)
         return np.asarray(wanted * min(1.0, most / wanted.sum()))
+
+
+def strictness_of(objectives: Objectives) -> float:
+    """A factor on a budget: far out in the tail a margin costs more power, so is worth time."""
+    return float(np.clip((0.05 / objectives.allowed.min()) ** 0.5, 1, 8))
 
 
 def _requests_for_unit_error(allocation: Allocation, dispersion: Floats) -> Floats:
@@ -99,8 +105,34 @@ def targets(
     in_force = np.bincount(
         components[objectives.in_force(allocation.shares)], minlength=len(components)
     )
-    luck = ndtri(1 - 0.1 / np.maximum(in_force[components], 1))
+    return targets_among(objectives, in_force[components], proof_error, tuning_error, level)
+
+
+def targets_among(
+    objectives: Objectives,
+    together: ArrayLike,
+    proof_error: Floats,
+    tuning_error: Floats,
+    level: float,
+) -> Floats:
+    """`together` is how many objectives have to pass in the same attempt."""
+    luck = ndtri(1 - 0.1 / np.maximum(together, 1))
     margin = ndtri(level) * proof_error + luck * np.hypot(proof_error, tuning_error)
     return np.where(
         objectives.stated, objectives.allowed / (1 + np.maximum(margin, LEAST_MARGIN)), 1.0
     )
+
+
+def require_precision(
+    objectives: Objectives, in_force: Ints, errors: Floats, requests: float
+) -> None:
+    """Give up before a long test whose relative error would leave no room below ε."""
+    worst = max(in_force, key=lambda i: errors[i], default=None)
+    if worst is not None and errors[worst] > 0.45:
+        more = (errors[worst] / 0.3) ** 2
+        raise PlanningError(
+            f"The objective of {objectives.name(worst)} cannot be certified: {requests:.2g} "
+            "simulated requests would hold too few of its own to bound a late share of "
+            f"{objectives.allowed[worst]:g}. Allow a larger violation"
+            + (f", or raise --effort at least {more:.0f}-fold." if more < 1000 else ".")
+        )

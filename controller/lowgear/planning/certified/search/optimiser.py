@@ -20,6 +20,7 @@ from lowgear.planning.certified.tuning.speeds import worthwhile_speeds
 from lowgear.planning.objectives import APPLICATION, SERVER
 from lowgear.planning.simplex import ShareRoots
 
+FIRST_AIM = 0.95  # of ε, until simulation shows how much margin the test will need
 CLOSE_ENOUGH = 0.01  # in the logarithm of a late share
 MOST_WAVES = 5  # in which groups are fixed to their frequency steps
 OVERLOAD_WEIGHT = 10.0  # makes 1% of utilisation count as much as 10% of a late share
@@ -38,11 +39,14 @@ class Solution:
 
 
 class Optimiser:
-    def __init__(self, surrogate: Surrogate, targets: Floats, most_utilisation: float) -> None:
+    """`balanced` are the shares that even out utilisation. No limit on it is set below theirs."""
+
+    def __init__(self, surrogate: Surrogate, targets: Floats, balanced: Floats) -> None:
         self._surrogate, self._targets = surrogate, targets
         self._objectives, self._grouped = surrogate.objectives, surrogate.grouped
         grouped = self._grouped
-        self._log_most = np.log(max(MOST_UTILISATION - 0.005, most_utilisation))
+        fullest = float(grouped.utilisation(balanced).max()) * 1.0005
+        self._log_most = np.log(max(MOST_UTILISATION - 0.005, fullest))
         # An application matters by its load and by its rate, and even the least matters a little.
         start = grouped.equal_shares()
         parts = np.array([grouped.load, grouped.rate, np.ones_like(start)])

@@ -6,19 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowgear.errors import PlanningError
 from lowgear.fleet.model import Floats
 from lowgear.planning.certified.job import SEARCHING, SHAPING, SMALL_FLEET, Job
 from lowgear.planning.certified.sampling import sizing
 from lowgear.planning.certified.sampling.allocation import Allocation
 from lowgear.planning.certified.sampling.estimates import prior_burst_size
 from lowgear.planning.certified.sampling.sizing import PROOF, SEARCH, TUNING
-from lowgear.planning.certified.search.optimiser import Optimiser
+from lowgear.planning.certified.search.optimiser import FIRST_AIM, Optimiser
 from lowgear.planning.certified.search.surrogate import Surrogate
 from lowgear.planning.certified.tuning.speeds import FIRST_LADDER, FLAT
 from lowgear.planning.certified.tuning.tuner import Draft, better_shapes, tune
-from lowgear.planning.groups import GroupedFleet
-from lowgear.planning.objectives import Objectives
 from lowgear.planning.progress import Progress, between, quietly
 
 EXTRA_ROUNDS = 3  # while no plan meets the objectives
@@ -28,18 +25,16 @@ STAGE = "Searching for shares and speeds"
 class Search:
     """`balanced` are the shares that even out utilisation: the last resort, at full speed."""
 
-    def __init__(self, grouped: GroupedFleet, balanced: Floats, job: Job) -> None:
-        self._job, self._balanced = job, balanced
-        self._objectives = Objectives(grouped)
-        self._surrogate = Surrogate(self._objectives, job.options.smooth)
+    def __init__(self, surrogate: Surrogate, balanced: Floats, job: Job) -> None:
+        self._job, self._balanced, self._surrogate = job, balanced, surrogate
+        self._objectives, grouped = surrogate.objectives, surrogate.grouped
         shape = FIRST_LADDER if job.options.ladder else FLAT
         self._shapes = dict.fromkeys(range(len(grouped.groups)), shape)
         self._dispersion = self._sizing_dispersion = np.empty(0)  # by objective
-        self._targets = self._objectives.allowed * 0.95
-        self._fullest = float(grouped.utilisation(balanced).max())
+        self._targets = self._objectives.allowed * FIRST_AIM
 
     def optimiser(self) -> Optimiser:
-        return Optimiser(self._surrogate, self._targets, self._fullest * 1.0005)
+        return Optimiser(self._surrogate, self._targets, self._balanced)
 
     def best_draft(self, starts: Sequence[Floats], progress: Progress) -> Draft:
         small = len(self._objectives.grouped.groups) <= SMALL_FLEET
@@ -63,7 +58,10 @@ class Search:
         return min(
             reversed(drafts),
             # Each round knows more than the last, so noise alone must not favour an early one.
-            key=lambda d: (max(d.excess, 1.0), d.power - 0.003 * abs(d.power) * drafts.index(d)),
+            key=lambda d: (
+                max(d.excess, 1.0),
+                d.awake_power + d.power - 0.003 * abs(d.power) * drafts.index(d),
+            ),
         )
 
     def draft(self, shares: Floats, levels: Floats, progress: Progress) -> Draft:
@@ -80,18 +78,20 @@ class Search:
             sizing.relative_error(allocation, self._dispersion, requests)
             for requests in (search, tuning, proof)
         )
-        _require_enough_requests(allocation, proof_error, proof)
+        in_force = objectives.in_force(allocation.shares)
+        sizing.require_precision(objectives, in_force, proof_error, proof.sum())
         targets = sizing.targets(allocation, proof_error, tuning_error, 0.95)
         run = job.run(search, (SEARCHING,), between(progress, 0, 1, STAGE))
         shapes = {group: self._shapes[group] for group in allocation.used}
         draft = tune(allocation, levels, shapes, targets, run, reach=1.0)
 
-        samples, sampled = {}, draft.levels.copy()
+        sampled, late, done = draft.levels.copy(), np.zeros_like(draft.late), np.zeros_like(shares)
         for group, curve in draft.curves.items():
             index = curve.most_informative(draft.picks[group])
-            samples[group], sampled[group] = curve.samples[index], curve.settings.levels[index]
-        self._surrogate.correct(allocation.shares, sampled, samples)
-        in_force = objectives.in_force(allocation.shares)
+            sample, edges = curve.samples[index], objectives.grouped.edges_of(group)
+            sampled[group] = curve.settings.levels[index]
+            late[edges], done[edges] = sample.late[0].sum(axis=1), sample.done.sum(axis=1)
+        self._surrogate.correct(allocation.shares, sampled, late, done)
         self._dispersion = draft.dispersion
         self._sizing_dispersion = sizing.discounted(self._dispersion, draft.late_shares, targets)
         # Shares that only just fit a step would cost a whole step when noise tips them over.
@@ -106,17 +106,3 @@ class Search:
         requests = job.sizing.requests(SEARCH, draft.allocation, dispersion, draft.levels)
         run = job.run(2 * requests, (SHAPING, index), quietly)
         self._shapes |= better_shapes(draft, run)
-
-
-def _require_enough_requests(allocation: Allocation, errors: Floats, requests: Floats) -> None:
-    """Give up before a long test whose relative error would leave no room below ε."""
-    objectives = allocation.objectives
-    worst = max(objectives.in_force(allocation.shares), key=lambda i: errors[i], default=None)
-    if worst is not None and errors[worst] > 0.45:
-        more = (errors[worst] / 0.3) ** 2
-        raise PlanningError(
-            f"The objective of {objectives.name(worst)} cannot be certified: {requests.sum():.2g} "
-            "simulated requests would hold too few of its own to bound a late share of "
-            f"{objectives.allowed[worst]:g}. Allow a larger violation"
-            + (f", or raise --effort at least {more:.0f}-fold." if more < 1000 else ".")
-        )

@@ -23,11 +23,13 @@ and the slowdown as independent and lognormal gives the share that takes δ or l
     σ² = ln(1 + Cs) + v + LEAST_VARIANCE
     z = (ln δ − ln(median work) + correction + ln x − μ) / σ
     late = Φ(−z)
+
+waiting.py adds what a limit on workers does. Behind a least-requests balancer a server is helped
+out by its neighbours, so there c in W and E is multiplied by a factor for *pooling*.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,9 +38,9 @@ from scipy.special import ndtr, ndtri
 from lowgear.fleet.model import Floats
 from lowgear.planning.certified.sampling.sequences import takes_a_sequence
 from lowgear.planning.certified.search.energy import EnergyCurves
+from lowgear.planning.certified.search.waiting import Queueing, Waiting
 from lowgear.planning.objectives import Objectives
 from lowgear.planning.simplex import soft_positive
-from lowgear.simulation.trial import TrialResult
 
 # These two are heuristics. The first scales the slowdown's variance. The second is how much of a
 # random draw's variability one balancer's sequence removes; k balancers remove 1/√k of that.
@@ -66,13 +68,17 @@ class Prediction:
     utilisation: Floats  # ρ, by group, as are the rest
     burstiness: Floats  # B
     second_moment: Floats  # B's denominator
+    queueing: Queueing | None  # with a limit on workers
 
 
 class Surrogate:
-    def __init__(self, objectives: Objectives, smooth: bool) -> None:
+    def __init__(self, objectives: Objectives, smooth: bool, pooling: Floats | float = 1.0) -> None:
         self.objectives, self.grouped = objectives, objectives.grouped
         grouped, fleet = self.grouped, self.grouped.fleet
         self.energy = EnergyCurves(grouped)
+        self._cores = grouped.cores * pooling
+        limited = any(server.workers for server in grouped.servers)
+        self._waiting = Waiting(objectives, pooling) if limited else None
         self._work_variance = np.log1p(grouped.work_scv)
         log_median = np.log(grouped.mean_work) - self._work_variance / 2
         self._slack = np.minimum(np.log(objectives.thresholds) - log_median[:, None], NO_THRESHOLD)
@@ -96,7 +102,12 @@ class Surrogate:
         deviation = np.sqrt(self._work_variance + variance[group] + LEAST_VARIANCE)
         slack = self._slack + self.correction + (log_speed - mean)[group, None]
         z = slack / deviation[:, None]
-        return Prediction(ndtr(-z), z, deviation, utilisation, burstiness, second_moment)
+        late, queueing = ndtr(-z), None
+        if self._waiting:
+            residual = second_moment / (2 * grouped.by_group(shares * grouped.load) + TINY)
+            queueing = Queueing(utilisation, burstiness, residual, np.exp(log_speed))
+            late = late + self._waiting.late(queueing, self.correction)
+        return Prediction(late, z, deviation, utilisation, burstiness, second_moment, queueing)
 
     def gradient(
         self, shares: Floats, at: Prediction, by_late: Floats, by_log_rho: Floats
@@ -119,26 +130,30 @@ class Surrogate:
         )
         here, busier, burstier = by_variance * variance - by_slack * mean
         by_log_rho = by_log_rho + (busier - here) / step
-        by_variability = (burstier - here) / step / at.second_moment
+        by_burstiness, by_log_speed = (burstier - here) / step, by_slack
+        loads, by_share = grouped.by_group(shares * grouped.load) + TINY, np.zeros_like(shares)
+        if self._waiting and at.queueing:
+            by = self._waiting.gradient(at.queueing, self.correction, by_late)
+            by_log_rho, by_log_speed = by_log_rho + by.utilisation, by_log_speed + by.speed
+            by_burstiness += by.burstiness / (burstiness + TINY)
+            # ∂ln R/∂s = λ m² (1 + Cs) / Σ s λ m² (1 + Cs) − λ m / Σ s λ m
+            by_share += (by.residual / at.second_moment)[group] * grouped.second_moment
+            by_share -= (by.residual / loads)[group] * grouped.load
+        by_variability = by_burstiness / at.second_moment
         # ∂ln ρ/∂s = λ m / Σ s λ m;  ∂B/∂s = (∂numerator/∂s − B ∂denominator/∂s) / denominator
-        loads = grouped.by_group(shares * grouped.load) + TINY
         slope = self._linear + 2 * shares * self._square - burstiness[group] * grouped.second_moment
-        by_share = (by_log_rho / loads)[group] * grouped.load + by_variability[group] * slope
+        by_share += (by_log_rho / loads)[group] * grouped.load + by_variability[group] * slope
         # ∂slack/∂ln x = 1 directly, and ∂ln ρ/∂ln x = −1
-        return by_share, by_slack - by_log_rho
+        return by_share, by_log_speed - by_log_rho
 
-    def correct(self, shares: Floats, levels: Floats, results: Mapping[int, TrialResult]) -> None:
+    def correct(self, shares: Floats, levels: Floats, late: Floats, done: Floats) -> None:
         """Shift each edge's z so that the prediction at this point matches what was simulated.
 
         Two passes shift whole groups, so that an edge with few late requests follows its group.
-        The last shifts each edge alone.
+        The last shifts each edge alone. `late` counts by edge and column, and `done` by edge.
         """
         grouped = self.grouped
-        late, done = np.zeros((2, *self._slack.shape))
-        for group, result in results.items():
-            late[grouped.edges_of(group)] = result.late[0].sum(axis=1)
-            done[grouped.edges_of(group)] = result.done.sum(axis=1)[:, None]
-        done *= np.isfinite(self.objectives.thresholds)
+        done = done[:, None] * np.isfinite(self.objectives.thresholds)
         for whole_groups in (True, True, False):
             prediction = self.predict(shares, np.log(levels))
             expected = np.clip(prediction.late, LEAST_LATE, MOST_LATE)
@@ -148,7 +163,8 @@ class Surrogate:
             blended = np.maximum(
                 (late + prior) / (done + prior / expected), (late - prior) / np.maximum(done, 1)
             )
-            gap = -ndtri(np.minimum(blended, MOST_LATE)) - prediction.z
+            z = -ndtri(expected) if self._waiting else prediction.z
+            gap = -ndtri(np.minimum(blended, MOST_LATE)) - z
             # Where a late request was neither seen nor expected, there is nothing to learn.
             evidence = late + done * expected
             shift = np.where(evidence > 1, gap * prediction.deviation[:, None], 0.0)
@@ -162,8 +178,10 @@ class Surrogate:
 
     def _log_slowdown(self, rho: Floats, burstiness: Floats) -> tuple[Floats, Floats]:
         """μ and v. Above ρ = 1 the power of ρ gives way to ρ itself, which grows gently."""
-        cores = self.grouped.cores
+        cores = self._cores
         when_sharing = burstiness / (cores * soft_positive(1 - rho, LEAST_SPARE)[0])
+        if self._waiting:  # requests that wait do not slow the others down
+            when_sharing = when_sharing * (1 - self._waiting.all_workers_busy(rho, burstiness))
         sharing = np.where(rho < 1, np.minimum(rho, 1) ** (np.sqrt(2 * cores + 2) - 1), rho)
         extra = when_sharing * sharing
         variance = np.log1p(SLOWDOWN_SPREAD * extra * when_sharing / (1 + extra) ** 2)

@@ -75,10 +75,11 @@ class Curve:
         logs = np.log(late + self._floor)
         between = logs[left] + along[:, None, None] * (logs[left + 1] - logs[left])
         # A plain speed's energy is known exactly; only the departure from it is interpolated.
-        departure = energy - energy_per_work(self.settings.server, levels[known])
+        server, load = self.settings.server, self.settings.load
+        departure = energy - energy_per_work(server, levels[known], load)
         return Choices(
             index,
-            energy_per_work(self.settings.server, levels[index]) + np.interp(to, at, departure),
+            energy_per_work(server, levels[index], load) + np.interp(to, at, departure),
             np.clip(np.exp(between) - self._floor, 0, 1),
         )
 

@@ -20,6 +20,11 @@ class Shape:
     rise: float = 0.0
     bend: float = 0.5
 
+    def profile(self, cores: int) -> Floats:
+        """The speed with 1, 2, ... requests present, as a multiple of the first."""
+        waiting = np.maximum(np.arange(1, cores + max(RUNGS_PAST_CORES, cores) + 1) / cores - 1, 0)
+        return np.asarray(1 + self.rise * waiting**self.bend)
+
     def neighbours(self) -> list[Shape]:
         bends = [bend for bend in (self.bend - 0.15, self.bend + 0.15) if 0.15 < bend < 1]
         # Bending turns about five waiting requests, so that it leaves the usual speeds alone.
@@ -33,10 +38,11 @@ FLAT = Shape()
 FIRST_LADDER = Shape(rise=0.4, bend=0.5)
 
 
-def worthwhile_speeds(server: Server, spacing: float) -> Floats:
+def worthwhile_speeds(server: Server, spacing: float, load: float | None = None) -> Floats:
     """The server's speeds, less those that a faster one matches in energy per unit of work.
 
-    A continuous range is cut at that relative spacing.
+    A continuous range is cut at that relative spacing. `load` matters only with active power,
+    which a lightly loaded server can save by finishing sooner.
     """
     low, high = server.speed.min, server.speed.max
     if server.speed.steps:
@@ -45,7 +51,7 @@ def worthwhile_speeds(server: Server, spacing: float) -> Floats:
         speeds = np.unique(
             with_corners(server, np.append([low, high], _between(low, high, spacing)))
         )
-    energy = energy_per_work(server, speeds)
+    energy = energy_per_work(server, speeds, load)
     best_above = np.append(np.minimum.accumulate(energy[::-1])[-2::-1], np.inf)
     return np.asarray(speeds[energy < best_above - 1e-12 * np.abs(energy)])
 
@@ -65,7 +71,7 @@ class SpeedOptions:
         self, server: Server, load: float, slowest: float, shape: Shape, spacing: float
     ) -> None:
         self.server, self.load, self.shape = server, load, shape
-        self._speeds = levels = worthwhile_speeds(server, spacing)
+        self._speeds = levels = worthwhile_speeds(server, spacing, load)
         if server.speed.steps and shape.rise:  # a ladder mixes steps, so it has levels between
             levels = np.union1d(levels, _between(levels[0], levels[-1], 0.01))
         stable = np.searchsorted(levels, slowest)
@@ -79,15 +85,18 @@ class SpeedOptions:
         speeds, cores = self._speeds, self.server.usable_cores
         if not self.shape.rise or level >= speeds[-1]:
             return (float(level),)
-        waiting = np.maximum(np.arange(1, cores + max(RUNGS_PAST_CORES, cores) + 1) / cores - 1, 0)
-        profile = 1 + self.shape.rise * waiting**self.shape.bend
+        profile = self.shape.profile(cores)
         low, high = level / profile[-1], level
         for _ in range(16):
             first = math.sqrt(low * high)
             rungs = np.clip(first * profile, speeds[0], speeds[-1])
             too_slow = work_by_rung(self.server, self.load, rungs)[0] @ rungs < level
             low, high = (first, high) if too_slow else (low, first)
-        rungs = speeds[np.searchsorted((speeds[1:] + speeds[:-1]) / 2, high * profile)]
-        if rungs[-1] < level:
-            return (float(speeds[np.searchsorted(speeds, level)]),)
-        return tuple(rungs[: int(np.searchsorted(rungs, rungs[-1])) + 1].tolist())
+        ladder = nearest_ladder(speeds, high * profile)
+        return ladder if ladder[-1] >= level else (float(speeds[np.searchsorted(speeds, level)]),)
+
+
+def nearest_ladder(speeds: Floats, wanted: Floats) -> tuple[float, ...]:
+    """The nearest of those speeds for each rung, up to the first that is the highest."""
+    rungs = speeds[np.searchsorted((speeds[1:] + speeds[:-1]) / 2, wanted)]
+    return tuple(rungs[: int(np.searchsorted(rungs, rungs[-1])) + 1].tolist())

@@ -38,6 +38,12 @@ class Draft:
         return float(self.energy @ (self.allocation.loads * self.allocation.grouped.count))
 
     @property
+    def awake_power(self) -> float:
+        """What the servers in use would save by sleeping."""
+        groups = (self.allocation.grouped.groups[group] for group in self.allocation.used)
+        return sum(len(group) * (group[0].idle_power - group[0].unused_power) for group in groups)
+
+    @property
     def late_shares(self) -> Floats:
         """By objective."""
         return self.allocation.objectives.total(self.allocation.weights * self.late)

@@ -1,0 +1,212 @@
+"""For given servers and weights, find the least speeds that keep the objectives.
+
+Each part follows the objective that it has the least room in. One that is too late goes faster and
+one that is early slower, by a secant step on ln(late share) against ln(level).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lowgear.fleet.model import Floats
+from lowgear.planning.certified.sampling.sizing import targets_among
+from lowgear.planning.pooled.design import Design, Part
+from lowgear.planning.pooled.moves import with_more_servers
+from lowgear.planning.pooled.sampling import Reading, Sampling, simulate
+from lowgear.planning.power import energy_per_work
+
+Aim = Callable[[Reading], Floats]  # the late share to tune each objective for
+LARGEST_GAP = 3.0  # in ln(late share / target)
+LEAST_SLOPE, MOST_SLOPE = 2.0, 400.0
+LARGEST_STEP, LARGEST_UNTRIED_FALL = 0.25, 0.02  # in ln(level)
+CLOSE, NOISE = 0.04, 2.5  # a gap within CLOSE plus this many standard errors may be none
+OVERLOAD_WEIGHT = 20.0  # makes 1% of utilisation count as much as 20% of a late share
+RELIEF = 0.15  # how fast the weights of a part that is late at full speed fall with its gap
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A simulated design, and how far each of its parts is from where it should be."""
+
+    reading: Reading
+    targets: Floats  # by objective
+
+    @property
+    def design(self) -> Design:
+        return self.reading.design
+
+    @cached_property
+    def _gaps(self) -> Floats:
+        """By objective: ln(late share / target). One with few requests counts as a little later."""
+        late = self.reading.late
+        gaps = np.log((late.value + 1 / np.maximum(late.requests, 1)) / self.targets)
+        stated = self.reading.objectives.stated
+        return np.where(stated, np.clip(gaps, -LARGEST_GAP, LARGEST_GAP), -LARGEST_GAP)
+
+    @cached_property
+    def _tolerances(self) -> Floats:
+        errors = self.reading.errors(self.reading.done.sum())
+        return CLOSE + np.minimum(NOISE * errors, 0.6)
+
+    def _worst_by_part(self, by_edge: Floats) -> Floats:
+        setting = self.reading.setting
+        worst = np.full(len(self.design.parts), -np.inf)
+        np.maximum.at(worst, setting.part[setting.grouped.group], by_edge)
+        return worst
+
+    def _worst_of_pools(self, by_part: Floats) -> Floats:
+        """For each part, the highest value among all that share an application with it."""
+        setting = self.reading.setting
+        grouped, worst = setting.grouped, np.full(len(setting.grouped.mass), -np.inf)
+        np.maximum.at(worst, grouped.application, by_part[setting.part[grouped.group]])
+        return self._worst_by_part(worst[grouped.application])
+
+    @cached_property
+    def _own_gaps(self) -> Floats:
+        """By part: of its servers' own objective."""
+        return self._worst_by_part(self._gaps[self.reading.setting.grouped.group])
+
+    @cached_property
+    def _full(self) -> np.ndarray:
+        return np.array([part.at_full_speed for part in self.design.parts])
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """By part. If one is late at full speed, its neighbours have to take work from it."""
+        gaps = self._worst_by_part(self._gaps[self.reading.objectives.of_edge].max(axis=1))
+        stuck = np.where(self._full & (self._own_gaps > 0), self._own_gaps, -np.inf)
+        return np.asarray(np.maximum(gaps, self._worst_of_pools(stuck)))
+
+    @cached_property
+    def _overloads(self) -> Floats:
+        """By part: ln(utilisation / its limit), in the fullest of its pools."""
+        pools, grouped = self.reading.pools, self.reading.setting.grouped
+        return self._worst_by_part(
+            np.log(pools.utilisation / pools.most_utilisation)[grouped.application]
+        )
+
+    @cached_property
+    def _exhausted(self) -> np.ndarray:
+        """By part: whether it and all its neighbours are at full speed."""
+        return np.asarray(self._worst_of_pools(1.0 - self._full) == 0)
+
+    @cached_property
+    def miss(self) -> float:
+        """0 if a small rise in speed, at most, would keep every objective."""
+        objectives = self.reading.objectives
+        tolerances = self._tolerances.copy()
+        tolerances[
+            objectives.of_edge[self._exhausted[self.reading.setting.part][objectives.grouped.group]]
+        ] = 0
+        late = np.where(self._gaps > tolerances, self._gaps, 0.0).max()
+        overload = OVERLOAD_WEIGHT * self._overloads.max()
+        return float(max(late, overload if overload > CLOSE else 0.0))
+
+    @cached_property
+    def settled(self) -> bool:
+        """Whether another run would tell nothing more about the levels."""
+        slowest = np.array([part.real_level <= part.speeds[0] for part in self.design.parts])
+        held_up = slowest | (OVERLOAD_WEIGHT * self._overloads > -CLOSE)
+        tolerances = self._worst_by_part(
+            self._tolerances[self.reading.objectives.of_edge].min(axis=1)
+        )
+        return not self.miss and bool((held_up | (self.gaps > -tolerances)).all())
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether some servers are too late or too full, with no speed left to give them."""
+        pressed = (self.gaps > 0) | (self._overloads > 0)
+        return bool(self.miss and (self._exhausted & pressed).any())
+
+    def next_design(self, largest_fall: float = LARGEST_STEP) -> Design:
+        return self.design.with_parts(list(self._next_parts(largest_fall)))
+
+    def _next_parts(self, largest_fall: float) -> Iterator[Part]:
+        for index, part in enumerate(self.design.parts):
+            step = min(max(self.gaps[index] / part.slope, -largest_fall), LARGEST_STEP)
+            if largest_fall < LARGEST_STEP and part.servers[0].speed.steps:
+                step = max(step, 0.0)  # a whole frequency step is too much to give up untried
+            if self._overloads[index] > -LARGEST_STEP:
+                step = max(step, self._overloads[index])
+            if self._full[index] and self._own_gaps[index] > 0:
+                part = part.weighted(math.exp(-RELIEF * self._own_gaps[index]))
+            yield part.at((part.real_level if step > 0 else part.level) * math.exp(step))
+
+    @cached_property
+    def best_guess(self) -> Design:
+        """The design to take if there are no more runs."""
+        return self.next_design(LARGEST_UNTRIED_FALL)
+
+    @cached_property
+    def rank(self) -> tuple[float, float]:
+        """The miss, and then the power of the best guess."""
+        loads, power = (
+            np.bincount(self.reading.setting.part, self.reading.loads),
+            self.reading.power,
+        )
+        for old, new, load in zip(self.design.parts, self.best_guess.parts, loads, strict=True):
+            levels = np.array([old.real_level, new.real_level])
+            energy = energy_per_work(old.servers[0], levels, load / len(old.servers))
+            power += load * float(energy[1] - energy[0])
+        return self.miss, power
+
+    def learning_from(self, earlier: Probe) -> Probe:
+        """With each part's slope brought nearer to the one between the two runs."""
+        parts = []
+        runs = zip(earlier.design.parts, self.design.parts, earlier.gaps, self.gaps, strict=True)
+        noise = (
+            np.median(earlier._tolerances[earlier.reading.in_force])
+            if len(earlier.reading.in_force)
+            else np.inf
+        )
+        for old, new, old_gap, gap in runs:
+            moved, slope = math.log(new.level / old.level), new.slope
+            if moved * old_gap > 0 and max(abs(old_gap), abs(gap)) > noise:
+                slope = min(max((old_gap - gap) / moved, slope / 1.5), 4 * slope)
+            parts.append(replace(new, slope=min(max(slope, LEAST_SLOPE), MOST_SLOPE)))
+        return Probe(self.reading.of(self.design.with_parts(parts)), self.targets)
+
+
+def aim_for(test_requests: float, tuning_requests: float, risk: float, caution: float = 1.0) -> Aim:
+    """Far enough below ε to pass a test that long, after tuning on runs that long."""
+
+    def aim(reading: Reading) -> Floats:
+        test, tuning = (
+            caution * reading.errors(count) for count in (test_requests, tuning_requests)
+        )
+        return targets_among(reading.objectives, len(reading.in_force), test, tuning, 1 - risk)
+
+    return aim
+
+
+def probes(
+    design: Design, sampling: Callable[[int], Sampling], aim: Aim, grow: bool
+) -> Iterator[Probe]:
+    """Ever better speeds. With `grow`, servers are added where speed cannot help.
+
+    `sampling` is given the number of the run. They end only when nothing is left to try.
+    """
+    earlier, number = None, 0
+    while True:
+        reading = simulate(design, sampling(number))
+        probe = Probe(reading, aim(reading))
+        if earlier:
+            probe = probe.learning_from(earlier)
+        yield probe
+        design, earlier, number = probe.next_design(), probe, number + 1
+        if probe.hopeless:
+            pressed = np.flatnonzero(probe._exhausted & ((probe.gaps > 0) | (probe._overloads > 0)))
+            larger = (
+                with_more_servers(design, pressed.tolist(), probe._overloads.max())
+                if grow
+                else None
+            )
+            if larger:
+                design, earlier = larger, None
+            elif len(pressed) < 2 or not (probe._own_gaps > 0).any():  # no weight to shift either
+                return
