@@ -85,6 +85,7 @@ def test_only_certified_follows_the_balancing_in_a_comparison(tmp_path):
     pooled = json.loads(run("compare", fleet, *QUICK, *judged, *flag).stdout)
     run("plan", fleet, *QUICK, *flag, "-o", saved)
     planned = json.loads(run("simulate", fleet, saved, *judged).stdout)
+    assert pooled["certified"]["balancing"] == "least-requests"
     assert planned.items() <= pooled.pop("certified").items()
     assert at_random.pop("certified")["balancing"] == "random"
     assert pooled == at_random and len(pooled) == 7

@@ -1,11 +1,15 @@
 """The report on a policy with weights, for servers with workers, active power and sleep."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
+from lowgear.report.content import Alternative
+from lowgear.report.page import render
 from tests.files.test_pool_keys import FLEET_FILE, POLICY_FILE
 from tests.report.test_report_command import study
+from tests.report.test_verdict import GOOD
 
 
 def test_the_saving_from_sleep_is_set_apart(tmp_path):
@@ -15,7 +19,7 @@ def test_the_saving_from_sleep_is_set_apart(tmp_path):
     assert [pool["asleep"] for pool in found["pools"]] == [False, False, True]
     for words in ("35.5 W of the saving needs 1 server switched off", "api 3", "Workers"):
         assert words in page.text
-    assert "The policy's power is simulated" in page.text
+    assert "This policy: simulated" in page.text
 
 
 def test_shares_and_powers_are_those_of_least_requests_whatever_the_files_say(tmp_path):
@@ -33,3 +37,10 @@ def test_shares_and_powers_are_those_of_least_requests_whatever_the_files_say(tm
     # This is the baseline itself. Random shares would leave servers empty for longer.
     assert found["saving"] == 0
     assert "The fleet's balancing is not the policy's" in page.text
+
+
+@pytest.mark.parametrize("awake", [650, 777])
+def test_the_sweep_gives_the_power_with_every_server_on_if_any_plan_sleeps(awake):
+    points = Alternative(0.5, None, "No plan."), Alternative(1, 650, power_awake=awake)
+    page = render(replace(GOOD, alternatives=points), "fleet.yaml", None)
+    assert ("777 W" in page) == ("as switched off" in page) == (awake == 777)

@@ -95,13 +95,15 @@ def _caveats(content: ReportContent) -> Iterator[str]:
             "'lowgear-agent measure' gives a real table."
         )
     if content.balancing == "least-requests":
-        several = f", each of up to {content.balancers} counting only its own" * (
-            content.balancers > 1
-        )
         yield (
-            f"Balancers must pick by the fewest open requests for a server's weight{several}. "
-            "No figure here holds for round robin or a random draw."
+            "Balancers must pick by least requests, with the policy's weights. No figure here "
+            "holds for round robin or a random draw."
         )
+        if content.balancers > 1:
+            yield (
+                f"Up to {content.balancers} balancers share an application, and each counts only "
+                "its own requests. With more of them, more requests would be late."
+            )
         baseline = "least requests with weights by cores"
     else:
         baseline = "fixed shares that even out the load"
