@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from lowgear_agent.host.cpufreq.usage import Usage
 from lowgear_agent.server.overload_signs import AbovePlan, Saturation, UsageTotals, queued
 from lowgear_agent.server.planned_load import SATURATED_SHARE, PlannedLoad
@@ -11,6 +13,34 @@ LEAST_SATURATED_SECONDS_ON_ARRIVALS = 120.0  # the operator has said that busy t
 RECOVERY_SECONDS = 5.0
 RECOVERY_REQUESTS = 100
 RECOVERED_SHARE = 0.8  # of capacity: an overload is unlikely to dip this low for a whole window
+FIRST_TRIAL_SECONDS, LAST_TRIAL_SECONDS = 10.0, 640.0
+
+
+class _Trials:
+    """When to try the planned speed again under least requests.
+
+    Full speed draws more requests, so a high load may be the guard's own doing, and only slowing
+    down can tell. Each trial that fails doubles the wait for the next.
+    """
+
+    def __init__(self) -> None:
+        self._wait = FIRST_TRIAL_SECONDS
+        self._seconds = math.inf  # since the guard last tripped or let go
+
+    @property
+    def due(self) -> bool:
+        return self._seconds >= self._wait
+
+    def add(self, seconds: float) -> None:
+        self._seconds += seconds
+
+    def note_trip(self) -> None:
+        failed = self._seconds < LAST_TRIAL_SECONDS
+        self._wait = min(2 * self._wait, LAST_TRIAL_SECONDS) if failed else FIRST_TRIAL_SECONDS
+        self._seconds = 0.0
+
+    def note_release(self) -> None:
+        self._seconds = 0.0
 
 
 class Guard:
@@ -18,12 +48,17 @@ class Guard:
 
     def __init__(self, *, arrivals_only: bool = False) -> None:
         self._arrivals_only = arrivals_only
+        self._trials = _Trials()
         self._reset()
 
     def observe(self, usage: Usage, expected: PlannedLoad) -> None:
+        self._trials.add(usage.seconds)
         if self.reason is None:
             self.reason = self._overload(usage, expected)
+            if self.reason:
+                self._trials.note_trip()
         elif self._is_back_to_normal(usage, expected):
+            self._trials.note_release()
             self._reset()
 
     def _reset(self) -> None:
@@ -70,4 +105,6 @@ class Guard:
             saturated = saturated and not self._arrivals_only
         elif self._arrivals_only:
             ceiling = max(ceiling, safe_load)  # work counts here only if it would saturate the host
+        if self._trials.due:
+            ceiling *= expected.attraction
         return not saturated and load <= ceiling * window.seconds

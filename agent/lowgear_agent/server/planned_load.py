@@ -65,6 +65,8 @@ class PlannedLoad:
     mean: LoadLevel | None  # only of a trace, and only if the controller tells it
     cores: int
     threshold: float
+    # Least requests may send the server this multiple of its load, just for running at full speed.
+    attraction: float = 1.0
 
     @classmethod
     def of(cls, plan: pb.SpeedAssignment, speed: float) -> PlannedLoad:
@@ -80,7 +82,9 @@ class PlannedLoad:
             mean = LoadLevel(
                 max(mean_load, quiet), mean_load / plan.mean_rate, capacity, burst_work
             )
-        return cls(LoadLevel(max(load, quiet), request_work, capacity), mean, plan.cores, threshold)
+        peak = LoadLevel(max(load, quiet), request_work, capacity)
+        attraction = plan.full_speed / min(plan.ladder, default=speed) if plan.least_requests else 1
+        return cls(peak, mean, plan.cores, threshold, attraction)
 
     @cached_property
     def capacity(self) -> float:

@@ -258,6 +258,7 @@ class SpeedAssignment(_message.Message):
     paused: _builtins.bool
     """Hold full_speed, busy or idle."""
     cores: _builtins.int
+    """Those that requests can keep busy: no more than the server has workers."""
     planned_load: _builtins.float
     """The most work a second, in gigacycles, that the plan covers, headroom included."""
     threshold_seconds: _builtins.float

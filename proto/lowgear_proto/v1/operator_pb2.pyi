@@ -443,6 +443,7 @@ class Entry(_message.Message):
     WITHOUT_FIELD_NUMBER: _builtins.int
     PLANNING_FIELD_NUMBER: _builtins.int
     DOWN_FIELD_NUMBER: _builtins.int
+    BALANCING_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     time: _builtins.str
     """RFC 3339, in UTC."""
@@ -458,7 +459,9 @@ class Entry(_message.Message):
     assurance: _builtins.str
     """certified, simulated or unchecked."""
     power: _builtins.float
-    """Modelled, in the fleet's units."""
+    """Modelled, in the fleet's units, with the servers that the policy has asleep still on."""
+    balancing: _builtins.str
+    """The policy's: random or least-requests."""
     @_builtins.property
     def without(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The servers that a re-plan left out."""
@@ -487,10 +490,11 @@ class Entry(_message.Message):
         without: _abc.Iterable[_builtins.str] | None = ...,
         planning: Global___Planning | None = ...,
         down: _abc.Iterable[_builtins.str] | None = ...,
+        balancing: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "planning", b"planning", "power", b"power"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "action", b"action", "assurance", b"assurance", "down", b"down", "message", b"message", "method", b"method", "outcome", b"outcome", "planning", b"planning", "power", b"power", "reason", b"reason", "revision", b"revision", "time", b"time", "who", b"who", "without", b"without"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "action", b"action", "assurance", b"assurance", "balancing", b"balancing", "down", b"down", "message", b"message", "method", b"method", "outcome", b"outcome", "planning", b"planning", "power", b"power", "reason", b"reason", "revision", b"revision", "time", b"time", "who", b"who", "without", b"without"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__power: _TypeAlias = _typing.Literal["power"]  # noqa: Y015
     _WhichOneofArgType__power: _TypeAlias = _typing.Literal["_power", b"_power"]  # noqa: Y015
@@ -507,15 +511,12 @@ class Planning(_message.Message):
     HEADROOM_FIELD_NUMBER: _builtins.int
     THRESHOLD_FIELD_NUMBER: _builtins.int
     VIOLATION_FIELD_NUMBER: _builtins.int
-    BALANCING_FIELD_NUMBER: _builtins.int
     ladder: _builtins.bool
     smooth: _builtins.bool
     headroom: _builtins.float
     threshold: _builtins.float
     """The fleet's top-level objective, if it has one."""
     violation: _builtins.float
-    balancing: _builtins.str
-    """The policy's: random or least-requests."""
     def __init__(
         self,
         *,
@@ -524,11 +525,10 @@ class Planning(_message.Message):
         headroom: _builtins.float = ...,
         threshold: _builtins.float | None = ...,
         violation: _builtins.float | None = ...,
-        balancing: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "balancing", b"balancing", "headroom", b"headroom", "ladder", b"ladder", "smooth", b"smooth", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "headroom", b"headroom", "ladder", b"ladder", "smooth", b"smooth", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__threshold: _TypeAlias = _typing.Literal["threshold"]  # noqa: Y015
     _WhichOneofArgType__threshold: _TypeAlias = _typing.Literal["_threshold", b"_threshold"]  # noqa: Y015
@@ -653,7 +653,7 @@ class AgentStatus(_message.Message):
     state: _builtins.str
     """applied, pending, rejected, down, or unassigned (the fleet does not name it)."""
     reason: _builtins.str
-    """Why it rejected its assignment."""
+    """Why it rejected its assignment, or was not sent one that it could not follow."""
     revision: _builtins.int
     """Of the last assignment that it applied; 0 if unknown."""
     software_version: _builtins.str
@@ -772,7 +772,9 @@ class Drift(_message.Message):
     PLANNED_FIELD_NUMBER: _builtins.int
     OBSERVED_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
-    """rate, share or utilisation."""
+    """rate, share or utilisation. Under least requests, the utilisation is that of all the servers
+    of the applications, which are then listed in `application`.
+    """
     application: _builtins.str
     server: _builtins.str
     planned: _builtins.float

@@ -104,6 +104,7 @@ class Checks:
             if entry.action != "replan" or "older backup" in entry.message:
                 continue
             fleet = restore_fleet(self.world.store.proposal(entry.revision).fleet)
+            assert entry.summary.balancing == fleet.balancing, "a re-plan changed the balancing"
             for back_end in entry.summary.conditions.left_out(fleets.hosts_of(fleet)):
                 assert not self._suspects.isdisjoint({back_end, back_end[1]}), (
                     f"revision {entry.revision} leaves out {back_end}, which never failed"
@@ -170,7 +171,7 @@ class Checks:
         return not status.warnings and not any(agent.lost for agent in status.agents)
 
     def _follows(self, policy):
-        world = self.world
+        world, weights = self.world, policy.get("weights", {})
         for name, speed in policy["speeds"].items():
             held = world.servers[name].in_force
             ladder = policy.get("ladders", {}).get(name, [])
@@ -182,6 +183,7 @@ class Checks:
             balancer.routes
             and all(
                 abs(b.share - policy["routing"][route.application].get(b.server, 0)) < 1e-9
+                and b.weight == weights.get(route.application, {}).get(b.server, 0)
                 for route in balancer.programmed
                 for b in route.backends
             )

@@ -11,8 +11,8 @@ def wait(world, seconds):
     world.wait(seconds)
 
 
-def push(world, seed):
-    world.push(*fleets.random_push(random.Random(seed), world.fleet))
+def push(world, seed, balancing="random"):
+    world.push(*fleets.random_push(random.Random(seed), world.fleet, balancing))
 
 
 def push_with_typos(world, seed, application, servers):
@@ -73,6 +73,14 @@ def agent_fault(world, name, fault):
     world.hosts[name].suffer(fault)
 
 
+def set_router(world, name, counts_requests):
+    """Its agent restarts with another router. The routes in force stay."""
+    balancer = world.balancers[name]
+    balancer.counts_requests = counts_requests
+    balancer.inbox.clear()
+    balancer.hang_up()
+
+
 def drop_link(world, name):
     world.hosts[name].hang_up()
 
@@ -107,6 +115,11 @@ def end_all_faults(world):
     for each in world.hosts.values():
         each.lag = 0
         each.suffer(None)
+    if any(config.balancing != "random" for config in world.controller.state.configs.values()):
+        for name, balancer in world.balancers.items():
+            if not balancer.follows_weights:  # the operator does as `status` says
+                balancer.is_old = False
+                set_router(world, name, True)
 
 
 def happen(world, event):
@@ -120,7 +133,7 @@ def draw_schedule(chance, fleet):
     kinds = chance.sample(_KINDS, chance.choice([2, 2, 3, 6]))
     schedule, repairs = [], []
     if chance.random() < 0.9:
-        schedule += [("push", chance.getrandbits(20)), ("wait", 8)]
+        schedule += [_some_policy(chance), ("wait", 8)]
     for _ in range(chance.randint(2, 8)):
         if repairs and chance.random() < 0.25:
             happening = [repairs.pop(chance.randrange(len(repairs)))]
@@ -135,11 +148,15 @@ def draw_schedule(chance, fleet):
     return schedule
 
 
+def _some_policy(chance):
+    return "push", chance.getrandbits(20), chance.choice(["random", "random", "least-requests"])
+
+
 # Each of these draws an event, and then the one that undoes it, if there is one.
 
 
 def _push(chance, fleet):
-    return [("push", chance.getrandbits(20)) if chance.random() < 0.8 else ("roll_back",)]
+    return [_some_policy(chance) if chance.random() < 0.8 else ("roll_back",)]
 
 
 def _typo(chance, fleet):
@@ -177,6 +194,11 @@ def _agent_fault(chance, name):
     return ("agent_fault", name, chance.choice(AGENT_FAULTS)), ("agent_fault", name, None)
 
 
+def _other_router(chance, fleet):
+    what = "set_router", chance.choice(fleet.balancers).name
+    return (*what, False), (*what, True)
+
+
 def _bad_link(chance, fleet):
     name = chance.choice(fleet.servers + fleet.balancers).name
     return [chance.choice([("drop_link", name), ("set_lag", name, chance.choice([0.5, 2]))])]
@@ -202,5 +224,5 @@ def _some_servers(chance, fleet):
 
 _KINDS = (
     *(_typo, _pause, _controller_fault, _controller_fault, _bad_link, _death, _death, _cut, _cut),
-    *(_server_agent_fault, _server_agent_fault, _balancer_agent_fault),
+    *(_server_agent_fault, _server_agent_fault, _balancer_agent_fault, _other_router),
 )

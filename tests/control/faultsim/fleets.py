@@ -1,5 +1,6 @@
 """Random fleets and policies, by one rule: a server may be busy for BUSIEST of its time."""
 
+import math
 from collections import defaultdict
 from dataclasses import replace
 
@@ -53,8 +54,9 @@ def random_fleet(chance):
     return fleet.with_traffic(chance.uniform(0.15, 0.75) / _pressure(fleet, _even_shares(fleet)))
 
 
-def random_push(chance, whole):
+def random_push(chance, whole, balancing="random"):
     """Some of the servers, planned for the true traffic or for more, with any shares that fit."""
+    whole = replace(whole, balancing=balancing)
     for _ in range(20):
         spare = [s.name for s in whole.servers if chance.random() < 0.15]
         fleet = whole.without(spare).with_traffic(chance.choice([1, 1, 1, 1.25]))
@@ -65,7 +67,8 @@ def random_push(chance, whole):
         if all(any(row.values()) for row in weights.values()):
             shares = {app: _normalised(row) for app, row in weights.items()}
             if _pressure(fleet, shares) <= 1:
-                return fleet, policy_for(fleet, shares, ladder=chance.random() < 0.2)
+                policy = policy_for(fleet, shares, ladder=chance.random() < 0.2)
+                return fleet, replace(policy, weights={} if balancing == "random" else weights)
     return whole, plan(whole)
 
 
@@ -83,10 +86,13 @@ def with_typos(fleet, name, servers):
 
 def plan(fleet, *, ladder=False, **_):
     """Stands in for `lowgear.plan`."""
-    shares = _even_shares(fleet)
+    shares, weights = _even_shares(fleet), {}
+    if fleet.balancing == "least-requests":
+        weights = {a: {s: math.ceil(256 * x) for s, x in row.items()} for a, row in shares.items()}
+        shares = {app: _normalised(row) for app, row in weights.items()}
     if _pressure(fleet, shares) > 1:
         raise InfeasibleError("The servers are too few.")
-    return policy_for(fleet, shares, ladder=ladder)
+    return replace(policy_for(fleet, shares, ladder=ladder), weights=weights)
 
 
 def policy_for(fleet, shares, *, ladder=False):

@@ -178,6 +178,7 @@ class BalancerHost(Host):
 
     def __init__(self, world, name):
         super().__init__(world, name)
+        self.counts_requests = True  # its router does, though an old agent cannot use that
         self.routes = ()
         self.replaced = []  # earlier routes, with the time until which their requests remain
         self.failed_over = 0.0  # when it last changed its draw on its own
@@ -188,6 +189,10 @@ class BalancerHost(Host):
     def programmed(self):
         """The routes in its kernel."""
         return [without_dead(route, self._dead) for route in self.routes]
+
+    @property
+    def follows_weights(self):
+        return self.counts_requests and not self.is_old
 
     @property
     def failing(self):
@@ -225,6 +230,7 @@ class BalancerHost(Host):
     def _hello(self):
         hello = super()._hello()
         hello.features.extend([] if self.is_old else ["probe"])
+        hello.features.extend(["least-requests"] if self.follows_weights else [])
         return hello
 
     def _probe(self, probe):
@@ -235,6 +241,11 @@ class BalancerHost(Host):
                 failure = "" if answers else "connection refused"
                 result.backends.add(application=route.application, server=b.server, failure=failure)
         return result
+
+    def _offer(self, assignment):
+        weighted = any(b.weight for route in assignment.routing.routes for b in route.backends)
+        assert self.follows_weights or not weighted, f"{self.name} was sent weights"
+        return super()._offer(assignment)
 
     def _apply(self, assignment):
         routes = read_routes(assignment)

@@ -257,8 +257,10 @@ class World:
         for route in routes:
             load = self._loads[route.application]
             load *= self.clients[route.application][balancer] if balancer else 1
-            for backend in route.backends:
-                loads[backend.server] += load * backend.share
+            # Least requests at its worst: by the weights, with no relief for a slow server.
+            weights = sum(backend.weight for backend in route.backends)
+            for b in route.backends:
+                loads[b.server] += load * (b.weight / weights if weights else b.share)
         return loads
 
     def real_loads(self):

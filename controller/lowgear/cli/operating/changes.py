@@ -102,6 +102,11 @@ def _print_change(change: Change) -> None:
         say()
     if not (change.servers or change.routes):
         say("No speed or route changes.")
+    before, after = change.balancing_before, change.balancing_after
+    if before and before != after:
+        say(f"Balancing: {before} before, {after} after.")
+    elif after == "least-requests":
+        say(f"Balancing: {after}.")
     say(f"Modelled power: {_power(change)}. The policy is {change.assurance}.")
 
 

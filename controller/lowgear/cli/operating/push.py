@@ -52,6 +52,8 @@ def push(
         flags.refuse_planning()
     if not fleet_path and (flags.threshold or flags.violation):
         raise click.UsageError("--threshold and --violation change a fleet, so name its file too.")
+    if not fleet_path and flags.balancing:
+        raise click.UsageError("--balancing changes a fleet, so name its file too.")
     fleet = flags.read(fleet_path) if fleet_path else None
     documents = _documents(fleet, policy_path)
     options = PushOptions(dry_run=dry_run, force=force, message=message)

@@ -132,6 +132,7 @@ def planning_of(entry: Entry) -> str:
         return ""
     asked = entry.planning
     parts = [
+        "least requests" if entry.balancing == "least-requests" else "",
         "" if asked.headroom else "no headroom",
         describe_options(asked.ladder, asked.smooth, asked.headroom),
         describe_objective(asked.threshold, asked.violation) if asked.HasField("threshold") else "",

@@ -121,6 +121,8 @@ def _print_applications(status: Status, most: int | None) -> None:
 
 def _describe(drift: Drift) -> str:
     subject = " on ".join(filter(None, [drift.application, drift.server]))
+    if drift.kind == "utilisation" and not drift.server:
+        subject = f"the servers of {subject}"
     if drift.kind == "rate":
         fewer = drift.observed < drift.planned
         return (

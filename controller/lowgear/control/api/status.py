@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from lowgear.control.agents.connections import AgentConnection, Connections
 from lowgear.control.api.status_warnings import find_warnings
+from lowgear.control.rollout.inability import INABILITY
 from lowgear.control.rollout.steps import waiting_for
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
@@ -72,8 +73,12 @@ class StatusReporter:
 
     def _agents(self, seen: Observation) -> Iterator[AgentStatus]:
         state, config = self._state, self._state.target.config
+        unable = config.beyond(state.balancers.states().features)
         for name in [*config.balancers, *_attached(state.balancers, config.balancers)]:
-            yield _agent_status(name, "balancer", state.balancers.get(name))
+            status = _agent_status(name, "balancer", state.balancers.get(name))
+            if name in unable:
+                status.state, status.reason = "rejected", f"It {INABILITY}."
+            yield status
         for name in config.servers:
             yield self._server(name, seen.work.get(name))
         for name in _attached(state.servers, config.servers):
@@ -92,9 +97,9 @@ class StatusReporter:
             status.busy_speed = held.full_speed if flat_out else held.busy_speed
         if work is not None:
             status.utilisation = work / expected.capacity
-            if expected.power and status.busy_speed == status.planned_speed:
-                idle, loaded = expected.power
-                status.modelled_power = idle + min(1.0, status.utilisation) * (loaded - idle)
+            at_plan = status.busy_speed == status.planned_speed
+            if at_plan and (power := expected.power(work)) is not None:
+                status.modelled_power = power
         return status
 
     def _applications(

@@ -6,6 +6,7 @@ import time
 from collections.abc import Collection, Iterator, Mapping
 
 from lowgear.control.health import named
+from lowgear.control.rollout.inability import explain_inability
 from lowgear.control.rollout.overload import Routing
 from lowgear.control.rollout.shares import planned_shares
 from lowgear.control.rollout.steps import UNKNOWN, Step
@@ -62,8 +63,8 @@ def _of_overload(state: FleetState) -> Iterator[str]:
     if behind := rollout.behind.keys() & serving - confirmed:
         yield (
             f"The agent of {listed(behind)} has not confirmed its new speed. If its old speed is "
-            "too low, it keeps at most its old share, and other servers take the rest. Check that "
-            "agent."
+            "too low, it keeps at most its old share, or none under least requests, and other "
+            "servers take the rest. Check that agent."
         )
     if not (boosted := rollout.boosted):
         return
@@ -129,6 +130,12 @@ def _of_balancers(state: FleetState) -> Iterator[str]:
         )
     if rollout.step is not Step.DONE:
         return
+    if unable := state.target.config.beyond(balancers.states().features):
+        yield (
+            f"Revision {rollout.target} is not sent to every balancer, because "
+            f"{explain_inability(unable)} Until then it keeps the routes that it has, and servers "
+            "keep speeds that cover those too."
+        )
     rejections = {
         name: reason
         for name in state.target.config.balancers
@@ -141,7 +148,7 @@ def _of_balancers(state: FleetState) -> Iterator[str]:
             "fault, run `lowgear rollback`. Otherwise repair that host, and restart its agent."
         )
     stale = {name for name, routed in rollout.routed.items() if routed != {rollout.target}}
-    if stale := stale - rejections.keys():
+    if stale := stale - rejections.keys() - unable:
         yield (
             f"Balancer {listed(stale)} may still route by an older revision, so servers keep "
             "that revision's speeds too. Bring it back, or stop it and drop it from the fleet."

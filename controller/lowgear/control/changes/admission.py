@@ -6,18 +6,20 @@ Only the child of planner_process.py imports this, and with it the planner.
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 
 from lowgear.control.changes.jobs import Admit, JobResult, ProgressCallback, Replan
 from lowgear.control.health import BackEnd
+from lowgear.control.revisions.caveats import balancing_mismatch, power_of_staying_on
 from lowgear.control.revisions.config import hosts_of
 from lowgear.control.revisions.records import Assurance, Conditions, Proposal, Summary
 from lowgear.errors import InputError, PlanningError
 from lowgear.files.policy_file import check_fits, policy_from_json, policy_to_json
 from lowgear.files.snapshot import restore_fleet
 from lowgear.fleet.model import Fleet
-from lowgear.fleet.policy import Check, Policy
+from lowgear.fleet.policy import MOST_WEIGHT, Check, Policy
 from lowgear.planning.certificate import is_certified, verify
 from lowgear.planning.power import modelled_power
 from lowgear.text import percent
@@ -31,7 +33,7 @@ def admit(job: Admit, progress: ProgressCallback) -> JobResult:
     if job.policy:
         policy = _parse(job.policy)
         check_fits(fleet, policy)
-        if not is_certified(fleet, policy):
+        if balancing_mismatch(fleet, policy) or not is_certified(fleet, policy):
             policy = replace(policy, certificate=None, headroom=None)  # claims about another fleet
             assurance = "unchecked" if job.force else _simulated(fleet, policy, progress)
     else:
@@ -39,13 +41,16 @@ def admit(job: Admit, progress: ProgressCallback) -> JobResult:
 
         policy = plan(fleet, **asdict(job.options), progress=progress)
     power, options = modelled_power(fleet, policy), policy.options_in_effect
-    summary = Summary(policy.method, assurance, power, Conditions(), options, fleet.slo)
+    all_on = power + power_of_staying_on(fleet, policy)
+    summary = Summary(policy.method, assurance, all_on, Conditions(), options, fleet.slo)
     return JobResult(Proposal(job.fleet, _encode(replace(policy, power=power)), summary))
 
 
 def replan(job: Replan, plan: Callable[..., Policy]) -> JobResult:
     """A plan for the new conditions or, failing that, full speed. `plan` is `lowgear.plan`."""
-    pushed, options = restore_fleet(job.pushed.fleet), _parse(job.pushed.policy).options_in_effect
+    chosen = _parse(job.pushed.policy)
+    pushed = replace(restore_fleet(job.pushed.fleet), balancing=chosen.balancing)
+    options = chosen.options_in_effect
     fleet, shortfall, dead = job.conditions.applied_to(pushed), "", frozenset[BackEnd]()
     previous = job.previous.summary.conditions.applied_to(pushed), _parse(job.previous.policy)
     try:
@@ -56,7 +61,7 @@ def replan(job: Replan, plan: Callable[..., Policy]) -> JobResult:
         fleet = job.conditions.leaving_out(job.dead, hosts).applied_to(pushed)
         policy, shortfall, dead = _stopgap(fleet), str(error), job.dead
     assurance: Assurance = "unchecked" if shortfall else "certified"
-    power = modelled_power(fleet, policy)
+    power = modelled_power(fleet, policy) + power_of_staying_on(fleet, policy)
     summary = Summary(
         policy.method, assurance, power, job.conditions, options, fleet.slo, dead=dead
     )
@@ -68,11 +73,19 @@ def _stopgap(fleet: Fleet) -> Policy:
     from lowgear.planning.baselines import full_speed
 
     hosts = hosts_of(fleet)
-    capacity = {name: sum(s.cores * s.speed.max for s in hosts[name]) for name in hosts}
+    capacity = {name: sum(s.usable_cores * s.speed.max for s in hosts[name]) for name in hosts}
     # Even shares do not depend on the amount of traffic, so find them for an amount that fits.
     worst_case = sum(app.load / capacity[app.name] for app in fleet.applications)
     policy = full_speed(fleet.with_traffic(0.5 / worst_case))
+    if fleet.balancing == "least-requests":
+        weights = {name: _as_weights(shares) for name, shares in policy.routing.items()}
+        policy = replace(policy, weights=weights)
     return replace(policy, power=modelled_power(fleet, policy))
+
+
+def _as_weights(shares: Mapping[str, float]) -> dict[str, int]:
+    largest = max(shares.values())
+    return {name: math.ceil(share / largest * MOST_WEIGHT) for name, share in shares.items()}
 
 
 def _simulated(fleet: Fleet, policy: Policy, progress: ProgressCallback) -> Assurance:
@@ -89,6 +102,8 @@ def _simulated(fleet: Fleet, policy: Policy, progress: ProgressCallback) -> Assu
             "It was planned for another objective. To adopt that, push it with its fleet and "
             f"--threshold {policy.slo.threshold:g} --violation {policy.slo.violation:g}."
         )
+    if mismatch := balancing_mismatch(fleet, policy):
+        lines.append(mismatch)
     raise InputError(
         "Refused: in simulation this policy misses the fleet's objectives.\n"
         + "\n".join(lines)

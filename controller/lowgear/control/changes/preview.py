@@ -9,7 +9,7 @@ from lowgear.control.revisions.config import Config, rungs_of
 from lowgear.control.revisions.promises import loosenings
 from lowgear.control.revisions.revision import Revision
 from lowgear.control.rollout.overload import Routing
-from lowgear.control.rollout.shares import is_fast_enough, planned_shares
+from lowgear.control.rollout.shares import can_keep_a_share, is_fast_enough, planned_shares
 from lowgear.text import listed
 from lowgear_proto.address import Address
 from lowgear_proto.v1.agent_pb2 import Route
@@ -26,7 +26,9 @@ def compare(old: Revision, new: Revision, *, advise: bool = True) -> Change:
         power_after=new.summary.power if new.summary else None,
         servers=_server_changes(old, new),
         routes=_route_changes(old.config, new.config),
-        warnings=loosenings(old.promises, new.promises, advise=advise),
+        warnings=[*loosenings(old.promises, new.promises, advise=advise), *new.caveats],
+        balancing_before=old.promises.balancing or "",
+        balancing_after=new.promises.balancing or "",
     )
 
 
@@ -43,12 +45,16 @@ def absence_warnings(
         for name in absent & routed & governed
         if not is_fast_enough(name, behind.get(name, old), new)
     }
-    if held:
-        yield (
-            f"The agent of {listed(held)} is down, so it cannot speed up, and its share will stay "
-            "at most what it is now. Other servers take the rest at full speed. If they cannot, "
-            "the change is rolled back."
-        )
+    emptied = {name for name in held if not can_keep_a_share(behind.get(name, old), new)}
+    for names, fate in (
+        (held - emptied, "its share will stay at most what it is now"),
+        (emptied, "it will get no traffic, as least requests has no fixed share to hold it to"),
+    ):
+        if names:
+            yield (
+                f"The agent of {listed(names)} is down, so it cannot speed up, and {fate}. Other "
+                "servers take the rest at full speed. If they cannot, the change is rolled back."
+            )
     if others := absent - held:
         yield f"The agent of {listed(others)} is down, and gets this change when it attaches."
 
@@ -117,5 +123,16 @@ def _differences(old: dict[str, Route], new: dict[str, Route]) -> Iterator[str]:
     ]:
         more = f", and {len(moves) - 1} more" if len(moves) > 1 else ""
         yield f"other back-end addresses ({moves[0]}{more})"
-    if before.sequence != after.sequence:
+    old_weights, new_weights = (
+        {b.server: b.weight for b in route.backends if b.weight} for route in (before, after)
+    )
+    if old_weights and new_weights:
+        yield from ["other weights"] if old_weights != new_weights else []
+    elif old_weights or new_weights:
+        yield (
+            "least requests in place of shares"
+            if new_weights
+            else "shares in place of least requests"
+        )
+    elif before.sequence != after.sequence:
         yield "a new sequence" if after.sequence else "random draws in place of a sequence"

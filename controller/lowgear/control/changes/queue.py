@@ -16,7 +16,7 @@ from lowgear.control.errors import StoreError
 from lowgear.control.revisions.records import Action, Proposal
 from lowgear.control.revisions.revision import Revision
 from lowgear.control.rollout.back_ends import ProbeFindings, added_back_ends, judge_probes
-from lowgear.control.rollout.inability import why_unfollowable
+from lowgear.control.rollout.inability import doubts_of_ability, why_unfollowable
 from lowgear.control.rollout.steps import UNKNOWN, Step
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.state import FleetState
@@ -98,10 +98,12 @@ class ChangeQueue:
         state = self._state
         revision = await asyncio.to_thread(state.unpack, proposal)
         change = await asyncio.to_thread(compare, state.target, revision, advise=action == "push")
-        refusal = action != "replan" and why_unfollowable(
-            revision.config, state.balancers.states().features
-        )
-        found = ProbeFindings(refusal=refusal) if refusal else await self._check_back_ends(revision)
+        features = state.balancers.states().features
+        # A re-plan keeps the balancing, so it leaves no balancer further behind than it is.
+        if action != "replan" and (refusal := why_unfollowable(revision.config, features)):
+            found = ProbeFindings(refusal=refusal)
+        else:
+            found = await self._check_back_ends(revision)
         change.warnings.extend(found.warnings)
         if found.refusal and not dry_run:
             details = "".join(f"\n  {warning}" for warning in found.warnings[:_MOST_DETAILS])
@@ -112,6 +114,7 @@ class ChangeQueue:
         change.warnings.extend(
             absence_warnings(state.routing, revision.config, absent, state.rollout.managed)
         )
+        change.warnings.extend(doubts_of_ability(revision.config, features))
         if not dry_run:
             # Unpacking fills in what the first release left out of a summary.
             proposal = replace(proposal, summary=revision.summary or proposal.summary)

@@ -12,8 +12,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from lowgear.control.revisions.addresses import Addresses
+from lowgear.control.revisions.pools import expected_shares, highest_shares
 from lowgear.control.revisions.variability import lead, swing
-from lowgear.fleet.model import Application, Fleet, Listener, Server
+from lowgear.fleet.model import Application, Balancing, Fleet, Listener, Server
 from lowgear.fleet.policy import Policy
 from lowgear_proto.features import features_needed
 from lowgear_proto.v1 import agent_pb2
@@ -22,6 +23,7 @@ from lowgear_proto.v1.agent_pb2 import Backend, Route, RoutingAssignment, SpeedA
 _PROTOCOLS = {"tcp": agent_pb2.PROTOCOL_TCP, "udp": agent_pb2.PROTOCOL_UDP}
 _GUARD_SECONDS = 1.0  # about the shortest time over which a host's guard judges its load
 _THRESHOLD_WITHOUT_OBJECTIVE = 1.0
+_MOST_FLOATING = 0.9  # of capacity; beyond it, the guard could no longer tell a load above plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Config:
     shares: Mapping[tuple[str, str], float] = field(default_factory=dict)  # (application, server)
     longest_threshold: float = 0.0  # in seconds
     loads: Mapping[str, float] = field(default_factory=dict)  # mean work a second, by application
+    balancing: Balancing = "random"
 
     @cached_property
     def needs(self) -> Mapping[str, frozenset[str]]:
@@ -60,14 +63,19 @@ def hosts_of(fleet: Fleet) -> dict[str, list[Server]]:
 
 def configure(fleet: Fleet, policy: Policy, addresses: Addresses) -> Config:
     """A server that the policy leaves out stays a standby, so that balancers see it return."""
-    shares = {(app, s): share for app, row in policy.routing.items() for s, share in row.items()}
+    shares, highest = expected_shares(policy), highest_shares(fleet, policy)
     covered = {app.name: _covered(app, policy, addresses) for app in fleet.applications}
     applications = {application.name: application for application in fleet.applications}
     hosts, servers = hosts_of(fleet), {}
     for server in fleet.servers:
         mix = [(applications[a], shares.get((a, server.name), 0.0)) for a in server.applications]
         servers[server.name] = _speed_plan(server, policy, addresses)
-        servers[server.name].MergeFrom(_planned_traffic([(covered[a.name], s) for a, s in mix]))
+        traffic = _planned_traffic([(covered[a.name], s) for a, s in mix])
+        if policy.weights and traffic.planned_load:
+            floating = [(covered[a.name], s, highest[a.name, server.name]) for a, s in mix if s]
+            capacity = server.usable_cores * servers[server.name].busy_speed
+            traffic = _floating_traffic(floating, capacity, certified=bool(policy.certificate))
+        servers[server.name].MergeFrom(traffic)
         threshold = _tightest_threshold(fleet, server, mix)
         servers[server.name].threshold_seconds = threshold * addresses.time_scale
     balancers = {
@@ -81,7 +89,12 @@ def configure(fleet: Fleet, policy: Policy, addresses: Addresses) -> Config:
     }
     loads = {name: application.load for name, application in applications.items()}
     return Config(
-        servers, balancers, shares, _longest_threshold(fleet) * addresses.time_scale, loads
+        servers,
+        balancers,
+        shares,
+        _longest_threshold(fleet) * addresses.time_scale,
+        loads,
+        policy.balancing,
     )
 
 
@@ -92,6 +105,7 @@ class _Covered(NamedTuple):
     rate: float
     peak: float  # a multiple of both
     lead: float
+    growth: float  # the multiple of the fleet's own traffic that `load` and `rate` are
 
 
 def _covered(application: Application, policy: Policy, addresses: Addresses) -> _Covered:
@@ -102,6 +116,7 @@ def _covered(application: Application, policy: Policy, addresses: Addresses) -> 
         rate=growth * application.rate / addresses.time_scale,
         peak=swing(application, _GUARD_SECONDS / addresses.time_scale).high,
         lead=lead(application) * addresses.time_scale,
+        growth=growth,
     )
 
 
@@ -122,6 +137,28 @@ def _planned_traffic(mix: Sequence[tuple[_Covered, float]]) -> SpeedAssignment:
     )
 
 
+def _floating_traffic(
+    mix: Sequence[tuple[_Covered, float, float]], capacity: float, *, certified: bool
+) -> SpeedAssignment:
+    """The same under least requests, from each application's expected and highest share.
+
+    A planner found its shares at the fleet's own traffic, so only what comes on top may divide
+    otherwise. Shares without a certificate are anyone's guess.
+    """
+    planned = sum(app.load * share for app, share, _ in mix)
+    shifts = [(most - share) * (1 - certified / app.growth) for app, share, most in mix]
+    shifted = sum(app.load * shift for (app, _, _), shift in zip(mix, shifts, strict=True))
+    room = max(0.0, _MOST_FLOATING * capacity - planned)
+    part = min(1.0, room / shifted) if shifted else 0.0
+    widened = []
+    for (app, share, most), shift in zip(mix, shifts, strict=True):
+        mean = share + part * shift
+        widened.append((app._replace(peak=1 + (app.peak - 1) * most / mean), mean))
+    traffic = _planned_traffic(widened)
+    traffic.least_requests = True
+    return traffic
+
+
 def _speed_plan(server: Server, policy: Policy, addresses: Addresses) -> SpeedAssignment:
     ladder = policy.ladders.get(server.name, ())
     return SpeedAssignment(
@@ -129,7 +166,7 @@ def _speed_plan(server: Server, policy: Policy, addresses: Addresses) -> SpeedAs
         busy_speed=max(ladder, default=policy.speeds.get(server.name, server.speed.min)),
         ladder=ladder,
         full_speed=server.speed.max,
-        cores=server.cores,
+        cores=server.usable_cores,
         switch_delay_seconds=server.switch_delay * addresses.time_scale,
     )
 

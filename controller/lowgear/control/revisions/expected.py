@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lowgear.control.revisions.config import hosts_of
+from lowgear.control.revisions.pools import Pool, expected_shares, pools_of
 from lowgear.control.revisions.variability import Swing, swing
 from lowgear.fleet.model import Application, Fleet, Server, Trace
 from lowgear.fleet.policy import Policy
+from lowgear.planning.power import server_load_figures
 
 _STRETCH = 20  # requests; over fewer, large ones pass for chance
 
@@ -35,8 +37,18 @@ class Sizes:
 @dataclass(frozen=True)
 class ExpectedOfServer:
     work: ExpectedRate
-    capacity: float  # work a second, with every core at the planned speed
-    power: tuple[float, float] | None  # idle and loaded; a ladder has no single loaded power
+    server: Server
+    speed: float
+    has_ladder: bool
+
+    @property
+    def capacity(self) -> float:
+        """Work a second, with every core that its workers can use at the planned speed."""
+        return self.server.usable_cores * self.speed
+
+    def power(self, work: float) -> float | None:
+        """Unknown for a ladder, as the work does not tell on which rungs it was done."""
+        return None if self.has_ladder else server_load_figures(self.server, work, [self.speed])[1]
 
 
 @dataclass(frozen=True)
@@ -48,17 +60,26 @@ class Expected:
     headroom: float = 0.0
     sizes: Mapping[str, Sizes] = field(default_factory=dict)  # by application
     shares: Mapping[tuple[str, str], float] = field(default_factory=dict)  # application, server
+    # Under least requests: the work of all the servers of each pool. Each one's own part floats.
+    pools: Mapping[Pool, ExpectedRate] = field(default_factory=dict)
 
 
 def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> Expected:
     applications = {app.name: app for app in fleet.applications}
     swings = {app.name: swing(app, window / time_scale) for app in fleet.applications}
     sizes = {app.name: _sizes(app, time_scale) for app in fleet.applications}
-    servers = {}
+    servers, shares = {}, expected_shares(policy)
     for server in fleet.servers:
-        shares = {name: policy.routing[name].get(server.name, 0.0) for name in server.applications}
-        mix = [(applications[name], share) for name, share in shares.items() if share > 0]
-        servers[server.name] = _server(server, policy, _work(mix, swings, sizes))
+        hosted = (name for name in server.applications if shares.get((name, server.name)))
+        mix = [(applications[name], shares[name, server.name]) for name in hosted]
+        speed = policy.speeds.get(server.name, server.speed.min)
+        servers[server.name] = ExpectedOfServer(
+            _work(mix, swings, sizes), server, speed, has_ladder=server.name in policy.ladders
+        )
+    pools = {
+        pool: _work([(applications[name], 1.0) for name in pool.applications], swings, sizes)
+        for pool in pools_of(policy)
+    }
     requests = {
         name: ExpectedRate(
             app.rate / time_scale, app.rate / time_scale * _burstiness(app), swings[name]
@@ -72,7 +93,8 @@ def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> 
         {name: app.load for name, app in applications.items()},
         policy.certificate.headroom if policy.certificate else 0.0,
         sizes,
-        {(name, s): x for name, split in policy.routing.items() for s, x in split.items()},
+        shares,
+        pools,
     )
 
 
@@ -100,10 +122,3 @@ def _work(
         max((swings[app.name].high for app, _ in mix), default=1.0),
     )
     return ExpectedRate(sum(share * app.load for app, share in mix), variance, widest)
-
-
-def _server(server: Server, policy: Policy, work: ExpectedRate) -> ExpectedOfServer:
-    speed = policy.speeds.get(server.name, server.speed.min)
-    power = server.idle_power, float(server.loaded_power(speed))
-    has_ladder = server.name in policy.ladders
-    return ExpectedOfServer(work, server.cores * speed, None if has_ladder else power)

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from lowgear.fleet.model import Fleet, Objective, Options
+from lowgear.control.revisions.caveats import BALANCING_IN_WORDS
+from lowgear.fleet.model import Balancing, Fleet, Objective, Options
 from lowgear.fleet.policy import Policy
 from lowgear.text import as_percent, listed
 
@@ -28,6 +29,7 @@ class Promises:
     servers: Mapping[str, Objective | None] = field(default_factory=dict)  # inherited ones too
     applications: Mapping[str, Objective | None] = field(default_factory=dict)
     hosted: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by server
+    balancing: Balancing | None = None
 
 
 def promises_of(fleet: Fleet, policy: Policy, options: Options) -> Promises:
@@ -38,6 +40,7 @@ def promises_of(fleet: Fleet, policy: Policy, options: Options) -> Promises:
         {server.name: fleet.objective_of(server) for server in fleet.servers},
         {application.name: application.slo for application in fleet.applications},
         {server.name: server.applications for server in fleet.servers},
+        policy.balancing,
     )
 
 
@@ -54,7 +57,7 @@ def loosenings(old: Promises, new: Promises, *, advise: bool) -> list[str]:
         objectives[_MOST_OBJECTIVES:] = [
             _Loosening(f"This loosens {more} more objectives.", advice)
         ]
-    found = [*_less_headroom(old, new), *objectives, *_dropped_options(old.options, new.options)]
+    found = [*_less_headroom(old, new), *objectives, *_dropped_options(old, new)]
     return [f"{each.what} {each.advice}" if advise else each.what for each in found]
 
 
@@ -76,11 +79,15 @@ def _less_headroom(old: Promises, new: Promises) -> Iterator[_Loosening]:
         )
 
 
-def _dropped_options(old: Options, new: Options) -> Iterator[_Loosening]:
-    if old.ladder and not new.ladder:
+def _dropped_options(old: Promises, new: Promises) -> Iterator[_Loosening]:
+    if old.options.ladder and not new.options.ladder:
         advice = _to_keep("--ladder", "planning: {ladder: true}")
         yield _Loosening("This drops the speed ladders.", advice)
-    if old.smooth and not new.smooth:
+    if old.balancing and new.balancing and old.balancing != new.balancing:
+        before, after = BALANCING_IN_WORDS[old.balancing], BALANCING_IN_WORDS[new.balancing]
+        advice = _to_keep(f"--balancing {old.balancing}", f"balancing: {old.balancing}")
+        yield _Loosening(f"This changes the balancing from {before} to {after}.", advice)
+    elif old.options.smooth and not new.options.smooth and new.balancing != "least-requests":
         advice = _to_keep("--smooth", "planning: {smooth: true}")
         yield _Loosening("This drops smooth routing.", advice)
 

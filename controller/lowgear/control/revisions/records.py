@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from lowgear.control.health import BackEnd, named
-from lowgear.fleet.model import Application, Fleet, Objective, Server, Trace
+from lowgear.fleet.model import Application, Balancing, Fleet, Objective, Server, Trace
 from lowgear.fleet.policy import Options
 from lowgear_proto.v1 import operator_pb2
 
@@ -61,12 +61,13 @@ class Summary:
 
     method: str
     assurance: Assurance
-    power: float
+    power: float  # with every server on
     conditions: Conditions = field(default_factory=Conditions)
     options: Options | None = None  # None in entries from the first release
     slo: Objective | None = None  # the fleet's top-level objective
     base: int = 0  # of a re-plan: the operator's revision; 0 in entries from the first release
     dead: frozenset[BackEnd] = frozenset()  # of a stopgap: the only back ends that it leaves out
+    balancing: Balancing = "random"
 
     @property
     def is_stopgap(self) -> bool:
@@ -107,6 +108,7 @@ class Entry:
         if self.summary:
             message.method = self.summary.method
             message.assurance = self.summary.assurance
+            message.balancing = self.summary.balancing
             message.power = self.summary.power
             message.without.extend(sorted(self.summary.conditions.without))
             message.down.extend(named(self.summary.conditions.down))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from lowgear.control.revisions.addresses import Addresses
+from lowgear.control.revisions.caveats import caveats_of
 from lowgear.control.revisions.config import Config, configure
 from lowgear.control.revisions.expected import Expected, forecast
 from lowgear.control.revisions.promises import Promises, promises_of
@@ -23,6 +24,7 @@ class Revision:
     config: Config = field(default_factory=Config)
     expected: Expected = field(default_factory=Expected)
     promises: Promises = field(default_factory=Promises)
+    caveats: tuple[str, ...] = ()
 
     @property
     def without(self) -> frozenset[str]:
@@ -39,8 +41,9 @@ def unpack(proposal: Proposal, addresses: Addresses, drift_window: float) -> Rev
     # The first release kept these only in the documents.
     options = proposal.summary.options or policy.options_in_effect
     return Revision(
-        replace(proposal.summary, options=options, slo=fleet.slo),
+        replace(proposal.summary, options=options, slo=fleet.slo, balancing=policy.balancing),
         configure(fleet, policy, addresses),
         forecast(fleet, policy, addresses.time_scale, drift_window),
         promises_of(_restored(proposal.fleet), policy, options),
+        tuple(caveats_of(fleet, policy, proposal.summary.power)),
     )

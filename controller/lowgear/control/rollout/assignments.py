@@ -22,13 +22,16 @@ def server_assignments(state: Rollout, configs: Configs) -> dict[str, Assignment
         if not plans:
             continue
         revision = state.target if state.target in plans else max(plans)
-        speed = cover(list(plans.values()), as_ladder=bool(plans[revision].ladder))
+        reason = _ROUTES_UNKNOWN if UNKNOWN in live else _BOOSTED if name in state.boosted else ""
+        speed = cover(
+            list(plans.values()),
+            as_ladder=bool(plans[revision].ladder),
+            paused=state.paused or bool(reason),
+        )
         if state.paused:
-            speed.paused, speed.pause_revision = True, state.pause_revision
-        elif UNKNOWN in live:
-            speed.paused, speed.full_speed_reason = True, _ROUTES_UNKNOWN
-        elif name in state.boosted:
-            speed.paused, speed.full_speed_reason = True, _BOOSTED
+            speed.pause_revision = state.pause_revision
+        else:
+            speed.full_speed_reason = reason
         assignments[name] = Assignment(revision=revision, speed=speed)
     return assignments
 

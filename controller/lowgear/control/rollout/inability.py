@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from lowgear.control.revisions.config import Config
 from lowgear.text import listed
 from lowgear_proto.v1.agent_pb2 import PROTOCOL_UDP
 
+INABILITY = "cannot route by least requests"
 _RANDOM = "push the fleet with --balancing random"
 
 
@@ -27,9 +28,17 @@ def why_unfollowable(config: Config, features: Mapping[str, frozenset[str]]) -> 
     return explain_inability(unable) if unable else None
 
 
+def doubts_of_ability(config: Config, features: Mapping[str, frozenset[str]]) -> Iterator[str]:
+    if absent := [name for name, needs in config.needs.items() if needs and name not in features]:
+        yield (
+            f"The agent of balancer {listed(absent)} is down, so it is not known to route by "
+            "least requests. If it cannot, it will keep the routes that it has."
+        )
+
+
 def explain_inability(balancers: Collection[str]) -> str:
     return (
-        f"balancer {listed(balancers)} cannot route by least requests: its agent is of an older "
+        f"balancer {listed(balancers)} {INABILITY}: its agent is of an older "
         "release, or its router cannot count requests, as nftables and IPVS cannot. Run a current "
         f"lowgear-agent there with a router that can, or {_RANDOM}."
     )

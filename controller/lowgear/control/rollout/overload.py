@@ -2,6 +2,9 @@
 
 Three things send a server more than its policy's share: another server is held to an older share,
 balancers avoid a dead back end, or balancers route by different policies at once.
+
+Under least requests, shares are those that the planner expects. A server that runs faster than
+planned draws more, but only by being less busy, and it relieves the others. So that needs no boost.
 """
 
 from __future__ import annotations
@@ -44,6 +47,16 @@ class Routing:
         return after_failover({**all_shares(self.config), **self.held}, self.avoided)
 
     @property
+    def displaced(self) -> Shares:
+        """The splits in which any rise of a share counts, whatever else the server is planned for.
+
+        Least requests may give a dead back end's traffic to any other, however small its share.
+        """
+        if self.config.balancing == "random":
+            return self.held
+        return after_failover({**planned_shares(self.config), **self.held}, self.avoided)
+
+    @property
     def served(self) -> Shares:
         """The shares, for as long as the back ends that are avoided stay dead."""
         return {
@@ -70,7 +83,7 @@ def above_plan(live: tuple[Routing, ...], target: Config) -> frozenset[str]:
     standing_in = {
         name
         for routing in live
-        for application, split in routing.held.items()
+        for application, split in routing.displaced.items()
         for name, share in split.items()
         if share > TOLERANCE * planned_shares(routing.config)[application][name]
     }

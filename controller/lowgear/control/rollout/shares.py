@@ -18,7 +18,10 @@ Shares = Mapping[str, Split]  # by application
 def planned_shares(config: Config) -> Shares:
     """Of the applications that a balancer routes."""
     routes = {r.application: r for routing in config.balancers.values() for r in routing.routes}
-    return {name: {b.server: b.share for b in route.backends} for name, route in routes.items()}
+    return {
+        name: {b.server: config.shares.get((name, b.server), 0.0) for b in route.backends}
+        for name, route in routes.items()
+    }
 
 
 @lru_cache(maxsize=8)
@@ -35,6 +38,9 @@ def held_back(config: Config, behind: Mapping[str, Config]) -> Shares:
 
     `behind` gives the last config whose speeds each of those is known to have. A server that is
     too slow gets no more work than it had then, and none of them gets more than was planned.
+
+    No weight puts a limit on a share. So under least requests, where one of them is too slow,
+    they all get nothing: the others among them could not speed up for its traffic.
     """
     behind = {name: old for name, old in behind.items() if name in config.servers}
     slow = {name for name, old in behind.items() if not is_fast_enough(name, old, config)}
@@ -43,6 +49,8 @@ def held_back(config: Config, behind: Mapping[str, Config]) -> Shares:
         kept = {name: split[name] for name in behind if name in split}
         for name in slow.intersection(kept):
             kept[name] = min(kept[name], _old_share(application, name, behind[name], config))
+        if config.balancing == "least-requests" and any(split.get(name) for name in slow):
+            kept = dict.fromkeys(kept, 0.0)
         excess = sum(split[name] - share for name, share in kept.items())
         others = {name: share for name, share in split.items() if name not in kept}
         if excess and others:  # with nowhere else to go, slow service beats none
@@ -55,6 +63,11 @@ def held_back(config: Config, behind: Mapping[str, Config]) -> Shares:
 
 def is_fast_enough(server: str, held: Config, wanted: Config) -> bool:
     return covers(held.servers.get(server), wanted.servers[server])
+
+
+def can_keep_a_share(held: Config, wanted: Config) -> bool:
+    """A speed that was planned for least requests is too low for the same share at random."""
+    return held.balancing == wanted.balancing == "random"
 
 
 def after_failover(shares: Shares, avoided: frozenset[BackEnd]) -> Shares:
@@ -82,7 +95,7 @@ def server_loads(shares: Shares, loads: Mapping[str, float]) -> dict[str, float]
 
 
 def _old_share(application: str, server: str, old: Config, new: Config) -> float:
-    share = old.shares.get((application, server), 0.0)
+    share = old.shares.get((application, server), 0.0) if can_keep_a_share(old, new) else 0.0
     return share and share * min(1.0, old.loads[application] / new.loads[application])
 
 

@@ -368,11 +368,6 @@ def _note_balancers(state: Rollout, configs: Configs, seen: Observed) -> Rollout
     agents, told = seen.balancers, configs[state.routing].balancers
     routed = dict(state.routed)
     unable = configs[state.routing].beyond(agents.features)
-    for name in agents.came_assigned.intersection(configs[state.target].balancers):
-        # After a downgrade, an agent draws at random by the shares of the weights that it saved.
-        own, known = {name: agents.features[name]}, routed.get(name, frozenset())
-        if any(configs[n].beyond(own) for n in known) or (name in unable and not known):
-            routed[name] = known | {UNKNOWN}
     for name in told.keys() - unable:
         if name in agents.applied:
             routed[name] = frozenset({state.routing})
@@ -380,6 +375,11 @@ def _note_balancers(state: Rollout, configs: Configs, seen: Observed) -> Rollout
             routed[name] = frozenset({agents.holding[name], state.routing})
         elif name in agents.attached:
             routed[name] = routed.get(name, frozenset()) | {state.routing}
+    for name in agents.came_assigned.intersection(configs[state.target].balancers):
+        # After a downgrade, an agent draws at random by the shares of the weights that it saved.
+        own, known = {name: agents.features[name]}, routed.get(name, frozenset())
+        if any(configs[n].beyond(own) for n in known) or (name in unable and not known):
+            routed[name] = known | {UNKNOWN}
     # Its rules outlive its agent, so a balancer counts until the fleet drops it too.
     counted = agents.attached.union(agents.returning, told, configs[state.target].balancers)
     routed = {name: known for name, known in routed.items() if name in counted}

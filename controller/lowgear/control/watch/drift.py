@@ -10,6 +10,7 @@ from lowgear.control.revisions.expected import Expected, ExpectedRate
 from lowgear.control.revisions.records import Conditions
 from lowgear.control.revisions.variability import Swing
 from lowgear.control.watch.work_accounts import WorkAccount, WorkAccounts
+from lowgear.text import listed
 from lowgear_proto.v1.operator_pb2 import Drift
 
 _ABOVE, _BELOW = 0.1, 0.2  # too much traffic breaks objectives; too little only wastes power
@@ -39,9 +40,14 @@ def find_drift(seen: Observation, plan: Expected) -> list[Drift]:
         rate, expected = sum(by_server.values()), plan.requests[name]
         if _strays(rate, expected, seen.seconds, plan.headroom):
             drift.append(Drift(kind="rate", application=name, planned=expected.mean, observed=rate))
-        drift.extend(_share_drift(name, by_server, plan.shares, seen.seconds))
+        for stray in _share_drift(name, by_server, plan.shares, seen.seconds):
+            if not (plan.pools and stray.planned):  # least requests fixes only a standby's share
+                drift.append(stray)
+    drift.extend(_pool_drift(seen, plan))
     for name, work in seen.work.items():
         server = plan.servers[name]
+        if plan.pools and server.work.mean:
+            continue
         noticeable = abs(work - server.work.mean) > _BACKGROUND * server.capacity
         if noticeable and _strays(work, server.work, seen.seconds, plan.headroom):
             planned, observed = server.work.mean / server.capacity, work / server.capacity
@@ -179,6 +185,22 @@ def _size_factor(
         trusted, nearest, base = not changes and work < low.mean, low, low.mean
     plausible = base / _MOST_RESIZING < work < base * _MOST_RESIZING
     return work / base if trusted and plausible and _strays(work, nearest, seen.seconds, 0) else 1.0
+
+
+def _pool_drift(seen: Observation, plan: Expected) -> Iterator[Drift]:
+    for pool, expected in plan.pools.items():
+        work = sum(seen.work.get(name, 0.0) for name in pool.servers)
+        if work < expected.mean and not pool.servers <= seen.work.keys():
+            continue  # the rest may be on the servers that do not report
+        capacity = sum(plan.servers[name].capacity for name in pool.servers)
+        noticeable = abs(work - expected.mean) > _BACKGROUND * capacity
+        if noticeable and _strays(work, expected, seen.seconds, plan.headroom):
+            yield Drift(
+                kind="utilisation",
+                application=listed(pool.applications),
+                planned=expected.mean / capacity,
+                observed=work / capacity,
+            )
 
 
 def _share_drift(

@@ -74,7 +74,8 @@ def _demand(plan: Expected, name: str, share: float, rate: float | None) -> Dema
     expected, sizes = plan.requests[name], plan.sizes[name]
     planned = share * plan.loads[name]
     if rate is None:  # it may be doing anything from nothing to all that the plan allows
-        most = planned * expected.swing.high * (1 + plan.headroom)
+        reach = plan.loads[name] if plan.pools and share else planned  # least requests moves it
+        most = reach * expected.swing.high * (1 + plan.headroom)
         return Demand(planned, 0.0, 0.0, most, sizes.dispersion * most)
     counted = plan.loads[name] * rate / expected.mean
     return Demand(

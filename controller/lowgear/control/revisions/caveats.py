@@ -1,0 +1,42 @@
+"""Where a policy will not do what its file says. No I/O."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from lowgear.fleet.model import Balancing, Fleet
+from lowgear.fleet.policy import Policy
+from lowgear.text import listed
+
+BALANCING_IN_WORDS: dict[Balancing, str] = {
+    "random": "random shares",
+    "least-requests": "least requests",
+}
+
+
+def caveats_of(fleet: Fleet, policy: Policy, power: float) -> Iterator[str]:
+    """`power` is that of the policy with every server on."""
+    if mismatch := balancing_mismatch(fleet, policy):
+        yield f"{mismatch} Balancers and re-plans follow the policy."
+    if policy.asleep:
+        planned = power - power_of_staying_on(fleet, policy)
+        yield (
+            f"The policy has {listed(policy.asleep)} asleep, but Lowgear cannot put hosts to "
+            f"sleep. They stay on, as standbys with no traffic, so the modelled power is "
+            f"{power:,.1f}, and not the plan's {planned:,.1f}."
+        )
+
+
+def balancing_mismatch(fleet: Fleet, policy: Policy) -> str | None:
+    if fleet.balancing == policy.balancing:
+        return None
+    return (
+        f"The policy is for {BALANCING_IN_WORDS[policy.balancing]} and the fleet for "
+        f"{BALANCING_IN_WORDS[fleet.balancing]}, so no certificate holds. To make them agree, "
+        f"push both with --balancing {policy.balancing}."
+    )
+
+
+def power_of_staying_on(fleet: Fleet, policy: Policy) -> float:
+    """What the servers that the policy has asleep draw beyond its stated power."""
+    return sum(s.idle_power for s in fleet.servers) - sum(policy.resting_powers(fleet))
