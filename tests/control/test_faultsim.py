@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from lowgear.control.rollout import steps
+from lowgear.control.agents import connections
+from lowgear.control.revisions import config
+from lowgear.control.rollout import assignments, steps
 from lowgear.control.state import FleetState
 from lowgear.control.watch import losses, replan_rules
 from tests.control.faultsim import schedules
@@ -54,18 +56,37 @@ def never_drain(monkeypatch):
     monkeypatch.setattr(FleetState, "_drain_seconds", lambda self: 0.0)
 
 
+def leave_slow_servers_their_weights(monkeypatch):
+    with_split = assignments._with_split
+
+    def only_at_random(route, split):
+        return route if any(b.weight for b in route.backends) else with_split(route, split)
+
+    monkeypatch.setattr(assignments, "_with_split", only_at_random)
+
+
+def take_every_agent_for_able(monkeypatch):
+    for module in (config, connections):
+        monkeypatch.setattr(module, "features_needed", lambda routing: frozenset())
+
+
 @pytest.mark.parametrize(
-    ("bug", "symptom"),
+    ("bug", "symptom", "hint"),
     [
-        (forget_that_others_stand_in, "was sent"),
-        (evict_whole_servers, "which never failed"),
-        (excuse_servers_that_any_balancer_misses, "rejected a push that was applied"),
-        (never_drain, "was sent"),
+        (forget_that_others_stand_in, "was sent", 20),
+        (evict_whole_servers, "which never failed", 7),
+        (excuse_servers_that_any_balancer_misses, "rejected a push that was applied", 152),
+        (never_drain, "was sent", 0),
+        (leave_slow_servers_their_weights, "was sent", 331),
+        (take_every_agent_for_able, "was sent weights", 2),
     ],
 )
-def test_a_bug_is_found_within_the_schedules_that_ci_runs(monkeypatch, bug, symptom):
+def test_a_bug_is_found_within_the_schedules_that_ci_runs(monkeypatch, bug, symptom, hint):
+    """`hint` is the seed that found it last. It only saves time."""
     bug(monkeypatch)
-    failures = ((s, schedules.failure_of(s, schedules.schedule_of(s))) for s in range(1000))
+    failures = (
+        (s, schedules.failure_of(s, schedules.schedule_of(s))) for s in [hint, *range(1000)]
+    )
     seed = next(seed for seed, failure in failures if failure and symptom in failure)
     printed = schedules.report(seed)
     assert printed.startswith(f"Seed {seed} fails")

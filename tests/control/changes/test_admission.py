@@ -47,6 +47,13 @@ def test_a_certificate_holds_only_for_the_fleet_that_it_was_made_for(fleet, plan
     assert admitted(stricter, planned.policy, force=True).summary.assurance == "unchecked"
 
 
+def test_no_certificate_holds_where_the_fleet_is_for_other_balancing(fleet, planned):
+    disagreeing = replace(fleet, balancing="least-requests")
+    assert admitted(disagreeing, planned.policy, force=True).summary.assurance == "unchecked"
+    with pytest.raises(InputError, match=r"(?s)misses.*push both with --balancing random"):
+        admitted(replace(disagreeing, slo=Objective(0.02, 0.1)), planned.policy)
+
+
 def test_a_replan_keeps_the_ladder_and_the_headroom(planned):
     lost = frozenset({"s2"})
     result = replan(Replan(planned, planned, Conditions(without=lost), dead=S2), plan)

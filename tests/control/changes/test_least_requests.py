@@ -8,7 +8,6 @@ import pytest
 from lowgear.control.changes.admission import replan
 from lowgear.control.changes.jobs import Replan
 from lowgear.control.revisions.records import Conditions
-from lowgear.errors import InputError
 from lowgear.files.fleet_file import load_fleet
 from lowgear.fleet.model import Listener, Sleep
 from tests.control.api.test_warnings import running, shown, world  # noqa: F401
@@ -112,7 +111,7 @@ def test_an_old_balancer_that_was_away_keeps_its_routes_and_blocks_no_re_plan(wo
     assert (weights(world, "lb1"), weights(world, "lb2")) == ((0, 0, 0), (6, 1, 1))
     assert speeds(world, "123") == (7, 3, 3) and CANNOT in warnings(world)
     lb1 = next(agent for agent in world.status().agents if agent.name == "lb1")
-    assert (lb1.state, lb1.revision) == ("rejected", 1)
+    assert lb1.state == "rejected" and "least requests" in lb1.reason
     events.host(world, "s3", alive=False)
     assert world.wait_until(lambda: weights(world, "lb2") == (128, 128, 0))
 
@@ -178,13 +177,6 @@ def test_a_re_plan_and_a_stopgap_follow_the_policy_where_the_fleet_disagrees(tmp
     result = replan(job, fleets.plan)
     assert bool(result.shortfall) == (traffic == 4)
     assert json.loads(result.proposal.policy)["weights"] == {"web": {"s1": 256}}
-
-
-@pytest.mark.slow
-def test_a_refusal_after_simulation_names_the_flag_if_the_fleet_disagrees(tmp_path):
-    disagreeing = replace(load_fleet(fleet_file(tmp_path)), balancing="least-requests")
-    with pytest.raises(InputError, match=r"(?s)misses.*push both with --balancing random"):
-        admitted(disagreeing, policy_file(tmp_path, 0.6, 0.6).read_bytes())
 
 
 @pytest.mark.slow
