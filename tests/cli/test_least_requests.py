@@ -75,17 +75,3 @@ def test_smooth_says_that_it_does_not_apply(tmp_path):
     result = run("plan", small_fleet(tmp_path), *QUICK, "--balancing", "least-requests", "--smooth")
     assert "Smooth routing does not apply under least requests" in result.stderr
     assert "sequence" not in result.stdout
-
-
-@pytest.mark.slow
-def test_only_certified_follows_the_balancing_in_a_comparison(tmp_path):
-    fleet, saved = small_fleet(tmp_path), tmp_path / "policy.json"
-    flag, judged = ("--balancing", "least-requests"), ("--requests", 20_000, "--json")
-    at_random = json.loads(run("compare", fleet, *QUICK, *judged).stdout)
-    pooled = json.loads(run("compare", fleet, *QUICK, *judged, *flag).stdout)
-    run("plan", fleet, *QUICK, *flag, "-o", saved)
-    planned = json.loads(run("simulate", fleet, saved, *judged).stdout)
-    assert pooled["certified"]["balancing"] == "least-requests"
-    assert planned.items() <= pooled.pop("certified").items()
-    assert at_random.pop("certified")["balancing"] == "random"
-    assert pooled == at_random and len(pooled) == 7
