@@ -120,6 +120,7 @@ def test_an_agent_that_is_downgraded_draws_at_random_so_servers_go_to_full_speed
     running.roll_out(pooled(), LEAST)
     make_old(running)
     assert speeds(running) == (FULL, FULL) and CANNOT in warnings(running)
+    assert "servers run at full speed" in warnings(running)
     running.roll_out(fleet(), OLD)
     assert speeds(running) == (3, 7)
 

@@ -111,7 +111,7 @@ def test_planned_traffic_raises_no_alarm_whoever_runs_at_full_speed(planned, by_
     assert not kinds(seen, policy) and not find_keep_alive(seen, forecast(FLEET, policy, 1, 60))
 
 
-def test_a_guard_holds_through_an_overload_and_lets_go_though_full_speed_draws_traffic(planned):
+def test_guards_hold_through_an_overload_with_few_trials_and_then_let_go(planned):
     pool = GuardedPool(planned)
     pool.run(4, traffic=2)
     assert pool.trips
@@ -120,6 +120,15 @@ def test_a_guard_holds_through_an_overload_and_lets_go_though_full_speed_draws_t
     assert pool.trips <= 9 and pool.guarded_seconds > 64
     pool.run(100)
     assert not any(guard.reason for guard in pool.guards.values())
+
+
+def test_a_lone_guard_lets_go_though_its_full_speed_draws_traffic(planned):
+    pool = GuardedPool(planned)
+    pool.guards["s3"].reason = "a burst"
+    drawn = pool.run(4).work["s3"]
+    assert drawn > 1.5 * pool.config.servers["s3"].planned_load
+    pool.run(30)
+    assert pool.guards["s3"].reason is None and pool.trips == 0
 
 
 def test_a_pool_is_judged_as_a_whole_and_a_standby_alone():

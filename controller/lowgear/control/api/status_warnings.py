@@ -131,10 +131,12 @@ def _of_balancers(state: FleetState) -> Iterator[str]:
     if rollout.step is not Step.DONE:
         return
     if unable := state.target.config.beyond(balancers.states().features):
+        unknown = UNKNOWN in rollout.live
+        speeds = "run at full speed" if unknown else "keep speeds that cover those too"
         yield (
             f"Revision {rollout.target} is not sent to every balancer, because "
             f"{explain_inability(unable)} Until then it keeps the routes that it has, and servers "
-            "keep speeds that cover those too."
+            f"{speeds}."
         )
     rejections = {
         name: reason
