@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lowgear.control.revisions.config import hosts_of
-from lowgear.control.revisions.pools import Pool, expected_shares, pools_of
+from lowgear.control.revisions.pools import LinkedServers, expected_shares, pools_of
 from lowgear.control.revisions.variability import Swing, swing
 from lowgear.fleet.model import Application, Fleet, Server, Trace
 from lowgear.fleet.policy import Policy
@@ -61,7 +61,7 @@ class Expected:
     sizes: Mapping[str, Sizes] = field(default_factory=dict)  # by application
     shares: Mapping[tuple[str, str], float] = field(default_factory=dict)  # application, server
     # Under least requests: the work of all the servers of each pool. Each one's own part floats.
-    pools: Mapping[Pool, ExpectedRate] = field(default_factory=dict)
+    pools: Mapping[LinkedServers, ExpectedRate] = field(default_factory=dict)
 
 
 def forecast(fleet: Fleet, policy: Policy, time_scale: float, window: float) -> Expected:

@@ -12,7 +12,7 @@ from lowgear.fleet.policy import Policy
 _TOKEN_SHARE = 1e-12
 
 
-class Pool(NamedTuple):
+class LinkedServers(NamedTuple):
     """Servers that shared applications link, so that least requests moves work among them."""
 
     applications: frozenset[str]
@@ -52,7 +52,7 @@ def highest_shares(fleet: Fleet, policy: Policy) -> dict[tuple[str, str], float]
     return highest
 
 
-def pools_of(policy: Policy) -> Iterator[Pool]:
+def pools_of(policy: Policy) -> Iterator[LinkedServers]:
     """None, unless the policy is for least requests."""
     hosted = defaultdict(list)
     for application in policy.weights:
@@ -67,4 +67,4 @@ def pools_of(policy: Policy) -> Iterator[Pool]:
                 for linked in unseen.keys() & hosted[server]:
                     del unseen[linked]
                     applications.append(linked)
-        yield Pool(frozenset(applications), frozenset(servers))
+        yield LinkedServers(frozenset(applications), frozenset(servers))
