@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import permutations
+from itertools import compress, permutations
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from lowgear.planning.power import standing_power
 WORTH_SPLITTING = 0.005  # of the power above idle; each part needs a simulation of its own
 POOLING_EXPONENT = 0.8  # m servers behind one balancer act like one with m^0.8 times the cores
 FEW_GROUPS = 4  # up to here, servers are also added, removed and swapped one at a time
+FINALISTS = 3
 FINEST_STEP = 0.01  # in the logarithm of a multiple of the load, or of a number of servers
 
 Rating = tuple[float, float]  # the miss, and then the power
@@ -45,22 +46,25 @@ class Layout:
 
     @cached_property
     def optimum(self) -> Solution:
-        return self._best_from(self.starts)
+        return self._optimiser().optima(self.starts)[0]
 
     @cached_property
     def rating(self) -> Rating:
-        """From one start only, as there may be many layouts to rate."""
-        miss, power = (solution := self._best_from([self.balanced])).rank
-        return miss, power + standing_power_of(self.grouped, solution.shares)
+        """From one start only, and with any speed allowed, as there may be many layouts to rate."""
+        return self._rated(self._optimiser().optima([self.balanced])[0])
 
-    def _best_from(self, starts: Sequence[Floats]) -> Solution:
+    @cached_property
+    def rating_on_steps(self) -> Rating:
+        return self._rated(self._optimiser().on_steps(self.optimum))
+
+    def _rated(self, solution: Solution) -> Rating:
+        used = compress(self.grouped.groups, self.grouped.by_group(solution.shares))
+        miss, power = solution.rank
+        return miss, power + sum(standing_power(group[0]) * len(group) for group in used)
+
+    def _optimiser(self) -> Optimiser:
         targets = self.surrogate.objectives.allowed * FIRST_AIM
-        return Optimiser(self.surrogate, targets, self.balanced).optima(starts)[0]
-
-
-def standing_power_of(grouped: GroupedFleet, shares: Floats) -> float:
-    used = np.flatnonzero(grouped.by_group(shares)).tolist()
-    return sum(standing_power(grouped.servers[g]) * len(grouped.groups[g]) for g in used)
+        return Optimiser(self.surrogate, targets, self.balanced)
 
 
 def _pooling(grouped: GroupedFleet) -> Floats | float:
@@ -101,7 +105,7 @@ class Scout:
     def shortlist(self) -> list[Layout]:
         """The best layout that mixes sizes of request, and the best that keeps them apart."""
         bases = [self._groups, *self._separations()]
-        return [self._split_if_better(self._consolidated(groups)) for groups in bases]
+        return [self._best_of(self._consolidations(groups)) for groups in bases]
 
     def learn(self, surrogate: Surrogate) -> None:
         grouped = surrogate.grouped
@@ -161,9 +165,10 @@ class Scout:
         step = max(finest, len(mixing) / 8)
         return cut(_descend(lambda count: self._rating(cut(count)), start, step, finest))
 
-    def _consolidated(self, groups: list[Group]) -> list[Group]:
+    def _consolidations(self, groups: list[Group]) -> list[list[Group]]:
+        """The servers to use, and then some choices that are nearly as good."""
         if not self._consolidates:
-            return groups
+            return [groups]
         programme = Consolidation(GroupedFleet(self._fleet, groups))
 
         def using(counts: Counts) -> list[Group]:
@@ -181,15 +186,21 @@ class Scout:
         sizes = tuple(map(len, groups))
         counts = min(programme.counts(math.exp(best)), sizes, key=rating)
         while len(groups) <= FEW_GROUPS:
-            nearby = min([counts, *_one_server_from(counts, sizes)], key=rating)
-            if nearby == counts:
-                break
-            counts = nearby
-        return using(counts)
+            nearby = sorted([counts, *_one_server_from(counts, sizes)], key=rating)
+            if nearby[0] == counts:
+                return [using(each) for each in nearby[:FINALISTS]]
+            counts = nearby[0]
+        return [using(counts)]
 
-    def _split_if_better(self, groups: list[Group]) -> Layout:
-        """Like servers may do better with different speeds or applications."""
+    def _best_of(self, finalists: list[list[Group]]) -> Layout:
+        """Like servers may do better with different speeds or applications, so try them split."""
+        groups = finalists[0]
         whole = self._layout(groups) or self.whole()
+        stepped = any(group[0].speed.steps for group in groups)
+        if len(finalists) > 1 and stepped and self._fleet.balancing == "random":
+            # One more server may save a whole frequency step on all of them.
+            layouts = filter(None, map(self._layout, [*finalists, split_pools(groups) or []]))
+            return min([whole, *layouts], key=lambda layout: layout.rating_on_steps)
         if split := self._layout(split_pools(groups) or []):
             (whole_miss, whole_power), (miss, power) = whole.optimum.rank, split.optimum.rank
             if (miss * 1.1, power + WORTH_SPLITTING * abs(power)) < (whole_miss, whole_power):
