@@ -40,8 +40,19 @@ BACKEND = np.dtype(
         ("last_pick", np.int64),  # the number of the last request that it got
     ]
 )
-# A server's part of the array of requests: first its heap, and then a ring of those that wait.
-ROOM = np.dtype([("start", np.int64), ("size", np.int64), ("first_waiting", np.int64)])
+# What a server needs here beside its QUEUE.
+ROOM = np.dtype(
+    [
+        # Its part of the array of requests: first its heap, and then a ring of those that wait.
+        ("start", np.int64),
+        ("size", np.int64),
+        ("first_waiting", np.int64),
+        # How fast its virtual clock, its busy time and its energy now grow.
+        ("pace", float),
+        ("busy", float),
+        ("power", float),
+    ]
+)
 # A tournament of n players has nodes 1 to 2n − 1, and its leaves start at n. Node k holds the one
 # of nodes 2k and 2k + 1 that has the lesser key, so node 1 holds the least of all.
 NODE = np.dtype([("key", np.int64), ("player", np.int64)])
@@ -61,7 +72,7 @@ class Pool(NamedTuple):
     choices: Records  # NODE: back ends, by load and last pick
 
 
-class Traffic(NamedTuple):
+class PoolArrivals(NamedTuple):
     """The requests that arrive before `until`, in time order."""
 
     times: Floats
@@ -72,13 +83,13 @@ class Traffic(NamedTuple):
 
 
 @compiled_in_place
-def serve_pool(pool: Pool, traffic: Traffic, tallies: Tallies, first: int) -> int:
-    """Serve the requests from index `first` on, and advance to `traffic.until`.
+def serve_pool(pool: Pool, arrivals: PoolArrivals, tallies: Tallies, first: int) -> int:
+    """Serve the requests from index `first` on, and advance to `arrivals.until`.
 
     Return how far it got. It stops early at a request whose server needs a larger room.
     """
     queues, rungs, rooms, requests, events, backends, choices = pool
-    times, works, trees, first_number, until = traffic
+    times, works, trees, first_number, until = arrivals
     counts, thresholds = tallies.counts, tallies.thresholds
     batch, batch_end = 0, -1.0
     for index in range(first, len(times) + 1):
@@ -87,7 +98,7 @@ def serve_pool(pool: Pool, traffic: Traffic, tallies: Tallies, first: int) -> in
         while events[1].key <= due:
             server = at(events[1].player)
             queue, room = queues[server], rooms[server]
-            _advance(queue, rungs, server, np.int64(events[1].key).view(np.float64))
+            _advance(queue, room, np.int64(events[1].key).view(np.float64))
             heap = requests[room.start :]
             if not _raise_speed(queue, rungs, server):
                 ended = heap[0]
@@ -97,7 +108,8 @@ def serve_pool(pool: Pool, traffic: Traffic, tallies: Tallies, first: int) -> in
                 backend.open -= 1
                 _rank(choices, backend)
                 _remove_ended(queue, room, heap)
-            _schedule(events, queues, rungs, server, heap)
+            wait = (heap[0].finish - queue.clock) * _set_pace(queue, rungs, server, room)
+            _schedule(events, queue, rungs, server, wait)
         if index == len(times):
             break
 
@@ -117,15 +129,18 @@ def serve_pool(pool: Pool, traffic: Traffic, tallies: Tallies, first: int) -> in
         else:
             backend.open += 1
             heap = requests[room.start :]
-            _advance(queue, rungs, server, arrival)
-            request = heap[at(_admit(queue, rungs, server, room, heap, works[at(index)]))]
+            _advance(queue, room, arrival)
+            place = _admit(queue, rungs, server, room, heap, works[at(index)])
+            request, old_pace = heap[at(place)], room.pace
             request.arrival, request.feed, request.batch = arrival, picked, batch
-            _schedule(events, queues, rungs, server, heap)
+            wait = (heap[0].finish - queue.clock) * _set_pace(queue, rungs, server, room)
+            if place == 0 or room.pace != old_pace or queue.switch_delay:  # else its event stands
+                _schedule(events, queue, rungs, server, wait)
         _rank(choices, backend)
 
     if until < np.inf:  # so that the totals of energy reach that far
         for each in range(len(queues)):
-            _advance(queues[each], rungs, at(each), until)
+            _advance(queues[each], rooms[each], until)
     return len(times)
 
 
@@ -142,21 +157,12 @@ def time_key(time: float) -> int:
 
 
 @inlined
-def _time_per_work(queue: Record, rungs: Records, server: np.uint64) -> float:
-    """For each request that runs."""
-    sharing = max(1.0, min(queue.present, queue.workers) / queue.cores)
-    return rungs[server, at(queue.rung)].time_per_work * sharing  # type: ignore[no-any-return]
-
-
-@inlined
-def _advance(queue: Record, rungs: Records, server: np.uint64, time: float) -> None:
+def _advance(queue: Record, room: Record, time: float) -> None:
     """Work up to a time before which the server has no event."""
-    step = time - queue.now if queue.present else 0.0
-    busy = min(1.0, min(queue.present, queue.workers) / queue.cores)
-    queue.now = time
-    queue.clock += step / _time_per_work(queue, rungs, server)
-    queue.busy_time += step * busy
-    queue.energy += step * (queue.active_power + busy * rungs[server, at(queue.rung)].extra_power)
+    step, queue.now = time - queue.now, time
+    queue.clock += step * room.pace
+    queue.busy_time += step * room.busy
+    queue.energy += step * room.power
 
 
 @inlined
@@ -214,14 +220,22 @@ def _remove_ended(queue: Record, room: Record, heap: Records) -> None:
 
 
 @inlined
+def _set_pace(queue: Record, rungs: Records, server: np.uint64, room: Record) -> float:
+    """Work out the rates that hold until the next event. Return the time per unit of work."""
+    rung, running = rungs[server, at(queue.rung)], min(queue.present, queue.workers) / queue.cores
+    time_per_work: float = rung.time_per_work * max(1.0, running)
+    room.pace, room.busy = 1 / time_per_work, min(1.0, running)
+    room.power = queue.active_power * min(queue.present, 1) + room.busy * rung.extra_power
+    return time_per_work
+
+
+@inlined
 def _schedule(
-    events: Records, queues: Records, rungs: Records, server: np.uint64, heap: Records
+    events: Records, queue: Record, rungs: Records, server: np.uint64, wait: float
 ) -> None:
-    """Enter the server's next departure or rise in speed."""
-    queue = queues[server]
-    wait = (heap[0].finish - queue.clock) * _time_per_work(queue, rungs, server)
+    """Enter the server's next event: a departure after that wait, or a rise in speed."""
     time = min(queue.now + wait if queue.present else np.inf, _next_rise(queue, rungs, server))
-    _replay(events, 0, at(len(queues)) + server, time_key(max(time, queue.now)))
+    _replay(events, 0, at(len(rungs)) + server, time_key(max(time, queue.now)))
 
 
 @inlined
@@ -238,9 +252,9 @@ def _replay(nodes: Records, tree: int, node: np.uint64, key: int) -> None:
     player = nodes[at(tree) + node].player
     while node > at(1):
         rival = nodes[at(tree) + (node ^ at(1))]
-        # By arithmetic, as the CPU could not predict a branch here. All ones if the rival wins.
-        lost = (rival.key - key) >> 63
-        key += (rival.key - key) & lost
-        player += (rival.player - player) & lost
+        # By arithmetic, as the CPU could not predict a branch here. The shift gives all ones
+        # if the rival wins.
+        player ^= (rival.player ^ player) & (rival.key - key) >> 63
+        key = min(key, rival.key)
         node >>= at(1)
         nodes[at(tree) + node].key, nodes[at(tree) + node].player = key, player

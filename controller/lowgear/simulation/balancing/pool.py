@@ -13,7 +13,7 @@ from lowgear.simulation.balancing.least_requests import (
     NODE,
     ROOM,
     Pool,
-    Traffic,
+    PoolArrivals,
     rank_all,
     serve_pool,
 )
@@ -53,6 +53,9 @@ class LeastRequestsPool(ServerBank):
         super().__init__(
             setup.servers, setup.ladders, thresholds, batches, batch_length, MOST_PRESENT_ON_EACH
         )
+        # Stored batch by batch, so that the counts in use lie together in the CPU's cache.
+        self.tallies = np.ascontiguousarray(self.tallies.swapaxes(0, 1)).swapaxes(0, 1)
+        self._tallies = self._tallies._replace(counts=self.tallies)
         self._rng, self._balancers = rng, setup.balancers
         self._tree_size = 2 * np.bincount(setup.pairs.applications, minlength=len(setup.balancers))
         sizes = self._tree_size * setup.balancers
@@ -76,8 +79,8 @@ class LeastRequestsPool(ServerBank):
         if self._balancers.max() > 1:
             balancers = self._rng.random(len(times)) * self._balancers[applications]
             trees += balancers.astype(np.int64) * self._tree_size[applications]
-        traffic, served = Traffic(times, works, trees, self._picks, float(until)), 0
-        while (served := serve_pool(self._pool, traffic, self._tallies, served)) < len(times):
+        arrivals, served = PoolArrivals(times, works, trees, self._picks, float(until)), 0
+        while (served := serve_pool(self._pool, arrivals, self._tallies, served)) < len(times):
             self._enlarge_rooms()
         self._picks += len(times)
 
@@ -107,7 +110,8 @@ class LeastRequestsPool(ServerBank):
     def _enlarge_rooms(self) -> None:
         """Double each room that is over half full, and unwind every ring of waiting requests."""
         queues, old = self._queues, self._pool.rooms
-        present, rooms = queues["present"], np.zeros_like(old)
+        present, rooms = queues["present"], old.copy()
+        rooms["first_waiting"] = 0
         doubled = np.minimum(2 * old["size"], queues["most_present"])
         rooms["size"] = np.where(2 * present > old["size"], doubled, old["size"])
         rooms["start"] = np.cumsum(rooms["size"]) - rooms["size"]

@@ -32,6 +32,7 @@ SEARCH = Stage(finest=0.015, coarsest=0.6, budget=2.5e6)
 TUNING = Stage(finest=0.008, coarsest=0.25, budget=1.4e7)
 PROOF = Stage(finest=0.006, coarsest=0.15, budget=3.5e7)
 LEAST_MARGIN = 0.035  # of ε; it costs under 1% of power, and keeps a plan off the very edge
+MOST_FOR_SPLITTING = 1.5  # times the budget, for pools that are cut into parts
 FEWEST_REQUESTS = 5_000
 SETTLED = 200  # relaxation times in a proof, so that its batches are independent
 MOST_TIMES_BUDGET = 80  # for all groups together; one group may have a quarter of that
@@ -51,7 +52,7 @@ class Sizing:
         grouped, need = allocation.grouped, _requests_for_unit_error(allocation, dispersion)
         # The margin for noise costs the same share of power in any fleet, but time adds up.
         budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.45
-        budget *= len(grouped.groups) / self.fleet_groups
+        budget *= min(len(grouped.groups) / self.fleet_groups, MOST_FOR_SPLITTING)
         strictness = strictness_of(allocation.objectives)
         traced = any(isinstance(a.traffic, Trace) for a in grouped.fleet.applications)
         finest = stage.finest * (TRACE_COARSENING if traced else 1.0)

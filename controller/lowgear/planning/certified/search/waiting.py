@@ -57,19 +57,18 @@ class Waiting:
         wait = (at.burstiness + LEAST_BURSTINESS) * at.residual / spare
         eased = np.exp(np.clip(correction, -5, 5))
         threshold = self._thresholds * eased
-        left = threshold**2 / (threshold + (self._grouped.mean_work / at.speed[group])[:, None])
-        tail = (1 + left / (TAIL * wait[group, None])) ** -TAIL
-        return np.asarray(self._judged * chance[group, None] / eased * tail)
+        left = threshold**2 / (
+            threshold + (self._grouped.mean_work / at.speed[..., group])[..., None]
+        )
+        tail = (1 + left / (TAIL * wait[..., group, None])) ** -TAIL
+        return np.asarray(self._judged * chance[..., group, None] / eased * tail)
 
     def gradient(self, at: Queueing, correction: Floats, by_late: Floats) -> Queueing:
         """The derivatives of Σ by_late·late in the logarithm of each term.
 
         Groups do not affect one another, so one forward difference serves them all at once.
         """
-
-        def total(point: Queueing) -> Floats:
-            return self._grouped.by_group((by_late * self.late(point, correction)).sum(axis=1))
-
-        here = total(at)
-        nudged = (at._replace(**{k: v * (1 + DIFFERENCE_STEP)}) for k, v in at._asdict().items())
-        return Queueing(*((total(point) - here) / DIFFERENCE_STEP for point in nudged))
+        nudges = 1 + DIFFERENCE_STEP * np.eye(len(at), len(at) + 1)  # the last point has none
+        points = Queueing(*map(np.outer, nudges, at))
+        *nudged, here = (by_late * self.late(points, correction)).sum(axis=-1)
+        return Queueing(*(self._grouped.by_group(n - here) / DIFFERENCE_STEP for n in nudged))
