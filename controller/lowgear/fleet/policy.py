@@ -85,6 +85,14 @@ class Policy:
         row = self.weights[application] if self.weights else self.routing[application]
         return [server for server, part in row.items() if part > 0]
 
+    def parts_by_server(self) -> dict[str, dict[str, float]]:
+        """Each server's weights, or in a policy for random shares its shares, by application."""
+        parts: dict[str, dict[str, float]] = {name: {} for name in self.speeds}
+        for application, row in (self.weights or self.routing).items():
+            for name in self.servers_of(application):
+                parts[name][application] = row[name]
+        return parts
+
     def resting_powers(self, fleet: Fleet) -> list[float]:
         """What each server draws while it has no request."""
         asleep = set(self.asleep)

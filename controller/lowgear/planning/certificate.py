@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Literal
 
+import numpy as np
+
 from lowgear.fleet.fingerprint import fingerprint
-from lowgear.fleet.model import Fleet, Objective
+from lowgear.fleet.model import Fleet, Objective, SpeedRange
 from lowgear.fleet.policy import Check, Policy
+from lowgear.planning.groups import GroupedFleet, Routing, like_servers
 from lowgear.planning.power import utilisations
 from lowgear.simulation.outcome import Lateness
 
@@ -25,21 +29,18 @@ def verify(fleet: Fleet, policy: Policy) -> tuple[Check, ...]:
     """Simulate a policy. A check whose estimate is above its violation is a miss."""
     from lowgear.simulation.simulator import simulate  # only now, as it imports Numba
 
-    outcome, busy = simulate(fleet, policy), utilisations(fleet, policy)
+    outcome, parts = simulate(fleet, policy), policy.parts_by_server()
+    too_full = set(overloaded(fleet, policy))
     checks = []
     for server in fleet.servers:
-        if (slo := fleet.objective_of(server)) and busy[server.name] > 0:
-            overloaded = float(busy[server.name] >= 1)
-            checks.append(
-                _check("server", server.name, slo, outcome.servers[server.name], overloaded)
-            )
+        if (slo := fleet.objective_of(server)) and parts[server.name]:
+            lost = float(server.name in too_full)
+            checks.append(_check("server", server.name, slo, outcome.servers[server.name], lost))
     for application in fleet.applications:
         if application.slo:
             row, found = policy.routing[application.name], outcome.applications[application.name]
-            overloaded = sum(share for name, share in row.items() if busy[name] >= 1)
-            checks.append(
-                _check("application", application.name, application.slo, found, overloaded)
-            )
+            lost = sum(share for name, share in row.items() if name in too_full)
+            checks.append(_check("application", application.name, application.slo, found, lost))
     return tuple(checks)
 
 
@@ -48,8 +49,31 @@ def _check(
     name: str,
     slo: Objective,
     found: Lateness,
-    overloaded: float,
+    lost: float,
 ) -> Check:
     # In the end every request to an overloaded server is late, however a short run looks.
-    estimate, bound = (max(share, overloaded) for share in (found.violation, found.interval[1]))
+    estimate, bound = (max(share, lost) for share in (found.violation, found.interval[1]))
     return Check(kind, (name,), slo.threshold, slo.violation, estimate, bound, found.requests)
+
+
+def overloaded(fleet: Fleet, policy: Policy) -> list[str]:
+    """The servers whose queues grow without end."""
+    if policy.weights:
+        policy = replace(policy, routing=_evened_out(fleet, policy))
+    return [name for name, busy in utilisations(fleet, policy).items() if busy >= 1]
+
+
+def _evened_out(fleet: Fleet, policy: Policy) -> Routing:
+    """Least requests sends work away from a server that falls behind, while any other has room."""
+    parts = policy.parts_by_server()
+    as_set = tuple(
+        replace(server, speed=SpeedRange(top, top), applications=tuple(parts[server.name]))
+        for server in fleet.servers
+        for top in policy.ladder_of(server.name)[-1:]
+    )
+    grouped = GroupedFleet(fleet, like_servers(replace(fleet, servers=as_set)))
+    shares = grouped.equal_shares()
+    for _ in range(1000):
+        utilisation = grouped.utilisation(shares)[grouped.group]
+        shares = grouped.normalised(shares / np.maximum(utilisation, 1e-300))
+    return grouped.routing(shares)

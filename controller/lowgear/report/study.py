@@ -13,11 +13,11 @@ import numpy as np
 from lowgear.fleet.model import Application, Fleet, Objective, PowerFormula, Server, Trace
 from lowgear.fleet.policy import Policy
 from lowgear.planning.baselines import full_speed_power, short_run
-from lowgear.planning.certificate import is_certified
+from lowgear.planning.certificate import is_certified, overloaded
 from lowgear.planning.groups import Routing
 from lowgear.planning.power import has_exact_power, modelled_power
 from lowgear.report.content import Alternative, Flow, LikeServers, ReportContent, Status, Tail
-from lowgear.report.servers import overloaded, parts_by_server, saving_from_sleep, treated_alike
+from lowgear.report.servers import saving_from_sleep, treated_alike
 from lowgear.simulation import schedule
 from lowgear.simulation.outcome import Lateness, Outcome
 from lowgear.simulation.servers.processor_sharing import DONE
@@ -99,7 +99,7 @@ def _simulated_shares(fleet: Fleet, policy: Policy, most_requests: int, seed: in
 
 def _pools(fleet: Fleet, policy: Policy, outcome: Outcome) -> Iterator[tuple[Server, LikeServers]]:
     """Each with its first server."""
-    parts, asleep = parts_by_server(policy), set(policy.asleep)
+    parts, asleep = policy.parts_by_server(), set(policy.asleep)
     rates: dict[str, float] = defaultdict(float)
     for application in fleet.applications:
         for name, share in policy.routing[application.name].items():

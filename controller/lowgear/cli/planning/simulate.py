@@ -42,7 +42,7 @@ def simulate(
     """Measure a policy's power and late shares in simulation."""
     from lowgear.cli.views import cautions
     from lowgear.files.policy_file import load_policy
-    from lowgear.report.servers import overloaded
+    from lowgear.planning.certificate import overloaded
     from lowgear.simulation import simulator
 
     fleet = flags.read(fleet_file)
@@ -69,9 +69,8 @@ def simulate(
 
 def _print_servers(policy: Policy, outcome: Outcome) -> None:
     from lowgear.cli.views.policy import describe_weights
-    from lowgear.report.servers import parts_by_server
 
-    parts, asleep = parts_by_server(policy), set(policy.asleep)
+    parts, asleep = policy.parts_by_server(), set(policy.asleep)
     print_long_table(
         ["Server", *(["Weights"] if policy.weights else []), ">Utilisation", ">Power", *LATENESS],
         [

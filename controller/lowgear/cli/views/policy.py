@@ -11,7 +11,7 @@ from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Certificate, Policy
 from lowgear.planning.baselines import full_speed_power, short_run
 from lowgear.planning.power import has_exact_power, server_load_figures
-from lowgear.report.servers import parts_by_server, treated_alike
+from lowgear.report.servers import treated_alike
 from lowgear.text import percent, shortened
 
 _SOURCE = {True: "simulated", False: "modelled"}
@@ -53,7 +53,7 @@ def _print_power(fleet: Fleet, policy: Policy) -> None:
 
 
 def _print_servers(fleet: Fleet, policy: Policy) -> None:
-    parts, figures, rows = parts_by_server(policy), _load_figures(fleet, policy), []
+    parts, figures, rows = policy.parts_by_server(), _load_figures(fleet, policy), []
     for members in treated_alike(fleet, policy):
         names = [server.name for server in members]
         first, ladder = names[0], policy.ladder_of(names[0])
