@@ -82,7 +82,7 @@ def _describe(group: CpuGroup) -> list[str]:
 def measure(
     seconds: float, cpus: frozenset[int] | None, state_dir: Path, machine: Machine, as_json: bool
 ) -> None:
-    """Load the CPUs at each speed, and print the power table.
+    """Load one core, then all at each speed, and print the power table.
 
     Take the host out of service and stop its agent first. Its settings are restored afterwards.
     """
@@ -100,7 +100,7 @@ def measure(
     if as_json:
         print_json(
             {
-                "power": {"idle": table.idle, "loaded": table.loaded},
+                "power": table.power(),
                 "speeds": [asdict(delivery) for delivery in table.deliveries],
                 "switch_delay": table.switch_delay,
                 "warnings": warnings,

@@ -1,4 +1,4 @@
-"""A server's power table: RAPL's reading at each speed, with every CPU busy."""
+"""A server's power table: RAPL's reading at each speed, with every CPU busy, and with one core."""
 
 from __future__ import annotations
 
@@ -14,9 +14,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 
 from lowgear_agent.errors import AgentError, shortage
+from lowgear_agent.host.active_power import FirstCore
 from lowgear_agent.host.cpufreq.capabilities import P_STATE_KHZ
 from lowgear_agent.host.cpufreq.delay import timed_delay
 from lowgear_agent.host.cpufreq.policy import KHZ_PER_GHZ, CpuPolicy, ghz
@@ -26,6 +27,8 @@ from lowgear_agent.host.energy import Rapl
 
 WARM_UP_SHARE = 0.2
 READ_SECONDS = 1.0  # well within the minutes that a counter takes to wrap
+FIRST_CORE_ROUNDS = 7
+FIRST_CORE_SHARE = 0.4  # of the time at a speed, for each of its readings
 
 # Ordinary integer and memory work, counted in its own slot of the file that is its standard
 # input. It ends with its parent, however that ends.
@@ -46,10 +49,17 @@ class PowerMeasurements:
     loaded: list[tuple[float, float]]  # (GHz, watts)
     deliveries: list[Delivery] = field(default_factory=list)
     switch_delay: float = 0.0
+    active: float | None = None
+
+    def power(self) -> dict[str, object]:
+        """As in the fleet file."""
+        active = {} if self.active is None else {"active": self.active}
+        return {"idle": self.idle, **active, "loaded": self.loaded}
 
     def fleet_entry(self) -> str:
         rows = "".join(f"\n        - [{speed}, {watts}]" for speed, watts in self.loaded)
-        return f"    power:\n      idle: {self.idle}\n      loaded:{rows}"
+        active = "" if self.active is None else f"\n      active: {self.active}"
+        return f"    power:\n      idle: {self.idle}{active}\n      loaded:{rows}"
 
 
 def speeds_to_measure(policies: Sequence[CpuPolicy]) -> list[int]:
@@ -70,6 +80,10 @@ async def measure_power(
     readings: dict[int, list[float]] = {}
     rates: dict[int, float] = {}
 
+    def audit() -> None:
+        if mismatch := processor.audit():
+            raise AgentError(f"Something changed the speed: {mismatch}. Stop it, and try again.")
+
     async def watts_at(khz: int, load: _Load | None) -> float:
         await processor.hold(khz, cores=1)
         await asyncio.sleep(WARM_UP_SHARE * seconds)
@@ -85,20 +99,50 @@ async def measure_power(
         if load:
             rates[khz] = (sum(load.rounds()) - rounds) / (time.monotonic() - began)
             readings[khz] = [fmean(samples) for samples in shown.values()]
-        if mismatch := processor.audit():
-            raise AgentError(f"Something changed the speed: {mismatch}. Stop it, and try again.")
+        audit()
         tell(f"{'Busy' if load else 'Idle'} at {ghz(khz)}: {watts} W")
         return watts
 
-    speeds = speeds_to_measure(processor.policies)
-    tell(f"Measuring for about {(len(speeds) + 1) * (1 + WARM_UP_SHARE) * seconds:.0f} s")
-    idle = await watts_at(speeds[0], None)
+    speeds, cores = speeds_to_measure(processor.policies), processor.cores()
+    # With one core, nothing parts the step from the slope, and the table already holds both.
+    short_readings = 2 * FIRST_CORE_ROUNDS + 1 if len(cores) > 1 else 0
+    spans = len(speeds) + 1 + short_readings * FIRST_CORE_SHARE
+    tell(f"Measuring for about {spans * (1 + WARM_UP_SHARE) * seconds:.0f} s")
+    idle, first_core, active = await watts_at(speeds[0], None), None, None
+    if short_readings:
+        first_core = await _first_core(rapl, cores, FIRST_CORE_SHARE * seconds)
+        audit()
+        idle = round(median(first_core.idle), 2)
+        tell(f"One busy core at {ghz(speeds[0])}: {median(first_core.busy)} W, against {idle} W")
     delay = timed_delay(processor.policies, processor.speed_control.budget.switch_seconds)
     with _busy(processor.online) as load:
-        while not all(load.rounds()):
-            await asyncio.sleep(0.02)
+        await load.under_way()
         loaded = [(khz / KHZ_PER_GHZ, await watts_at(khz, load)) for khz in speeds]
-    return PowerMeasurements(idle, loaded, judge(readings, rates), delay)
+    if first_core:
+        # A fleet file refuses an `active` above any loaded figure, where noise could put it.
+        most = min(watts for _, watts in loaded)
+        active = first_core.active_power(loaded[0][1], len(cores))
+        active = min(active, most) if active and most > idle else None
+        if active is None:
+            tell("The first core costs no more than the others, within noise: no `active` needed.")
+    return PowerMeasurements(idle, loaded, judge(readings, rates), delay, active)
+
+
+async def _first_core(rapl: Rapl, cores: Sequence[frozenset[int]], seconds: float) -> FirstCore:
+    """No core and one core in turn. Each round takes another, as cores and packages differ."""
+
+    async def settled_watts() -> float:
+        await asyncio.sleep(WARM_UP_SHARE * seconds)
+        return await _mean_watts(rapl, seconds, lambda: None)
+
+    idle, busy = [await settled_watts()], []
+    for turn in range(FIRST_CORE_ROUNDS):
+        with _busy(cores[turn * len(cores) // FIRST_CORE_ROUNDS]) as load:
+            await load.under_way()
+            busy.append(await settled_watts())
+            load.rounds()  # raises if the load was ended meanwhile
+        idle.append(await settled_watts())
+    return FirstCore(idle, busy)
 
 
 async def _mean_watts(rapl: Rapl, seconds: float, sample: Callable[[], None]) -> float:
@@ -124,6 +168,10 @@ class _Load:
             raise AgentError("A process that kept a CPU busy was ended. Measure again.")
         slots = os.pread(self.counters, SLOT.size * len(self.busy_loops), 0)
         return [count for (count,) in SLOT.iter_unpack(slots)]
+
+    async def under_way(self) -> None:
+        while not all(self.rounds()):
+            await asyncio.sleep(0.02)
 
 
 @contextmanager

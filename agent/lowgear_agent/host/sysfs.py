@@ -96,6 +96,12 @@ class Machine:
         lists = " ".join(self.topology(cpu, "thread_siblings_list") for cpu in cpus)
         return (parse_cpus(lists) & self.online()) - cpus
 
+    def cores(self, cpus: Iterable[int]) -> list[frozenset[int]]:
+        """These CPUs, with the threads of each core together."""
+        threads: dict[str | int, set[int]] = {}
+        for cpu in sorted(cpus):
+            threads.setdefault(self.topology(cpu, "thread_siblings_list") or cpu, set()).add(cpu)
+        return [frozenset(core) for core in threads.values()]
+
     def core_count(self, cpus: Iterable[int]) -> int:
-        """Threads of one core count once."""
-        return len({self.topology(cpu, "thread_siblings_list") or cpu for cpu in cpus})
+        return len(self.cores(cpus))

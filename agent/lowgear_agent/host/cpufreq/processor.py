@@ -97,6 +97,10 @@ class Processor:
             self._timed_setters = len(setters)
             self.speed_control.time_switches()
 
+    def cores(self) -> list[frozenset[int]]:
+        """The online CPUs, with the threads of each core together."""
+        return self._machine.cores(self.online)
+
     async def hold(self, khz: int, cores: int) -> None:
         """Run at one speed, and return once the kernel shows it."""
         self.run_at([khz], cores)
