@@ -38,6 +38,14 @@ def test_time_waits_for_a_message_that_is_held_up():
     assert watch.tick(1) == pytest.approx(1 + SLACK)
 
 
+def test_a_message_can_be_given_less_slack_than_a_stall():
+    watch = Watch()
+    watch.clock = Clock(1.0, lambda: watch.wall, transit_slack=0.001)
+    assert watch.tick(0.3, every=0.3) == pytest.approx(SLACK)
+    watch.clock.depart(1)
+    assert watch.tick(0.3) == pytest.approx(SLACK + 0.001)
+
+
 def test_a_router_that_hangs_shows_as_latency():
     watch = Watch()
     watch.clock.depart(1)

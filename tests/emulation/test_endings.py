@@ -73,6 +73,12 @@ def test_a_fleet_that_cannot_be_planned_is_refused(tmp_path):
         assert run.leftovers() == []
 
 
+def test_a_balancing_that_contradicts_the_policy_is_refused(small):
+    with emulating(*small, "--balancing", "least-requests") as run:
+        run.finish(status=2)
+        assert "fast.json is for random balancing" in run.stderr
+
+
 def test_a_fleet_that_is_too_large_is_refused(tmp_path):
     fleet = tmp_path / "fleet.yaml"
     fleet.write_text(SMALL_FLEET + "    count: 2000\n")

@@ -25,6 +25,11 @@ def test_the_tightest_limit_sets_the_time_scale(sized, time_scale):
     assert sizing.choose_time_scale(sized) == pytest.approx(time_scale)
 
 
+def test_least_requests_runs_slowly_enough_for_the_cores_that_have_workers():
+    counted = replace(fleet(rate=60, cores=8, workers=2), balancing="least-requests")
+    assert sizing.choose_time_scale(counted) == pytest.approx(1)  # 30 a second on each
+
+
 def test_the_unit_of_time_does_not_change_the_run():
     seconds = fleet(rate=30, threshold=2)
     minutes = replace(seconds.with_traffic(60), slo=Objective(2 / 60, 0.05))

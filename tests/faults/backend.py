@@ -19,7 +19,7 @@ class WallClock(Clock):
     def now(self):
         return time.monotonic()
 
-    def depart(self, request):
+    def depart(self, request, reply=False):
         pass
 
 

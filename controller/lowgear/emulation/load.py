@@ -8,7 +8,7 @@ import random
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from lowgear.emulation.clock import Clock
+from lowgear.emulation.clock import PATIENCE, Clock
 from lowgear.emulation.host import protocol
 from lowgear.fleet.model import Fleet
 from lowgear.simulation.traffic.sources import request_stream
@@ -33,6 +33,11 @@ class Response(NamedTuple):
     failure: str = ""
 
 
+class _Call(NamedTuple):
+    port: int
+    task: asyncio.Task[None]
+
+
 def requests_of(fleet: Fleet, seed: int, start: float) -> Iterator[Request]:
     """The endless requests that the simulator uses for this seed, from the time `start`."""
     names = [application.name for application in fleet.applications]
@@ -42,7 +47,12 @@ def requests_of(fleet: Fleet, seed: int, start: float) -> Iterator[Request]:
 
 
 class LoadGenerator:
-    """Opens a connection for each request, to one of its application's balancers at random."""
+    """Opens a connection for each request, to one of its application's balancers at random.
+
+    A balancer counts a request as open until its client closes. So a new request first lets the
+    replies that are on their way through its balancer arrive: scaled time would magnify their
+    millisecond, and least requests would take idle servers for busy ones.
+    """
 
     def __init__(
         self,
@@ -59,7 +69,7 @@ class LoadGenerator:
         self._record = record
         self._timeout = timeout  # real seconds
         self._random = random.Random(0)
-        self._unanswered: set[asyncio.Task[None]] = set()
+        self._unanswered: dict[int, _Call] = {}  # by the number of the request
 
     @property
     def sending(self) -> bool:
@@ -83,15 +93,20 @@ class LoadGenerator:
             self._record(Response(request, 0.0, None, "too many requests were unanswered"))
             return
         self._clock.depart(request.number)
-        task = asyncio.create_task(self._follow(request))
-        self._unanswered.add(task)
-        task.add_done_callback(self._unanswered.discard)
+        port = self._random.choice(self._ports[request.application])
+        ending = map(self._unanswered.get, self._clock.replies_in_transit())
+        ahead = [call.task for call in ending if call and call.port == port]
+        task = asyncio.create_task(self._follow(request, port, ahead))
+        self._unanswered[request.number] = _Call(port, task)
+        task.add_done_callback(lambda _: self._unanswered.pop(request.number))
 
-    async def _follow(self, request: Request) -> None:
+    async def _follow(self, request: Request, port: int, ahead: list[asyncio.Task[None]]) -> None:
         server, failure = None, ""
         try:
             async with asyncio.timeout(self._timeout):
-                server = await _ask(self._random.choice(self._ports[request.application]), request)
+                if ahead:
+                    await asyncio.wait(ahead, timeout=PATIENCE)
+                server = await _ask(port, request)
         except TimeoutError:
             failure = f"no answer in {self._timeout:.0f} s"
         except OSError as error:

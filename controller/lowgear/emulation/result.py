@@ -32,6 +32,7 @@ class ServerResult(ObservedLateness):
     planned_speed: float  # with a ladder, its highest rung
     utilisation: float
     power: float
+    asleep: float  # the share of the time for which it was counted so
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,7 @@ def _server_result(
         planned_speed=policy.speeds[server.name],
         utilisation=usage.busy / usage.time,
         power=usage.energy / usage.time,
+        asleep=usage.asleep / usage.time,
     )
 
 
@@ -111,6 +113,15 @@ def _warnings(fleet: Fleet, seen: Observations) -> list[str]:
             f"This machine could not keep up: the emulated clock waited for {seen.waiting:.0%} of "
             "the run, and latency and power may read a little high. Close other programs, or slow "
             f"the run down with --time-scale {2 * seen.time_scale:.2g}."
+        )
+    if slept := [server for server in fleet.servers if seen.usage[server.name].asleep]:
+        saved = sum(
+            (s.idle_power - s.unused_power) * seen.usage[s.name].asleep / seen.usage[s.name].time
+            for s in slept
+        )
+        warnings.append(
+            "The policy's sleeping servers are counted at their sleep power, as in the plan. "
+            f"No real host is put to sleep: left on, they would add {saved:,.1f} to the power."
         )
     period = longest_period(fleet.applications)
     if seen.duration < 0.95 * period:

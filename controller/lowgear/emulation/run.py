@@ -32,7 +32,7 @@ def run(emulation: Emulation, policy: Policy, traffic: Traffic) -> Result:
 
 
 async def _run(emulation: Emulation, policy: Policy, traffic: Traffic) -> Result:
-    async with Testbed(emulation.fleet, emulation.topology).listening() as testbed:
+    async with Testbed(emulation.fleet, emulation.topology).listening(policy.asleep) as testbed:
         job = _push_and_send(emulation, testbed, policy, traffic)
         return await alongside(job, testbed.tick_for_ever(), _supervise(emulation))
 

@@ -15,6 +15,8 @@ REQUEST_RATE = 600
 # These two keep thresholds and service times well above this machine's own delays.
 REQUEST_RATE_PER_CORE = 125
 SHORTEST_THRESHOLD = 0.2
+# Least requests counts a request as open while it is in transit, so service must take far longer.
+COUNTED_RATE, COUNTED_RATE_PER_CORE = 200, 30
 DEFAULT_SECONDS = 15
 
 _WHAT_TO_DO = (
@@ -33,7 +35,7 @@ def check_size(fleet: Fleet, source: str) -> None:
     fastest = max(server.speed.max for server in fleet.servers)
     offered = sum(application.load for application in fleet.applications) / fastest
     # No more than there are: an overloaded fleet is for the planner to explain.
-    busy_cores = min(offered, sum(server.cores for server in fleet.servers))
+    busy_cores = min(offered, sum(server.usable_cores for server in fleet.servers))
     if busy_cores > MAX_BUSY_CORES:
         raise InputError(
             f"{source} is too large to emulate: it holds at least {busy_cores:,.0f} requests at "
@@ -64,11 +66,14 @@ def total_rate(fleet: Fleet) -> float:
 
 def choose_time_scale(fleet: Fleet) -> float:
     """The fewest real seconds per unit of fleet time at which the results stay faithful."""
-    scales = [total_rate(fleet) / REQUEST_RATE]
+    in_all, per_core = REQUEST_RATE, REQUEST_RATE_PER_CORE
+    if fleet.balancing == "least-requests":
+        in_all, per_core = COUNTED_RATE, COUNTED_RATE_PER_CORE
+    scales = [total_rate(fleet) / in_all]
     scales += [SHORTEST_THRESHOLD / threshold for threshold in _thresholds(fleet)]
     for application in fleet.applications:
-        cores = sum(s.cores for s in fleet.servers if application.name in s.applications)
-        scales.append(application.rate / cores / REQUEST_RATE_PER_CORE)
+        cores = sum(s.usable_cores for s in fleet.servers if application.name in s.applications)
+        scales.append(application.rate / cores / per_core)
     return max(scales)
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import asyncio
 import itertools
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 from typing import Never, TypeVar
 
-from lowgear.emulation.clock import Clock
+from lowgear.emulation.clock import COUNTED_SLACK, SLACK, Clock
 from lowgear.emulation.host.cpu import CpuUsage
 from lowgear.emulation.host.service import EmulatedService, serving
 from lowgear.emulation.late_counts import Count, LateCounts
@@ -41,18 +41,20 @@ class Testbed:
     def __init__(self, fleet: Fleet, topology: Topology) -> None:
         self._fleet = fleet
         self._topology = topology
-        self._clock = Clock(topology.time_scale)
+        slack = COUNTED_SLACK if fleet.balancing == "least-requests" else SLACK
+        self._clock = Clock(topology.time_scale, transit_slack=slack)
         self._services: dict[str, EmulatedService] = {}
         self._counts = LateCounts(fleet)
         self._load: LoadGenerator | None = None
 
     @asynccontextmanager
-    async def listening(self) -> AsyncIterator[Testbed]:
+    async def listening(self, asleep: Collection[str] = ()) -> AsyncIterator[Testbed]:
         """Run each host's service on its port."""
         async with AsyncExitStack() as stack:
             for host in self._topology.hosts:
-                service = await stack.enter_async_context(serving(host, self._clock))
-                self._services[host.server.name] = service
+                name = host.server.name
+                service = serving(host, self._clock, name in asleep)
+                self._services[name] = await stack.enter_async_context(service)
             yield self
 
     async def tick_for_ever(self) -> Never:

@@ -1,12 +1,14 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.support.reference_servers import serve_alone
 from lowgear.emulation.host.cpu import EmulatedCpu
-from lowgear.fleet.model import PowerTable
+from lowgear.fleet.model import PowerTable, Sleep
 from tests.builders import server
 
 
@@ -29,6 +31,38 @@ def test_requests_share_one_core_equally():
 
 def test_a_request_never_gets_more_than_one_core():
     assert_ends(loaded([2, 4, 8], speed=2, cores=2), [(0, 1.5), (1, 2.5), (2, 4.5)])
+
+
+def test_requests_beyond_the_workers_wait_in_order_and_count_as_present():
+    processor = loaded([4, 6, 1, 0.5], speed=1, cores=4, workers=2)
+    assert processor.present == 4
+    assert_ends(processor, [(0, 4), (2, 5), (3, 5.5), (1, 6)])
+
+
+def test_a_server_sleeps_until_its_first_request():
+    table = PowerTable(idle=40, loaded=((1, 60), (4, 120)))
+    processor = EmulatedCpu(server(power=table, sleep=Sleep(5, 100, 50)), 1, time=0.0, asleep=True)
+    processor.run(2)
+    processor.admit(1, "request")
+    assert processor.run(6) == ["request"]
+    assert (processor.usage.energy, processor.usage.asleep) == (2 * 5 + 60 + 3 * 40, 2)
+
+
+@given(st.integers(0, 2**32), st.integers(1, 4), st.none() | st.integers(1, 6))
+def test_workers_and_active_power_agree_with_the_reference(seed, cores, workers):
+    rng = np.random.default_rng(seed)
+    times, works = np.cumsum(rng.exponential(1, 40)), rng.lognormal(0, 1, 40) * cores
+    table = PowerTable(idle=40, loaded=((0.5, 60), (8, 120)), active=55)
+    host = server(cores=cores, workers=workers, power=table)
+    responses, energy = serve_alone(host, (2.0,), times, works)
+    processor, ended = EmulatedCpu(host, 2.0, time=0.0), []
+    for number, (time, work) in enumerate(zip(times, works, strict=True)):
+        ended += processor.run(time)
+        processor.admit(work, number)
+    ended += processor.run_events(1e6)
+    assert ended == np.argsort(times + responses).tolist()
+    assert processor.time == pytest.approx(max(times + responses))
+    assert processor.usage.energy - 40 * processor.time == pytest.approx(energy)
 
 
 def test_a_rise_waits_for_the_switching_delay():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -80,6 +81,14 @@ def emulate(
     fleet = flags.read(fleet_path or PAPER_FLEET)
     sizing.check_size(fleet, str(fleet_path or PAPER_FLEET))
     given = load_policy(policy_path, fleet) if policy_path else None
+    if given:
+        if flags.balancing not in (None, given.balancing):
+            raise click.UsageError(
+                f"{policy_path} is for {given.balancing} balancing, and the policy decides what "
+                f"balancers do. Leave out --balancing, or leave out --policy to plan for "
+                f"{flags.balancing}."
+            )
+        fleet = replace(fleet, balancing=given.balancing)  # so that its certificate holds
     time_scale = time_scale or sizing.choose_time_scale(fleet)
     sizing.check_time_scale(fleet, time_scale)
     if method == "m2":

@@ -48,7 +48,7 @@ def _server_row(name: str, server: ServerResult) -> list[str]:
         f"{server.planned_requests:,.0f}",
         _figure(server.speed),
         _figure(server.planned_speed),
-        f"{server.utilisation:.0%}",
+        "asleep" if server.asleep == 1 else f"{server.utilisation:.0%}",
         *_late_and_allowed(server),
         _figure(server.power),
     ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from collections import deque
 from dataclasses import astuple, dataclass
 from operator import sub
 from typing import Generic, TypeVar
@@ -22,32 +23,39 @@ class CpuUsage:
     energy: float
     busy: float  # time, weighted by the share of cores that were busy
     work: float  # per core
+    asleep: float  # time
 
     def since(self, earlier: CpuUsage) -> CpuUsage:
         return CpuUsage(*map(sub, astuple(self), astuple(earlier)))
 
 
 class EmulatedCpu(Generic[Job]):
-    """Processor sharing in virtual time. `ask` and `admit` act at `time`; the rest move it on."""
+    """Processor sharing in virtual time. `ask` and `admit` act at `time`; the rest move it on.
 
-    def __init__(self, server: Server, speed: float, time: float) -> None:
+    Requests beyond the server's workers wait in order of arrival. One that starts `asleep` draws
+    its sleeping power until its first request, which wakes it at once.
+    """
+
+    def __init__(self, server: Server, speed: float, time: float, asleep: bool = False) -> None:
         self.time = time
         self._server = server
-        self._idle_power = server.idle_power
+        self._idle_power, self._active_power = server.idle_power, server.active_power
+        self._asleep = asleep
         self._served = 0.0  # the work that a request present from the start would have received
-        self._jobs: list[tuple[float, int, Job]] = []
+        self._jobs: list[tuple[float, int, Job]] = []  # those that have a worker
+        self._waiting: deque[tuple[float, Job]] = deque()
         self._order = itertools.count()
         self._rises: list[tuple[float, float]] = []  # (when, speed), ascending in both
-        self._energy = self._busy = self._work = 0.0
+        self._energy = self._busy = self._work = self._slept = 0.0
         self._run_at(speed)
 
     @property
     def present(self) -> int:
-        return len(self._jobs)
+        return len(self._jobs) + len(self._waiting)
 
     @property
     def usage(self) -> CpuUsage:
-        return CpuUsage(self.time, self._energy, self._busy, self._work)
+        return CpuUsage(self.time, self._energy, self._busy, self._work, self._slept)
 
     def ask(self, speed: float) -> None:
         """Change speed: a fall at once, a rise after the server's switching delay."""
@@ -58,7 +66,11 @@ class EmulatedCpu(Generic[Job]):
             self._run_at(speed)
 
     def admit(self, work: float, job: Job) -> None:
-        heapq.heappush(self._jobs, (self._served + work, next(self._order), job))
+        self._asleep = False
+        if len(self._jobs) == self._server.workers:
+            self._waiting.append((work, job))
+        else:
+            heapq.heappush(self._jobs, (self._served + work, next(self._order), job))
 
     def run_events(self, until: float) -> list[Job]:
         """Return the jobs that end by `until`. Time stops at the last event, not at `until`."""
@@ -73,6 +85,8 @@ class EmulatedCpu(Generic[Job]):
                 self._run_at(self._rises.pop(0)[1])
             else:
                 finished.append(heapq.heappop(self._jobs)[2])
+                if self._waiting:
+                    self.admit(*self._waiting.popleft())
 
     def run(self, until: float) -> list[Job]:
         finished = self.run_events(until)
@@ -98,10 +112,15 @@ class EmulatedCpu(Generic[Job]):
             self._served += span * self._work_rate()
         self._busy += span * busy
         self._work += span * busy * self._speed
+        self._slept += span * self._asleep
         self._energy += span * self._power(busy)
 
     def _power(self, busy: float) -> float:
-        if not busy and not isinstance(self._server.power, PowerTable):
-            # A formula has no sleep state: an idle core saves power only once it is slowed down.
-            busy = 1 / self._server.cores
-        return self._idle_power + busy * (self._loaded_power - self._idle_power)
+        if busy:
+            return self._active_power + busy * (self._loaded_power - self._active_power)
+        if self._asleep:
+            return self._server.unused_power
+        if isinstance(self._server.power, PowerTable):
+            return self._idle_power
+        # A formula has no idle state: an idle core saves power only once it is slowed down.
+        return self._idle_power + (self._loaded_power - self._idle_power) / self._server.cores

@@ -32,7 +32,12 @@ class EmulatedService:
     """
 
     def __init__(
-        self, host: EmulatedHost, clock: Clock, driver: Driver, agent: socket.socket
+        self,
+        host: EmulatedHost,
+        clock: Clock,
+        driver: Driver,
+        agent: socket.socket,
+        asleep: bool = False,
     ) -> None:
         self._host = host
         self._clock = clock
@@ -40,7 +45,7 @@ class EmulatedService:
         self._agent = agent
         self._reply = f"{host.server.name}\n".encode()
         self._speed = driver.speed()
-        self._processor = EmulatedCpu[_Job](host.server, self._speed, clock.now())
+        self._processor = EmulatedCpu[_Job](host.server, self._speed, clock.now(), asleep)
         self._told: int | None = None
         self._told_at = -math.inf
 
@@ -77,7 +82,7 @@ class EmulatedService:
     def _answer(self, finished: list[_Job]) -> None:
         for number, client in finished:
             if not client.is_closing():
-                self._clock.depart(number)
+                self._clock.depart(number, reply=True)
                 client.write(self._reply)
 
     def _tell_agent(self) -> None:
@@ -114,7 +119,9 @@ class _Connection(asyncio.Protocol):
 
 
 @contextlib.asynccontextmanager
-async def serving(host: EmulatedHost, clock: Clock) -> AsyncIterator[EmulatedService]:
+async def serving(
+    host: EmulatedHost, clock: Clock, asleep: bool = False
+) -> AsyncIterator[EmulatedService]:
     """Listen on the host's port. The caller keeps calling `step`."""
     with (
         contextlib.closing(Driver(host.sysfs, host.server)) as driver,
@@ -124,7 +131,7 @@ async def serving(host: EmulatedHost, clock: Clock) -> AsyncIterator[EmulatedSer
         agent.setblocking(False)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind((protocol.LOOPBACK, host.port))
-        service = EmulatedService(host, clock, driver, agent)
+        service = EmulatedService(host, clock, driver, agent, asleep)
         server = await asyncio.get_running_loop().create_server(
             lambda: _Connection(service.admit), sock=listener, backlog=socket.SOMAXCONN
         )
