@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from lowgear.fleet.model import Floats
 from lowgear.planning.certified.sampling.sizing import targets_among
@@ -24,7 +25,8 @@ Aim = Callable[[Reading], Floats]  # the late share to tune each objective for
 LARGEST_GAP = 3.0  # in ln(late share / target)
 LEAST_SLOPE, MOST_SLOPE = 2.0, 400.0
 LARGEST_STEP, LARGEST_UNTRIED_FALL = 0.25, 0.02  # in ln(level)
-CLOSE, NOISE = 0.04, 2.5  # a gap within CLOSE plus this many standard errors may be none
+LEAST_TELLING_STEP = 0.003  # a smaller one says nothing about the slope
+CLOSE, WIDEST_NOISE = 0.04, 0.6  # a gap within CLOSE, plus its noise, may be none
 OVERLOAD_WEIGHT = 20.0  # makes 1% of utilisation count as much as 20% of a late share
 RELIEF = 0.15  # how fast the weights of a part that is late at full speed fall with its gap
 
@@ -51,7 +53,8 @@ class Probe:
     @cached_property
     def _tolerances(self) -> Floats:
         errors = self.reading.errors(self.reading.done.sum())
-        return CLOSE + np.minimum(NOISE * errors, 0.6)
+        deviations = ndtri(1 - 0.02 / max(len(self.reading.in_force), 3))  # for the unluckiest
+        return np.asarray(CLOSE + np.minimum(deviations * errors, WIDEST_NOISE))
 
     def _worst_by_part(self, by_edge: Floats) -> Floats:
         setting = self.reading.setting
@@ -166,7 +169,10 @@ class Probe:
         )
         for old, new, old_gap, gap in runs:
             moved, slope = math.log(new.level / old.level), new.slope
-            if moved * old_gap > 0 and max(abs(old_gap), abs(gap)) > noise:
+            if (
+                moved * np.sign(old_gap) > LEAST_TELLING_STEP
+                and max(abs(old_gap), abs(gap)) > noise
+            ):
                 slope = min(max((old_gap - gap) / moved, slope / 1.5), 4 * slope)
             parts.append(replace(new, slope=min(max(slope, LEAST_SLOPE), MOST_SLOPE)))
         return Probe(self.reading.of(self.design.with_parts(parts)), self.targets)

@@ -40,7 +40,7 @@ def breaking_point(
     # Bisect, in steps that start small, as the limit is usually near. Then interpolate.
     low, below = 1.0, tested
     high, above = saturated, None
-    while high - low > 0.021 * low:
+    while high - low > 0.021 * low or (low == 1 < high and above is None):
         traffic = min((low + high) / 2, 3 * low - 2 + 0.02)
         late = simulated(traffic) + offset
         if (late > allowed).any():

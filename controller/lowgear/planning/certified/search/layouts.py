@@ -16,8 +16,14 @@ from lowgear.errors import InfeasibleError
 from lowgear.fleet.model import Fleet, Floats
 from lowgear.planning.balance import balanced_shares
 from lowgear.planning.certified.job import Job
+from lowgear.planning.certified.sampling.relaxation import MOST_UTILISATION
 from lowgear.planning.certified.search.consolidation import Consolidation, Counts
-from lowgear.planning.certified.search.optimiser import FIRST_AIM, Optimiser, Solution
+from lowgear.planning.certified.search.optimiser import (
+    FIRST_AIM,
+    OVERLOAD_WEIGHT,
+    Optimiser,
+    Solution,
+)
 from lowgear.planning.certified.search.separation import cuts_by_size, mixes, separated
 from lowgear.planning.certified.search.starts import split_pools, starting_shares
 from lowgear.planning.certified.search.surrogate import Surrogate
@@ -60,6 +66,9 @@ class Layout:
     def _rated(self, solution: Solution) -> Rating:
         used = compress(self.grouped.groups, self.grouped.by_group(solution.shares))
         miss, power = solution.rank
+        # The optimiser puts up with servers that have to be too full. Another layout need not.
+        fullest = self.grouped.utilisation(self.balanced).max()
+        miss += OVERLOAD_WEIGHT * max(math.log(fullest / MOST_UTILISATION), 0.0)
         return miss, power + sum(standing_power(group[0]) * len(group) for group in used)
 
     def _optimiser(self) -> Optimiser:
