@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lowgear.fleet.model import Floats, Server
+from lowgear.fleet.model import Floats, Server, longest_period
+from lowgear.simulation.control_variate import add_work, control_for_work
 from lowgear.simulation.servers.processor_sharing import DONE, LATE
 from lowgear.simulation.servers.queues import Queues
 from lowgear.simulation.traffic.sources import BLOCK, Seed
@@ -44,7 +45,7 @@ class Trial:
 @dataclass(frozen=True)
 class TrialResult:
     done: Floats  # by feed and batch
-    late: Floats  # by setting, feed, batch and threshold
+    late: Floats  # by setting, feed, batch and threshold; see control_variate.py
     energy_per_work: Floats  # by setting; above idle
 
     def joined(self, other: TrialResult) -> TrialResult:
@@ -75,6 +76,8 @@ def run_trial(trial: Trial, abandoned: threading.Event | None = None) -> TrialRe
     )
     sources = [thinned_source(feed, (*trial.seed, i)) for i, feed in enumerate(trial.feeds)]
     blocks = math.ceil(duration * sum(feed.rate for feed in trial.feeds) / BLOCK)
+    boundaries = trial.batch_length * np.arange(spare, spare + trial.batches + 1, dtype=np.float64)
+    work = np.zeros(trial.batches)
     for block in range(1, blocks + 1):
         if abandoned and abandoned.is_set():
             raise CancelledError
@@ -83,10 +86,16 @@ def run_trial(trial: Trial, abandoned: threading.Event | None = None) -> TrialRe
         bounds = np.cumsum([0, *map(len, times)])
         runs = np.tile(np.column_stack([bounds[:-1], bounds[1:]]), (settings, 1))
         queues.serve(np.concatenate(times), np.concatenate(works), runs, until)
+        for own_times, own_works in zip(times, works, strict=True):
+            add_work(work, boundaries, own_times, own_works)
     queues.drain()
     tallies = queues.tallies[:, spare:].reshape(settings, feeds, trial.batches, -1)
+    done, late = tallies[0, :, :, DONE].copy(), tallies[..., LATE:].copy()
+    if not longest_period(feed.application for feed in trial.feeds):
+        load = sum(feed.rate * feed.application.mean_work for feed in trial.feeds)
+        control_for_work(late, done, work / (load * trial.batch_length) - 1)
     return TrialResult(
-        done=tallies[0, :, :, DONE].copy(),
-        late=tallies[..., LATE:].copy(),
+        done=done,
+        late=late,
         energy_per_work=queues.energy / np.maximum(queues.work, np.finfo(float).tiny),
     )

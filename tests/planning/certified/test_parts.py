@@ -1,5 +1,7 @@
 """The parts of the certified planner whose faults a good plan could hide."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -38,8 +40,11 @@ def estimate_at_unit_speed(fleet, requests, seed):
 @pytest.mark.parametrize("name", ["paper", "xeon"])
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize("utilisation", [0.3, 0.9, 1.2])
-def test_the_surrogates_gradient_matches_finite_differences(name, smooth, utilisation):
-    surrogate = Surrogate(objectives_of(load_fleet(EXAMPLES / f"{name}.yaml")), smooth)
+@pytest.mark.parametrize("workers", [None, 1, 30])
+def test_the_surrogates_gradient_matches_finite_differences(name, smooth, utilisation, workers):
+    fleet = load_fleet(EXAMPLES / f"{name}.yaml")
+    fleet = replace(fleet, servers=tuple(replace(s, workers=workers) for s in fleet.servers))
+    surrogate = Surrogate(objectives_of(fleet), smooth)
     grouped, rng = surrogate.grouped, np.random.default_rng(0)
     shares = grouped.normalised(rng.uniform(0.1, 1, len(grouped.group)))
     log_speed = np.log(grouped.server_loads(shares) / grouped.cores / utilisation)
@@ -72,6 +77,20 @@ def test_the_optimisers_gradient_matches_finite_differences(name):
     expected = differences(lambda x: optimiser._cost(x, multipliers, 2.0)[0], point)
     gradient = optimiser._cost(point, multipliers, 2.0)[1]
     assert gradient == pytest.approx(expected, rel=1e-3, abs=1e-4)
+
+
+def test_the_control_variate_keeps_the_exact_tail_and_narrows_the_scatter(monkeypatch):
+    hosts = [server("a"), server("b")]
+    fleet = fleet_of([application(exponential(1 / 1.6), exponential(1))], hosts, 10)
+
+    def estimates():
+        return [estimate_at_unit_speed(fleet, 1.5e4, seed) for seed in range(200)]
+
+    controlled = estimates()
+    monkeypatch.setattr("lowgear.simulation.trial.control_for_work", lambda *arrays: None)
+    values, raw = (np.array([e.value[0] for e in found]) for found in (controlled, estimates()))
+    assert abs(values.mean() - 0.138171) < 3 * values.std() / np.sqrt(len(values))
+    assert values.var() < 0.7 * raw.var()
 
 
 def test_the_upper_bound_is_below_the_exact_tail_no_more_often_than_it_says():

@@ -21,17 +21,11 @@ from tests.builders import (
     paper_fleet,
     server,
 )
+from tests.planning.judging import assert_holds
 
 pytestmark = pytest.mark.slow
 
 QUICK = 0.05
-
-
-def assert_holds(fleet, policy, requests=1e6):
-    assert is_certified(fleet, policy)
-    judged = reference.judge(fleet, policy, requests)
-    assert not judged.misses()
-    assert judged.power == pytest.approx(policy.power, rel=0.015)
 
 
 def small_fleet(servers=3, **changes):

@@ -13,11 +13,16 @@ from lowgear.fleet.facts import likeness
 from lowgear.fleet.model import Fleet, Floats, Ints, Server
 from lowgear.fleet.policy import MOST_WEIGHT
 from lowgear.planning.certified.sampling.trials import Ladder
-from lowgear.planning.certified.tuning.speeds import FLAT, Shape, nearest_ladder, worthwhile_speeds
+from lowgear.planning.certified.tuning.speeds import (
+    FLAT,
+    SPACING,
+    Shape,
+    nearest_ladder,
+    worthwhile_speeds,
+)
 from lowgear.planning.groups import Group, GroupedFleet
 from lowgear.planning.objectives import Objectives
 
-SPACING = 0.001  # between the speeds of a continuous range
 FIRST_SLOPE = 6.0
 
 

@@ -69,7 +69,8 @@ class PoolLoad:
     @property
     def most_utilisation(self) -> Floats:
         """By application. Any fuller, and a run of usual length would not reach a steady state."""
-        strictest = self._setting.objectives.allowed.min()
+        # One run serves the whole pool, so it can be longer than one for each server could.
+        strictest = max(self._setting.objectives.allowed.min(), 0.02)
         return self._load / relaxation.least_capacity(
             self._load, self._variance * self.rate, strictest
         )

@@ -127,7 +127,7 @@ def _attempt(
         for stage in (sizing.TUNING, sizing.PROOF)
     )
     test_error, tuning_error = (
-        sizing.relative_error(allocation, dispersion, requests) * (1 + retries / 2)
+        sizing.relative_error(allocation, dispersion, requests) * (1 + retries**2 / 4)
         for requests in (test_requests, tuning_requests)
     )
     targets = sizing.targets(allocation, test_error, tuning_error, 1 - RISKS[number])

@@ -13,12 +13,17 @@ from lowgear.planning.certified.sampling.estimates import estimate
 from lowgear.planning.certified.sampling.trials import Run, simulate, simulate_windows
 
 WINDOWS = 12
+MOST_STRESSED = 200  # objectives
 
 
 def traffic_limit(proof: Proof, run: Run) -> float:
     """The factor on the planned traffic at which the first objective is expected to break."""
     allocation, objectives = proof.draft.allocation, proof.draft.allocation.objectives
-    ladders = {group: [ladder] for group, ladder in proof.ladders.items()}
+    # Of many objectives, the first to break is among those that are nearest to it now.
+    components = objectives.components(allocation.shares)
+    nearest = components[np.argsort(-proof.late_shares / objectives.allowed)[:MOST_STRESSED]]
+    stressed = np.isin(components, nearest)
+    ladders = {group: [ladder] for group, ladder in proof.ladders.items() if stressed[group]}
     saturated = min(
         ladder[-1] * allocation.grouped.cores[group] / allocation.loads[group]
         for group, ladder in proof.ladders.items()

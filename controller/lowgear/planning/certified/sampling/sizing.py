@@ -51,7 +51,7 @@ class Sizing:
         """By group."""
         grouped, need = allocation.grouped, _requests_for_unit_error(allocation, dispersion)
         # The margin for noise costs the same share of power in any fleet, but time adds up.
-        budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.45
+        budget = stage.budget * max(1.0, self.fleet_groups / 10) ** 0.34
         budget *= min(len(grouped.groups) / self.fleet_groups, MOST_FOR_SPLITTING)
         strictness = strictness_of(allocation.objectives)
         traced = any(isinstance(a.traffic, Trace) for a in grouped.fleet.applications)

@@ -57,11 +57,15 @@ class Layout:
     @cached_property
     def rating(self) -> Rating:
         """From one start only, and with any speed allowed, as there may be many layouts to rate."""
-        return self._rated(self._optimiser().optima([self.balanced])[0])
+        return self._rated(self._from_balanced)
 
     @cached_property
     def rating_on_steps(self) -> Rating:
-        return self._rated(self._optimiser().on_steps(self.optimum))
+        return self._rated(self._optimiser().on_steps(self._from_balanced))
+
+    @cached_property
+    def _from_balanced(self) -> Solution:
+        return self._optimiser().optima([self.balanced])[0]
 
     def _rated(self, solution: Solution) -> Rating:
         used = compress(self.grouped.groups, self.grouped.by_group(solution.shares))

@@ -11,6 +11,7 @@ from lowgear.fleet.model import Floats, Server
 from lowgear.planning.power import energy_per_work, with_corners, work_by_rung
 
 RUNGS_PAST_CORES = 48
+SPACING = 0.001  # between the speeds that are tried in a continuous range
 
 
 @dataclass(frozen=True)

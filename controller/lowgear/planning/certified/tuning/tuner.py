@@ -15,7 +15,7 @@ from lowgear.planning.certified.sampling.estimates import estimate
 from lowgear.planning.certified.sampling.trials import Ladder, Run, simulate
 from lowgear.planning.certified.tuning.curve import Curve
 from lowgear.planning.certified.tuning.selection import select, serves_an_objective
-from lowgear.planning.certified.tuning.speeds import Shape, SpeedOptions
+from lowgear.planning.certified.tuning.speeds import SPACING, Shape, SpeedOptions
 
 MOST_ITERATIONS = 16
 
@@ -130,9 +130,8 @@ def better_shapes(draft: Draft, run: Run) -> dict[int, Shape]:
 
 
 def _settings(allocation: Allocation, group: int, shape: Shape) -> SpeedOptions:
-    spacing = 0.001 if len(allocation.used) <= 100 else 0.003
     server, load = allocation.grouped.servers[group], float(allocation.loads[group])
-    return SpeedOptions(server, load, allocation.relaxation.slowest_level(group), shape, spacing)
+    return SpeedOptions(server, load, allocation.relaxation.slowest_level(group), shape, SPACING)
 
 
 def _curve(allocation: Allocation, group: int, shape: Shape) -> Curve:
