@@ -15,7 +15,7 @@ from lowgear.fleet.model import Server
 from lowgear.planning.certified.search.consolidation import cheapest_work
 from lowgear.planning.certified.tuning.speeds import FIRST_LADDER, Shape
 from lowgear.planning.pooled.design import Design, Part
-from lowgear.planning.pooled.sampling import Reading
+from lowgear.planning.pooled.reading import Reading
 from lowgear.planning.power import standing_power
 
 Move = Callable[[Reading], Design | None]

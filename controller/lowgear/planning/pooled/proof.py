@@ -29,9 +29,9 @@ from lowgear.planning.certified.job import PROVING, TUNING_SPEEDS, Job
 from lowgear.planning.certified.sampling.sizing import require_precision
 from lowgear.planning.certified.sampling.trials import BATCHES
 from lowgear.planning.pooled.design import Design
+from lowgear.planning.pooled.reading import Reading
 from lowgear.planning.pooled.sampling import (
     PROOF,
-    Reading,
     Sampling,
     requests_for,
     simulate,
@@ -105,7 +105,7 @@ def _test(design: Design, requests: float, number: int, job: Job, progress: Prog
 
 def _require_hope(probe: Probe) -> None:
     objectives, late = probe.reading.objectives, probe.reading.late
-    if probe.hopeless and (late.lower(0.99) > HOPELESS_DRAFT * objectives.allowed).any():
+    if probe.stuck and (late.lower(0.99) > HOPELESS_DRAFT * objectives.allowed).any():
         raise PlanningError(not_found(objectives, late.value))
 
 

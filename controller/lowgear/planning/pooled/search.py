@@ -17,7 +17,8 @@ from lowgear.planning.objectives import APPLICATION, SERVER
 from lowgear.planning.pooled import moves
 from lowgear.planning.pooled.design import Design, Part
 from lowgear.planning.pooled.moves import Move
-from lowgear.planning.pooled.sampling import PROOF, SEARCH, Reading, Sampling, requests_for
+from lowgear.planning.pooled.reading import Reading
+from lowgear.planning.pooled.sampling import PROOF, SEARCH, Sampling, requests_for
 from lowgear.planning.pooled.tuning import Probe, aim_for, probes
 from lowgear.planning.progress import Progress
 from lowgear.simulation.servers.processor_sharing import LATE
@@ -60,17 +61,19 @@ class PoolSearch:
                     self._size_runs(found[0].reading)
                     found = [self._tuned(found[0].best_guess, RUNS_FOR_A_MOVE, grow=True)]
         best = min(found, key=lambda probe: probe.rank)
-        # What an operator would set: every application everywhere, by capacity, at one speed.
-        whole = self._scout.whole()
-        used = set() if best.miss else {s.name for part in best.design.parts for s in part.servers}
-        groups = [tuple(s for s in g if s.name in used or not used) for g in whole.grouped.groups]
-        grouped = GroupedFleet(self._fleet, [group for group in groups if group])
-        if len(grouped.group) > 1 or len(best.design.parts) > 1 or best.miss:
-            part_of_full = np.mean([part.level / part.speeds[-1] for part in best.design.parts])
-            shares = grouped.normalised(grouped.capacity[grouped.group])
-            design = self._design(grouped, shares, grouped.max_speed * part_of_full)
-            found.append(self._tuned(design, RUNS_FOR_A_START, grow=True))
-        return min(found, key=lambda probe: probe.rank)
+        even = self._tuned(self._even_design(best), RUNS_FOR_A_START, grow=True)
+        return min(best, even, key=lambda probe: probe.rank)
+
+    def _even_design(self, best: Probe) -> Design:
+        """What an operator would set: every application everywhere, by capacity, at one speed.
+
+        It has the servers of the best design so far, or all of them if that one misses.
+        """
+        unused = [] if best.miss else [server.name for server in best.design.unused]
+        grouped = GroupedFleet(self._fleet, like_servers(self._fleet.without(set(unused))))
+        part_of_full = np.mean([part.level / part.speeds[-1] for part in best.design.parts])
+        shares = grouped.normalised(grouped.capacity[grouped.group])
+        return self._design(grouped, shares, grouped.max_speed * part_of_full)
 
     def _design(self, grouped: GroupedFleet, shares: Floats, levels: Floats) -> Design:
         """With weights in proportion to those shares."""

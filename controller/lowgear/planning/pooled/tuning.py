@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 from scipy.special import ndtri
@@ -18,7 +19,8 @@ from lowgear.fleet.model import Floats
 from lowgear.planning.certified.sampling.sizing import targets_among
 from lowgear.planning.pooled.design import Design, Part
 from lowgear.planning.pooled.moves import with_more_servers
-from lowgear.planning.pooled.sampling import Reading, Sampling, simulate
+from lowgear.planning.pooled.reading import Reading
+from lowgear.planning.pooled.sampling import Sampling, simulate
 from lowgear.planning.power import energy_per_work
 
 Aim = Callable[[Reading], Floats]  # the late share to tune each objective for
@@ -70,7 +72,7 @@ class Probe:
         return self._worst_by_part(worst[grouped.application])
 
     @cached_property
-    def _own_gaps(self) -> Floats:
+    def own_gaps(self) -> Floats:
         """By part: of its servers' own objective."""
         return self._worst_by_part(self._gaps[self.reading.setting.grouped.group])
 
@@ -82,11 +84,11 @@ class Probe:
     def gaps(self) -> Floats:
         """By part. If one is late at full speed, its neighbours have to take work from it."""
         gaps = self._worst_by_part(self._gaps[self.reading.objectives.of_edge].max(axis=1))
-        stuck = np.where(self._full & (self._own_gaps > 0), self._own_gaps, -np.inf)
+        stuck = np.where(self._full & (self.own_gaps > 0), self.own_gaps, -np.inf)
         return np.asarray(np.maximum(gaps, self._worst_of_pools(stuck)))
 
     @cached_property
-    def _overloads(self) -> Floats:
+    def overloads(self) -> Floats:
         """By part: ln(utilisation / its limit), in the fullest of its pools."""
         pools, grouped = self.reading.pools, self.reading.setting.grouped
         return self._worst_by_part(
@@ -101,30 +103,28 @@ class Probe:
     @cached_property
     def miss(self) -> float:
         """0 if a small rise in speed, at most, would keep every objective."""
-        objectives = self.reading.objectives
-        tolerances = self._tolerances.copy()
-        tolerances[
-            objectives.of_edge[self._exhausted[self.reading.setting.part][objectives.grouped.group]]
-        ] = 0
+        setting, tolerances = self.reading.setting, self._tolerances.copy()
+        cannot_rise = self._exhausted[setting.part[setting.grouped.group]]  # by edge
+        tolerances[setting.objectives.of_edge[cannot_rise]] = 0
         late = np.where(self._gaps > tolerances, self._gaps, 0.0).max()
-        overload = OVERLOAD_WEIGHT * self._overloads.max()
+        overload = OVERLOAD_WEIGHT * self.overloads.max()
         return float(max(late, overload if overload > CLOSE else 0.0))
 
     @cached_property
     def settled(self) -> bool:
         """Whether another run would tell nothing more about the levels."""
         slowest = np.array([part.real_level <= part.speeds[0] for part in self.design.parts])
-        held_up = slowest | (OVERLOAD_WEIGHT * self._overloads > -CLOSE)
+        held_up = slowest | (OVERLOAD_WEIGHT * self.overloads > -CLOSE)
         tolerances = self._worst_by_part(
             self._tolerances[self.reading.objectives.of_edge].min(axis=1)
         )
         return not self.miss and bool((held_up | (self.gaps > -tolerances)).all())
 
     @property
-    def hopeless(self) -> bool:
-        """Whether some servers are too late or too full, with no speed left to give them."""
-        pressed = (self.gaps > 0) | (self._overloads > 0)
-        return bool(self.miss and (self._exhausted & pressed).any())
+    def stuck(self) -> list[int]:
+        """The parts that are too late or too full, with no speed left in their pools."""
+        pressed = (self.gaps > 0) | (self.overloads > 0)
+        return np.flatnonzero(self._exhausted & pressed).tolist() if self.miss else []
 
     def next_design(self, largest_fall: float = LARGEST_STEP) -> Design:
         return self.design.with_parts(list(self._next_parts(largest_fall)))
@@ -134,10 +134,10 @@ class Probe:
             step = min(max(self.gaps[index] / part.slope, -largest_fall), LARGEST_STEP)
             if largest_fall < LARGEST_STEP and part.servers[0].speed.steps:
                 step = max(step, 0.0)  # a whole frequency step is too much to give up untried
-            if self._overloads[index] > -LARGEST_STEP:
-                step = max(step, self._overloads[index])
-            if self._full[index] and self._own_gaps[index] > 0:
-                part = part.weighted(math.exp(-RELIEF * self._own_gaps[index]))
+            if self.overloads[index] > -LARGEST_STEP:
+                step = max(step, self.overloads[index])
+            if self._full[index] and self.own_gaps[index] > 0:
+                part = part.weighted(math.exp(-RELIEF * self.own_gaps[index]))
             yield part.at((part.real_level if step > 0 else part.level) * math.exp(step))
 
     @cached_property
@@ -162,17 +162,15 @@ class Probe:
         """With each part's slope brought nearer to the one between the two runs."""
         parts = []
         runs = zip(earlier.design.parts, self.design.parts, earlier.gaps, self.gaps, strict=True)
-        noise = (
-            np.median(earlier._tolerances[earlier.reading.in_force])
-            if len(earlier.reading.in_force)
-            else np.inf
-        )
+        noises = earlier._tolerances[earlier.reading.in_force]
+        noise = np.median(noises) if len(noises) else np.inf
         for old, new, old_gap, gap in runs:
             moved, slope = math.log(new.level / old.level), new.slope
             if (
                 moved * np.sign(old_gap) > LEAST_TELLING_STEP
                 and max(abs(old_gap), abs(gap)) > noise
             ):
+                # It falls only slowly, or the level would keep swinging across a cliff.
                 slope = min(max((old_gap - gap) / moved, slope / 1.5), 4 * slope)
             parts.append(replace(new, slope=min(max(slope, LEAST_SLOPE), MOST_SLOPE)))
         return Probe(self.reading.of(self.design.with_parts(parts)), self.targets)
@@ -183,7 +181,7 @@ def aim_for(test_requests: float, tuning_requests: float, risk: float, caution: 
 
     def aim(reading: Reading) -> Floats:
         test, tuning = (
-            caution * reading.errors(count) for count in (test_requests, tuning_requests)
+            caution * reading.errors(length) for length in (test_requests, tuning_requests)
         )
         return targets_among(reading.objectives, len(reading.in_force), test, tuning, 1 - risk)
 
@@ -197,22 +195,16 @@ def probes(
 
     `sampling` is given the number of the run. They end only when nothing is left to try.
     """
-    earlier, number = None, 0
-    while True:
+    earlier = None
+    for number in count():
         reading = simulate(design, sampling(number))
         probe = Probe(reading, aim(reading))
         if earlier:
             probe = probe.learning_from(earlier)
         yield probe
-        design, earlier, number = probe.next_design(), probe, number + 1
-        if probe.hopeless:
-            pressed = np.flatnonzero(probe._exhausted & ((probe.gaps > 0) | (probe._overloads > 0)))
-            larger = (
-                with_more_servers(design, pressed.tolist(), probe._overloads.max())
-                if grow
-                else None
-            )
-            if larger:
+        design, earlier = probe.next_design(), probe
+        if stuck := probe.stuck:
+            if grow and (larger := with_more_servers(design, stuck, probe.overloads.max())):
                 design, earlier = larger, None
-            elif len(pressed) < 2 or not (probe._own_gaps > 0).any():  # no weight to shift either
+            elif len(stuck) < 2 or not (probe.own_gaps > 0).any():  # no weight to shift either
                 return
