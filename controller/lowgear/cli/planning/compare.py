@@ -85,10 +85,13 @@ def _notes(fleet: Fleet, found: Comparison) -> Iterator[str]:
         yield "certified uses random shares. For least requests, add --balancing least-requests."
     else:
         ladders = "" if fleet.planning.ladder else "; add --ladder to see it with ladders"
-        yield (
-            f"certified uses least requests{ladders}. "
-            "full-speed, equal-shares, m2 and ladder-smooth use fixed shares."
-        )
+        yield f"certified uses least requests{ladders}."
+        if by_shares := [
+            name
+            for name, contender in found.contenders.items()
+            if contender.policy and not contender.policy.weights
+        ]:
+            yield f"By fixed shares instead: {', '.join(by_shares)}."
 
 
 def _print_table(found: Comparison) -> None:
