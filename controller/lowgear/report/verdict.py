@@ -97,7 +97,8 @@ def _caveats(content: ReportContent) -> Iterator[str]:
     if content.balancing == "least-requests":
         yield (
             "Balancers must pick by least requests, with the policy's weights. No figure here "
-            "holds for round robin or a random draw."
+            "holds for round robin or a random draw, so Lowgear's nftables and IPVS routers cannot "
+            "follow this policy."
         )
         if content.balancers > 1:
             yield (

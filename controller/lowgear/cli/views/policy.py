@@ -136,6 +136,7 @@ def _print_scope(policy: Policy, certificate: Certificate) -> None:
         if asked.ladder and not got:
             say("No ladder saved power on this fleet, so the policy has none.")
         say("Balancers must pick by least requests, with these weights. The shares are the result.")
+        say("The nftables and IPVS routers cannot, so for them plan with --balancing random.")
         return
     if (asked.ladder or asked.smooth) and not got:
         say("No ladder or sequence saved power on this fleet, so the policy has none.")
