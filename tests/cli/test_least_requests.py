@@ -6,7 +6,11 @@ from dataclasses import replace
 
 import pytest
 
+from lowgear.cli.views.cautions import warn_of_rungs_beyond_workers
 from lowgear.cli.views.policy import print_plan
+from lowgear.files.policy_file import policy_to_json
+from lowgear.fleet.fingerprint import fingerprint
+from lowgear.fleet.policy import Certificate
 from tests.cli.test_planning_commands import run, small_fleet
 from tests.files.test_pool_keys import FLEET, FLEET_FILE, POLICY, POLICY_FILE
 
@@ -54,6 +58,22 @@ def test_simulate_follows_the_policy_where_the_fleet_disagrees(tmp_path):
     other_policy = simulated(tmp_path, text, policy | {"weights": None})
     assert other_policy.stdout != agreed.stdout
     assert "set `balancing: random`" in other_policy.stderr
+
+
+def test_simulate_says_when_an_edit_has_voided_the_certificate(tmp_path):
+    certificate = Certificate(fingerprint(FLEET, POLICY), 0.95, ())
+    policy = policy_to_json(replace(POLICY, certificate=certificate))
+    text = FLEET_FILE.read_text()
+    assert "void" not in simulated(tmp_path, text, policy).stderr
+    edited = re.sub(r"workers: \d+", "workers: 99", text)
+    assert "certificate is void" in simulated(tmp_path, edited, policy).stderr
+
+
+@pytest.mark.parametrize(("rungs_beyond", "warns"), [(0, False), (1, True)])
+def test_a_ladder_that_needs_the_waiting_requests_gets_a_warning(capsys, rungs_beyond, warns):
+    ladder = (1.2,) * (FLEET.servers[0].workers - 1 + rungs_beyond) + (1.8,)
+    warn_of_rungs_beyond_workers(FLEET, replace(POLICY, ladders={"web-1": ladder}))
+    assert ("On web-1, the ladder" in capsys.readouterr().err) == warns
 
 
 @pytest.mark.parametrize(("gap", "warns"), [("3.5ms", False), ("2.5ms", True)])

@@ -73,7 +73,7 @@ def emulate(
         )
     if keep_running and requests:
         raise click.UsageError("--keep-running sends until Ctrl-C, so leave out --requests.")
-    from lowgear.cli.views.cautions import warn_of_what_m2_lacks
+    from lowgear.cli.views import cautions
     from lowgear.emulation import sizing
     from lowgear.emulation.launch import launch
     from lowgear.files.policy_file import load_policy
@@ -89,10 +89,11 @@ def emulate(
                 f"{flags.balancing}."
             )
         fleet = replace(fleet, balancing=given.balancing)  # so that its certificate holds
+        cautions.warn_if_planned_for_another_fleet(fleet, given)
     time_scale = time_scale or sizing.choose_time_scale(fleet)
     sizing.check_time_scale(fleet, time_scale)
     if method == "m2":
-        warn_of_what_m2_lacks(fleet, flags.planning["ladder"], flags.planning["smooth"])
+        cautions.warn_of_what_m2_lacks(fleet, flags.planning["ladder"], flags.planning["smooth"])
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain a lost controller ourselves
     with launch(fleet, time_scale) as emulation:
         policy = given or _plan(emulation, method or "certified", flags.planning, seed)

@@ -86,6 +86,7 @@ def plan(
         except PlanningError as error:
             raise PlanningError(f"{fleet_file}: {error}") from error
     cautions.warn_of_unjudged_requests(fleet, policy)
+    cautions.warn_of_rungs_beyond_workers(fleet, policy)
     if output:
         save_policy(policy, output)
     if as_json:

@@ -62,7 +62,7 @@ def report(
     fleet = flags.read_with_planning(fleet_path)
     policy = load_policy(policy_path, fleet) if policy_path else None
     if policy:
-        cautions.warn_of_other_balancing(fleet, policy)
+        cautions.warn_if_planned_for_another_fleet(fleet, policy)
     else:
         cautions.warn_if_smooth_does_not_apply(fleet)
     cautions.warn_of_a_partial_trace(fleet, requests)

@@ -52,7 +52,7 @@ def simulate(
             f"{policy_file} was planned for another objective. To judge it by that one, add "
             f"--threshold {policy.slo.threshold:g} --violation {policy.slo.violation:g}."
         )
-    cautions.warn_of_other_balancing(fleet, policy)
+    cautions.warn_if_planned_for_another_fleet(fleet, policy)
     if behind := overloaded(fleet, policy):
         warn(f"This policy overloads {shortened(behind)}: a longer run would look worse still.")
     cautions.warn_of_unjudged_requests(fleet, policy)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from lowgear.cli.output import figure, warn
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Policy
+from lowgear.planning.certificate import is_certified
 from lowgear.report.servers import saving_from_sleep
 from lowgear.text import shortened
 
@@ -50,13 +51,32 @@ def warn_if_smooth_does_not_apply(fleet: Fleet, smooth: bool | None = None) -> N
         )
 
 
-def warn_of_other_balancing(fleet: Fleet, policy: Policy) -> None:
+def warn_if_planned_for_another_fleet(fleet: Fleet, policy: Policy) -> None:
     if policy.balancing != fleet.balancing:
         warn(
             f"The fleet's balancing is {fleet.balancing}, but the policy's is {policy.balancing}, "
             f"since it has {'weights' if policy.weights else 'no weights'}. Following the policy. "
             "A certificate holds only while the two agree, so set "
             f"`balancing: {policy.balancing}` in the fleet file, or plan again."
+        )
+    elif policy.certificate and not is_certified(fleet, policy):
+        warn(
+            "The policy's certificate is void: the fleet, its objectives or the policy changed "
+            "after it was planned. Plan again for a new one."
+        )
+
+
+def warn_of_rungs_beyond_workers(fleet: Fleet, policy: Policy) -> None:
+    names = [
+        server.name
+        for server in fleet.servers
+        if server.workers and len(set(policy.ladder_of(server.name)[server.workers - 1 :])) > 1
+    ]
+    if names:
+        warn(
+            f"On {shortened(names)}, the ladder speeds up as requests wait for a worker, so the "
+            "service must report those too. Middleware cannot see a listen queue: if that is "
+            "where they wait, the certificate does not hold, so plan with --no-ladder."
         )
 
 
