@@ -102,7 +102,7 @@ def test_a_failed_test_is_repeated_on_new_random_numbers_but_not_for_ever():
     assert len({trial.seed for trial in tests}) == len(tests) == 3
     assert tests[-1].setup.ladders[0] == policy.ladder_of("s0")
     with pytest.raises(PlanningError, match="No plan was certified"):
-        plan_with_bad_luck(4, [])
+        plan_with_bad_luck(6, [])
 
 
 def test_a_pool_that_is_late_at_full_speed_is_refused_with_the_reason():
@@ -113,3 +113,14 @@ def test_a_pool_that_is_late_at_full_speed_is_refused_with_the_reason():
 def test_m2_is_for_random_shares_only():
     with pytest.raises(InputError, match="--balancing random"):
         plan(pooled(paper_fleet()), method="m2")
+
+
+def every_ten(works, name="web"):
+    return Application(name, Trace(10.0 * np.arange(len(works)), works, 10.0 * len(works)))
+
+
+def test_a_late_share_that_jumps_at_one_speed_is_planned_just_above_it():
+    works = np.full(100, 0.1)
+    works[:8:2] = 4  # taking turns, one of two servers gets them all, and needs a speed over 0.8
+    policy = plan(replace(pool(2), applications=(every_ten(works),)), effort=QUICK)
+    assert 0.8 < policy.speeds["s0"] < 1

@@ -7,16 +7,19 @@ planning/acceptance.py gives the claim, and three rules. This is how they are ke
 2. Any server here may affect any other, so every attempt tests every objective.
 3. There is one attempt for each of RISKS, at most.
 
+A late share can jump at one speed, as when many requests have the same size. Tuning then keeps
+stepping back over the edge, so in the last attempts it only raises speeds.
+
 All else here only makes a good plan likelier to pass, or a bad one quicker to fail.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from lowgear.errors import PlanningError
-from lowgear.planning.acceptance import FIRST_ATTEMPTS, RISKS, Finding, judge
+from lowgear.planning.acceptance import FIRST_ATTEMPTS, LAST_ATTEMPTS, RISKS, Finding, judge
 from lowgear.planning.certified.certification.proof import (
     ATTEMPT_ENDS,
     HOPELESS_DRAFT,
@@ -28,7 +31,7 @@ from lowgear.planning.certified.certification.proof import (
 from lowgear.planning.certified.job import PROVING, TUNING_SPEEDS, Job
 from lowgear.planning.certified.sampling.sizing import require_precision
 from lowgear.planning.certified.sampling.trials import BATCHES
-from lowgear.planning.pooled.design import Design
+from lowgear.planning.pooled.design import FIRST_SLOPE, Design
 from lowgear.planning.pooled.reading import Reading
 from lowgear.planning.pooled.sampling import (
     PROOF,
@@ -37,7 +40,7 @@ from lowgear.planning.pooled.sampling import (
     simulate,
     total_rate,
 )
-from lowgear.planning.pooled.tuning import Probe, aim_for, probes
+from lowgear.planning.pooled.tuning import LARGEST_STEP, Probe, aim_for, probes
 from lowgear.planning.progress import Progress, between
 
 TUNING_RUNS = (1 / 8, 1 / 4, 1 / 2)  # their lengths, as parts of the test's; the last may repeat
@@ -56,13 +59,18 @@ def prove(draft: Probe, job: Job, progress: Progress) -> PoolProof:
     """A proof in which every objective has passed. Else raises PlanningError."""
     latest, design = draft.reading, draft.best_guess
     _require_hope(draft)
-    for number in FIRST_ATTEMPTS:
-        part = between(progress, ATTEMPT_ENDS[number], ATTEMPT_ENDS[number + 1])
-        requests = requests_for(PROOF, job, design, latest) * LONGER_EACH_RETRY**number
+    for retries, number in (*enumerate(FIRST_ATTEMPTS), *enumerate(LAST_ATTEMPTS)):
+        part = between(progress, ATTEMPT_ENDS[retries], ATTEMPT_ENDS[retries + 1])
+        if safer := number in LAST_ATTEMPTS:
+            if all(each.at_full_speed for each in design.parts):
+                break
+            part = between(progress, 1, 1)
+            design = design.with_parts([replace(each, slope=FIRST_SLOPE) for each in design.parts])
+        requests = requests_for(PROOF, job, design, latest) * LONGER_EACH_RETRY**retries
         require_precision(latest.objectives, latest.in_force, latest.errors(requests), requests)
         tuned = _tuned(design, requests, number, job, between(part, 0, 0.5, "Tuning speeds"))
         _require_hope(tuned)
-        design = tuned.best_guess
+        design = tuned.next_design(largest_fall=0.0) if safer else tuned.best_guess
         proof = _test(design, requests, number, job, between(part, 0.5, 1, "Certifying"))
         latest = proof.planned
         if not (failed := {i: found for i, found in proof.findings.items() if not found.passed}):
@@ -83,7 +91,8 @@ def _tuned(design: Design, requests: float, number: int, job: Job, progress: Pro
     # Tuning runs at the planned traffic, and cannot see a miss at today's.
     lower = (0.97 if job.options.headroom else 0.99) ** number
     aim = aim_for(requests, requests * TUNING_RUNS[last], RISKS[number], 1 + number / 2)
-    tried = probes(design, sampling, lambda reading: lower * aim(reading), grow=True)
+    fall = 0.0 if number in LAST_ATTEMPTS else LARGEST_STEP
+    tried = probes(design, sampling, lambda seen: lower * aim(seen), grow=True, largest_fall=fall)
     for run, probe in enumerate(islice(tried, MOST_TUNING_RUNS)):
         if run >= last and not probe.miss:
             break

@@ -126,7 +126,7 @@ class Probe:
         pressed = (self.gaps > 0) | (self.overloads > 0)
         return np.flatnonzero(self._exhausted & pressed).tolist() if self.miss else []
 
-    def next_design(self, largest_fall: float = LARGEST_STEP) -> Design:
+    def next_design(self, largest_fall: float) -> Design:
         return self.design.with_parts(list(self._next_parts(largest_fall)))
 
     def _next_parts(self, largest_fall: float) -> Iterator[Part]:
@@ -189,7 +189,11 @@ def aim_for(test_requests: float, tuning_requests: float, risk: float, caution: 
 
 
 def probes(
-    design: Design, sampling: Callable[[int], Sampling], aim: Aim, grow: bool
+    design: Design,
+    sampling: Callable[[int], Sampling],
+    aim: Aim,
+    grow: bool,
+    largest_fall: float = LARGEST_STEP,
 ) -> Iterator[Probe]:
     """Ever better speeds. With `grow`, servers are added where speed cannot help.
 
@@ -202,7 +206,7 @@ def probes(
         if earlier:
             probe = probe.learning_from(earlier)
         yield probe
-        design, earlier = probe.next_design(), probe
+        design, earlier = probe.next_design(largest_fall), probe
         if stuck := probe.stuck:
             if grow and (larger := with_more_servers(design, stuck, probe.overloads.max())):
                 design, earlier = larger, None
