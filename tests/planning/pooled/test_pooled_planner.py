@@ -124,3 +124,13 @@ def test_a_late_share_that_jumps_at_one_speed_is_planned_just_above_it():
     works[:8:2] = 4  # taking turns, one of two servers gets them all, and needs a speed over 0.8
     policy = plan(replace(pool(2), applications=(every_ten(works),)), effort=QUICK)
     assert 0.8 < policy.speeds["s0"] < 1
+
+
+def test_the_worst_window_of_a_short_trace_is_as_long_as_the_certificate_says():
+    short = np.full(25, 0.1)
+    short[0] = 9
+    applications = every_ten(np.full(300, 0.1)), every_ten(short, "short")
+    hosts = server("s", 1, 1), server("t", 1, 1, applications=("short",))
+    certificate = plan(pooled(fleet_of(applications, hosts)), effort=QUICK).certificate
+    assert certificate.window == 250
+    assert certificate.checks[1].worst_window == pytest.approx(1 / 25)

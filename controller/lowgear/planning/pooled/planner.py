@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from lowgear.fleet.model import Fleet, Floats
+from lowgear.fleet.model import Fleet, Floats, longest_period
 from lowgear.fleet.policy import Check, Policy
 from lowgear.planning.acceptance import checks_of
 from lowgear.planning.certified.certification import stress
@@ -36,7 +36,9 @@ SEARCHED, PROVEN = 0.45, 0.95  # on the progress bar
 def plan_pooled(fleet: Fleet, job: Job, progress: Progress) -> Policy:
     progress(STAGE, 0.0)
     job = replace(job, options=replace(job.options, smooth=False))  # there is no draw to even out
-    clusters, proofs, limits = list(_clusters(planned_fleet(fleet, job))), [], []
+    planned = planned_fleet(fleet, job)
+    clusters, window = list(_clusters(planned)), stress.window_length(planned)
+    proofs, limits = [], []
     checks: list[Check] = []
     for index, cluster in enumerate(clusters):
         part = between(progress, index / len(clusters), (index + 1) / len(clusters))
@@ -44,7 +46,8 @@ def plan_pooled(fleet: Fleet, job: Job, progress: Progress) -> Policy:
         proofs.append(proof := prove(draft, job, between(part, SEARCHED, PROVEN)))
         part("Measuring headroom", PROVEN)
         limits.append(_traffic_limit(proof, job))
-        checks += checks_of(proof.planned.objectives, proof.findings, _worst_windows(proof, job))
+        worst = _worst_windows(proof, job, window) if window else {}
+        checks += checks_of(proof.planned.objectives, proof.findings, worst)
         part("Measuring headroom", 1.0)
 
     routing: dict[str, Mapping[str, float]] = {}
@@ -101,10 +104,10 @@ def _traffic_limit(proof: PoolProof, job: Job) -> float:
     return stress.breaking_point(simulated, tested.late.value, tested.objectives.allowed, saturated)
 
 
-def _worst_windows(proof: PoolProof, job: Job) -> dict[int, float]:
-    """By objective: the highest late share among the windows of the longest trace."""
+def _worst_windows(proof: PoolProof, job: Job, window: float) -> dict[int, float]:
+    """By objective: the highest late share among windows that long. Empty without a trace."""
     design = proof.planned.design
-    if not (window := stress.window_length(design.fleet)):
+    if not longest_period(design.fleet.applications):
         return {}
     late, done = simulate_windows(design, _short_run(proof, job), window).by_objective
     return dict(enumerate((late / np.maximum(done, 1)).max(axis=1).tolist()))
