@@ -53,7 +53,7 @@ def highest_shares(fleet: Fleet, policy: Policy) -> dict[tuple[str, str], float]
 
 
 def pools_of(policy: Policy) -> Iterator[LinkedServers]:
-    """None, unless the policy is for least requests."""
+    """There are none, unless the policy is for least requests."""
     hosted = defaultdict(list)
     for application in policy.weights:
         for server in policy.servers_of(application):

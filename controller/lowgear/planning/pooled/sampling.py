@@ -69,7 +69,8 @@ def total_rate(design: Design) -> float:
 def simulate(design: Design, sampling: Sampling) -> Reading:
     trial, replications = _trial(design, sampling)
     trials = [replace(trial, place=place) for place in range(replications)]
-    return _run(design, trials, sampling)
+    results = sampling.job.runner(trials, lambda done: sampling.progress("", done))
+    return Reading(design, results, sampling.traffic)
 
 
 def simulate_windows(design: Design, sampling: Sampling, window: float) -> Reading:
@@ -84,11 +85,6 @@ def simulate_windows(design: Design, sampling: Sampling, window: float) -> Readi
         np.sum([vars(result)[name] for result in results], axis=0) for name in vars(results[0])
     )
     return Reading(design, [PoolResult(*totals)], 1.0)
-
-
-def _run(design: Design, trials: list[PoolTrial], sampling: Sampling) -> Reading:
-    results = sampling.job.runner(trials, lambda done: sampling.progress("", done))
-    return Reading(design, results, sampling.traffic)
 
 
 def _trial(design: Design, sampling: Sampling) -> tuple[PoolTrial, int]:

@@ -81,9 +81,8 @@ class PoolSearch:
         for index, group in enumerate(grouped.groups):
             own = zip(group[0].applications, each[grouped.edges_of(index)].tolist(), strict=True)
             weights = {application: share for application, share in own if share > 0}
-            servers = tuple(
-                self._servers[server.name] for server in group
-            )  # with all they may host
+            # A layout may have kept applications from them, which a move can give back.
+            servers = tuple(self._servers[server.name] for server in group)
             if weights:
                 parts.append(Part.of(servers, weights, levels[index], loads[index]))
         return Design(self._fleet, tuple(parts))
