@@ -8,6 +8,7 @@ import pytest
 
 from lowgear.cli.views.cautions import warn_of_rungs_beyond_workers
 from lowgear.cli.views.policy import print_plan
+from lowgear.control.revisions.caveats import caveats_of
 from lowgear.files.policy_file import policy_to_json
 from lowgear.fleet.fingerprint import fingerprint
 from lowgear.fleet.policy import Certificate
@@ -72,7 +73,9 @@ def test_simulate_says_when_an_edit_has_voided_the_certificate(tmp_path):
 @pytest.mark.parametrize(("rungs_beyond", "warns"), [(0, False), (1, True)])
 def test_a_ladder_that_needs_the_waiting_requests_gets_a_warning(capsys, rungs_beyond, warns):
     ladder = (1.2,) * (FLEET.servers[0].workers - 1 + rungs_beyond) + (1.8,)
-    warn_of_rungs_beyond_workers(FLEET, replace(POLICY, ladders={"web-1": ladder}))
+    policy = replace(POLICY, ladders={"web-1": ladder})
+    warn_of_rungs_beyond_workers(FLEET, policy)
+    assert any("--no-ladder" in text for text in caveats_of(FLEET, policy, 0.0)) == warns  # a push
     assert ("On web-1, the ladder" in capsys.readouterr().err) == warns
 
 

@@ -13,6 +13,7 @@ from lowgear.fleet.policy import Check, Policy
 from lowgear.planning.groups import GroupedFleet, Routing, like_servers
 from lowgear.planning.power import utilisations
 from lowgear.simulation.outcome import Lateness
+from lowgear.text import shortened
 
 
 def is_certified(fleet: Fleet, policy: Policy) -> bool:
@@ -22,6 +23,22 @@ def is_certified(fleet: Fleet, policy: Policy) -> bool:
         certificate is not None
         and all(check.bound <= check.violation for check in certificate.checks)
         and certificate.fingerprint == fingerprint(fleet, policy)
+    )
+
+
+def doubt_of_ladders(fleet: Fleet, policy: Policy) -> str | None:
+    """A warning, if the policy relies on a count of requests that a service may not have."""
+    names = [
+        server.name
+        for server in fleet.servers
+        if server.workers and len(set(policy.ladder_of(server.name)[server.workers - 1 :])) > 1
+    ]
+    if not names:
+        return None
+    return (
+        f"On {shortened(names)}, the ladder speeds up as requests wait for a worker, so the "
+        "service must report those too. Middleware cannot see a listen queue: if that is "
+        "where they wait, the certificate does not hold, so plan with --no-ladder."
     )
 
 

@@ -102,11 +102,13 @@ def _overload(grouped: GroupedFleet, groups: Ints, utilisation: float) -> str:
     confined = [a for i, a in enumerate(grouped.fleet.applications) if not elsewhere[i]]
     servers = [server.name for group in groups for server in grouped.groups[group]]
     capacity = grouped.capacity[groups].sum()
+    limited = any(grouped.servers[g].usable_cores < grouped.servers[g].cores for g in groups)
+    unit = "cores that have a worker" if limited else "cores"
     return (
         f"The fleet is overloaded: the requests of {shortened([a.name for a in confined])} bring "
         f"{utilisation * capacity:.4g} work per unit of time, but the servers that may host them "
         f"({shortened(servers)}) do at most {capacity:.4g} at full speed. Give them more than "
-        f"{(utilisation - 1) * capacity:.3g} of extra capacity (cores × speed), or cut that "
+        f"{(utilisation - 1) * capacity:.3g} of extra capacity ({unit} × speed), or cut that "
         f"traffic by more than {1 - 1 / utilisation:.1%}."
     )
 

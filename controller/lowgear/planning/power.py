@@ -124,3 +124,9 @@ def power_by_formula(fleet: Fleet, policy: Policy) -> float:
         else resting
         for server, resting in zip(fleet.servers, policy.resting_powers(fleet), strict=True)
     )
+
+
+def saving_from_sleep(fleet: Fleet, policy: Policy) -> float:
+    """How much more the fleet draws if the servers that are `asleep` stay on."""
+    asleep = set(policy.asleep)
+    return sum(s.idle_power - s.unused_power for s in fleet.servers if s.name in asleep)

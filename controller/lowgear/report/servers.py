@@ -18,9 +18,3 @@ def treated_alike(fleet: Fleet, policy: Policy) -> list[list[Server]]:
         settings = policy.ladder_of(server.name), traffic, server.name in asleep
         groups[likeness(fleet, server), settings].append(server)
     return list(groups.values())
-
-
-def saving_from_sleep(fleet: Fleet, policy: Policy) -> float:
-    """How much more the fleet draws if the servers that are `asleep` stay on."""
-    asleep = set(policy.asleep)
-    return sum(s.idle_power - s.unused_power for s in fleet.servers if s.name in asleep)

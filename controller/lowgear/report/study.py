@@ -15,9 +15,9 @@ from lowgear.fleet.policy import Policy
 from lowgear.planning.baselines import full_speed_power, short_run
 from lowgear.planning.certificate import is_certified, overloaded
 from lowgear.planning.groups import Routing
-from lowgear.planning.power import has_exact_power, modelled_power
+from lowgear.planning.power import has_exact_power, modelled_power, saving_from_sleep
 from lowgear.report.content import Alternative, Flow, LikeServers, ReportContent, Status, Tail
-from lowgear.report.servers import saving_from_sleep, treated_alike
+from lowgear.report.servers import treated_alike
 from lowgear.simulation import schedule
 from lowgear.simulation.outcome import Lateness, Outcome
 from lowgear.simulation.servers.processor_sharing import DONE

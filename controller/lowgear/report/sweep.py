@@ -7,10 +7,9 @@ from dataclasses import replace
 from lowgear.errors import PlanningError
 from lowgear.fleet.model import Fleet, Objective, Options
 from lowgear.planning.planner import plan
-from lowgear.planning.power import modelled_power
+from lowgear.planning.power import modelled_power, saving_from_sleep
 from lowgear.planning.progress import Progress
 from lowgear.report.content import Alternative
-from lowgear.report.servers import saving_from_sleep
 
 _MULTIPLES = (0.5, 0.7, 1.0, 1.4, 2.0)
 _EFFORT = 0.25  # of a full plan's; these only sketch a curve

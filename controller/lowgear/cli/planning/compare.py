@@ -57,7 +57,7 @@ def compare(
 
 
 def _json(fleet: Fleet, contender: Contender, floor: float) -> dict[str, object]:
-    from lowgear.report.servers import saving_from_sleep
+    from lowgear.planning.power import saving_from_sleep
 
     outcome, policy = contender.outcome, contender.policy
     return outcome.to_json() | {

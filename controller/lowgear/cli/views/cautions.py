@@ -5,8 +5,8 @@ from __future__ import annotations
 from lowgear.cli.output import figure, warn
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Policy
-from lowgear.planning.certificate import is_certified
-from lowgear.report.servers import saving_from_sleep
+from lowgear.planning.certificate import doubt_of_ladders, is_certified
+from lowgear.planning.power import saving_from_sleep
 from lowgear.text import shortened
 
 
@@ -67,17 +67,8 @@ def warn_if_planned_for_another_fleet(fleet: Fleet, policy: Policy) -> None:
 
 
 def warn_of_rungs_beyond_workers(fleet: Fleet, policy: Policy) -> None:
-    names = [
-        server.name
-        for server in fleet.servers
-        if server.workers and len(set(policy.ladder_of(server.name)[server.workers - 1 :])) > 1
-    ]
-    if names:
-        warn(
-            f"On {shortened(names)}, the ladder speeds up as requests wait for a worker, so the "
-            "service must report those too. Middleware cannot see a listen queue: if that is "
-            "where they wait, the certificate does not hold, so plan with --no-ladder."
-        )
+    if doubt := doubt_of_ladders(fleet, policy):
+        warn(doubt)
 
 
 def note_on_sleep(fleet: Fleet, policy: Policy, power: float) -> str | None:

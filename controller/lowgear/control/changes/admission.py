@@ -12,7 +12,7 @@ from dataclasses import asdict, replace
 
 from lowgear.control.changes.jobs import Admit, JobResult, ProgressCallback, Replan
 from lowgear.control.health import BackEnd
-from lowgear.control.revisions.caveats import balancing_mismatch, power_of_staying_on
+from lowgear.control.revisions.caveats import balancing_mismatch
 from lowgear.control.revisions.config import hosts_of
 from lowgear.control.revisions.records import Assurance, Conditions, Proposal, Summary
 from lowgear.errors import InputError, PlanningError
@@ -21,7 +21,7 @@ from lowgear.files.snapshot import restore_fleet
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import MOST_WEIGHT, Check, Policy
 from lowgear.planning.certificate import is_certified, verify
-from lowgear.planning.power import modelled_power
+from lowgear.planning.power import modelled_power, saving_from_sleep
 from lowgear.text import percent
 
 _MOST_MISSES = 5
@@ -41,7 +41,7 @@ def admit(job: Admit, progress: ProgressCallback) -> JobResult:
 
         policy = plan(fleet, **asdict(job.options), progress=progress)
     power, options = modelled_power(fleet, policy), policy.options_in_effect
-    all_on = power + power_of_staying_on(fleet, policy)
+    all_on = power + saving_from_sleep(fleet, policy)
     summary = Summary(policy.method, assurance, all_on, Conditions(), options, fleet.slo)
     return JobResult(Proposal(job.fleet, _encode(replace(policy, power=power)), summary))
 
@@ -61,7 +61,7 @@ def replan(job: Replan, plan: Callable[..., Policy]) -> JobResult:
         fleet = job.conditions.leaving_out(job.dead, hosts).applied_to(pushed)
         policy, shortfall, dead = _stopgap(fleet), str(error), job.dead
     assurance: Assurance = "unchecked" if shortfall else "certified"
-    power = modelled_power(fleet, policy) + power_of_staying_on(fleet, policy)
+    power = modelled_power(fleet, policy) + saving_from_sleep(fleet, policy)
     summary = Summary(
         policy.method, assurance, power, job.conditions, options, fleet.slo, dead=dead
     )

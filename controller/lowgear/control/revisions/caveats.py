@@ -6,6 +6,8 @@ from collections.abc import Iterator
 
 from lowgear.fleet.model import Balancing, Fleet
 from lowgear.fleet.policy import Policy
+from lowgear.planning.certificate import doubt_of_ladders
+from lowgear.planning.power import saving_from_sleep
 from lowgear.text import listed
 
 BALANCING_IN_WORDS: dict[Balancing, str] = {
@@ -18,8 +20,10 @@ def caveats_of(fleet: Fleet, policy: Policy, power: float) -> Iterator[str]:
     """`power` is that of the policy with every server on."""
     if mismatch := balancing_mismatch(fleet, policy):
         yield f"{mismatch} Balancers and re-plans follow the policy."
+    if doubt := doubt_of_ladders(fleet, policy):
+        yield doubt
     if policy.asleep:
-        planned = power - power_of_staying_on(fleet, policy)
+        planned = power - saving_from_sleep(fleet, policy)
         yield (
             f"The policy has {listed(policy.asleep)} asleep, but Lowgear cannot put hosts to "
             f"sleep. They stay on, as standbys with no traffic, so the modelled power is "
@@ -35,8 +39,3 @@ def balancing_mismatch(fleet: Fleet, policy: Policy) -> str | None:
         f"{BALANCING_IN_WORDS[fleet.balancing]}, so no certificate holds. To make them agree, "
         f"push both with --balancing {policy.balancing}."
     )
-
-
-def power_of_staying_on(fleet: Fleet, policy: Policy) -> float:
-    """What the servers that the policy has asleep draw beyond its stated power."""
-    return sum(s.idle_power for s in fleet.servers) - sum(policy.resting_powers(fleet))

@@ -16,7 +16,6 @@ from lowgear.planning.certified.certification.policy import certified_policy, fi
 from lowgear.planning.certified.job import STRESSING, Job
 from lowgear.planning.certified.planner import planned_fleet, working_groups
 from lowgear.planning.certified.sampling.trials import Ladder
-from lowgear.planning.certified.search.rounds import STAGE
 from lowgear.planning.groups import GroupedFleet
 from lowgear.planning.objectives import Objectives
 from lowgear.planning.pooled.proof import PoolProof, prove
@@ -27,7 +26,7 @@ from lowgear.planning.pooled.sampling import (
     simulate,
     simulate_windows,
 )
-from lowgear.planning.pooled.search import PoolSearch
+from lowgear.planning.pooled.search import STAGE, PoolSearch
 from lowgear.planning.progress import Progress, between
 
 SEARCHED, PROVEN = 0.45, 0.95  # on the progress bar

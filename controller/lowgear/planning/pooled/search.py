@@ -11,7 +11,6 @@ from lowgear.fleet.model import Fleet, Floats
 from lowgear.planning.acceptance import RISKS
 from lowgear.planning.certified.job import SEARCHING, WORTH_AN_OPTION, Job
 from lowgear.planning.certified.search.layouts import Scout
-from lowgear.planning.certified.search.rounds import STAGE
 from lowgear.planning.groups import GroupedFleet, like_servers
 from lowgear.planning.objectives import APPLICATION, SERVER
 from lowgear.planning.pooled import moves
@@ -23,6 +22,7 @@ from lowgear.planning.pooled.tuning import Probe, aim_for, probes
 from lowgear.planning.progress import Progress
 from lowgear.simulation.servers.processor_sharing import LATE
 
+STAGE = "Searching for weights and speeds"
 ROUNDS = 2  # of proposals; the second comes from a surrogate that the first has corrected
 RUNS_FOR_A_START, RUNS_FOR_A_MOVE = 8, 4
 RUNS_FOR_MOVES, RUNS_FOR_SHAPES, FEWEST_RUNS = 70, 40, 10
