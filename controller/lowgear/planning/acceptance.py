@@ -34,8 +34,9 @@ from lowgear.simulation.statistics import Shares
 
 CONFIDENCE = 0.95
 # Most plans pass at once, so the first attempt gets most.
-RISKS = (0.035, 0.01, 0.003, 0.001, 0.0007, 0.0003)
+RISKS = (0.035, 0.01, 0.002, 0.0007, 0.0005, 0.0003, 0.0008, 0.0005, 0.0002)
 FIRST_ATTEMPTS, LAST_ATTEMPTS = range(4), range(4, 6)  # the last are kept for a safer plan
+REPAIR_ATTEMPTS = range(6, 9)  # if a repair fails them, the whole plan has the others still
 ADVICE = (
     "That does not prove that none exists. Add servers or speed for those requests, or allow a "
     "longer threshold or a larger violation."

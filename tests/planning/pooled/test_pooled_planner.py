@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.support import reference
-from lowgear import InputError, PlanningError, load_policy, plan, save_policy
+from lowgear import InputError, PlanningError, load_policy, plan, save_policy, simulate
 from lowgear.fleet.model import Application, Balancer, Trace
 from lowgear.fleet.policy import Options
 from lowgear.planning.certified.job import PROVING
@@ -72,6 +72,18 @@ def test_a_trace_holds_however_the_first_ties_fall():
     assert policy.certificate.checks[0].worst_window > 0.05
     # Asked for so few requests, each judgement is of some orders only.
     assert 0.6 < max(reference.judge(fleet, policy, 1, seed).worst for seed in range(3)) <= 1
+
+
+def test_a_rare_random_application_does_not_hide_a_server_that_gets_every_large_request():
+    works = np.tile([0.2, 1.0], 200)
+    works[1::2] *= np.linspace(0.5, 2, 200)
+    beat = Application("web", Trace(np.arange(400) * 10.0, works, 4000.0))
+    rare = application(exponential(500), exponential(0.01), "rare")
+    hosts = [server(f"s{n}", low=0.1, applications=("web", "rare")) for n in range(2)]
+    fleet = pooled(fleet_of([beat, rare], hosts, threshold=1.0))
+    policy = plan(fleet, effort=QUICK)
+    outcome = simulate(fleet, policy, requests=4000)
+    assert 0 < max(found.violation for found in outcome.servers.values()) <= 0.05
 
 
 def test_between_two_steps_only_some_servers_take_the_higher():

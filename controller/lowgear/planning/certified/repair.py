@@ -13,6 +13,7 @@ from lowgear.errors import PlanningError
 from lowgear.fleet.fingerprint import fingerprint
 from lowgear.fleet.model import Fleet, Server
 from lowgear.fleet.policy import Policy
+from lowgear.planning.acceptance import REPAIR_ATTEMPTS
 from lowgear.planning.balance import balanced_shares
 from lowgear.planning.certificate import is_certified
 from lowgear.planning.certified.certification.policy import certify, fingerprinted
@@ -99,7 +100,7 @@ def _plan_part(part: Fleet, old: Policy, changed: set[str], job: Job, progress: 
     surrogate = Surrogate(Objectives(grouped), job.options.smooth)
     search = Search(surrogate, balanced_shares(grouped), job)
     draft = search.best_draft([start], between(progress, 0, 0.3))
-    return certify(part, draft, job, progress, start=0.3)
+    return certify(part, draft, job, progress, start=0.3, attempts=REPAIR_ATTEMPTS)
 
 
 def _without(policy: Policy, servers: set[str]) -> Policy:

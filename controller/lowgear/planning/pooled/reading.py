@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lowgear.fleet.model import Application, Floats, Ints, Trace
+from lowgear.fleet.model import Application, Fleet, Floats, Ints, Trace
 from lowgear.planning.objectives import APPLICATION, SERVER
 from lowgear.planning.pooled.design import Design, Setting
 from lowgear.planning.pooled.pool_load import PoolLoad
@@ -17,7 +17,7 @@ from lowgear.simulation.pool_trial import PoolResult
 from lowgear.simulation.servers.processor_sharing import DONE, LATE, RESPONSE
 from lowgear.simulation.statistics import Shares
 
-WORST_ORDER = 2.5  # standard deviations
+WORST_ORDER, PERSISTENT = 2.5, 3.0  # in standard deviations
 
 
 class Reading:
@@ -27,6 +27,7 @@ class Reading:
         self.design, self.setting = design, design.setting
         self.objectives, grouped = self.setting.objectives, self.setting.grouped
         self._by_pair = np.concatenate([result.tallies for result in results], axis=1)
+        self._replications = len(results)
         self._member, self._edge = members_and_edges(self.setting)
         self.tallies = _summed(self._by_pair, self._edge)  # by edge, batch and column
         self.done = self.tallies[..., DONE].sum(axis=1)
@@ -75,30 +76,28 @@ class Reading:
         draining = pools.draining(pools.most_utilisation)[grouped.application]
         bursts = self.objectives.total(np.repeat(self.shares * grouped.rate * draining / 2, 2))
         shares = replace(shares, prior_cluster=np.maximum(bursts, statistics.PRIOR_CLUSTER))
-        if not (repeating := repeats_exactly(self.setting)).any():
+        if not has_fixed_times(self.design.fleet):
             return shares
-        worst = np.maximum(self._in_worst_order(), shares.value)
+        repeating, samples = repeats_exactly(self.setting), self._samples()
+        ordered = repeating | [_persists(*own) for own in samples]
+        worst = np.maximum([_in_worst_order(*own) for own in samples], shares.value)
         return replace(
             shares,
-            value=np.where(repeating, worst, shares.value),
+            value=np.where(ordered, worst, shares.value),
             prior_cluster=np.where(repeating, 1.0, shares.prior_cluster),
         )
 
-    def _in_worst_order(self) -> Floats:
-        """By objective: the most that any one server, or the application, is likely to get.
+    def _samples(self) -> list[tuple[Floats, Floats]]:
+        """By objective: the late requests and all requests, in rows of a replication's batches.
 
-        Traffic that repeats exactly settles into a cycle, and which one depends on how the first
-        ties fell. Nothing averages that out, so a certificate has to cover the worst. Each batch
-        is a replication with an order of its own, and any member could take any other's turn.
+        A group has a row for each member in each replication, as any could take another's turn.
         """
-        late, done = self.by_objective
-        by_member = _summed(self._by_pair, self._member)
-        members = by_member[..., LATE + SERVER] / np.maximum(by_member[..., DONE], 1)
-        groups = len(self.setting.grouped.groups)
-        samples = [members[self._group == group] for group in range(groups)]
-        samples += list(late[groups:] / np.maximum(done[groups:], 1))
-        worst = [max(own.max(), own.mean() + WORST_ORDER * own.std()) for own in samples]
-        return np.minimum(worst, 1.0)
+        by_member, groups = _summed(self._by_pair, self._member), len(self.setting.grouped.groups)
+        members = (by_member[self._group == group] for group in range(groups))
+        counts = [(own[..., LATE + SERVER], own[..., DONE]) for own in members]
+        counts += list(zip(*self.by_objective, strict=True))[groups:]
+        batches = self._by_pair.shape[1] // self._replications
+        return [(late.reshape(-1, batches), done.reshape(-1, batches)) for late, done in counts]
 
     @property
     def in_force(self) -> Ints:
@@ -109,6 +108,27 @@ class Reading:
         late = self.late
         own = requests * np.maximum(late.requests, 0.5) / self.done.sum()
         return np.asarray(np.sqrt(late.dispersion / (own * self.objectives.allowed)))
+
+
+def _in_worst_order(late: Floats, done: Floats) -> float:
+    """The highest late share that any order of the first ties is likely to give.
+
+    Requests with fixed times can settle into a cycle, and which one depends on how those ties
+    fell. Nothing averages that out, so a certificate has to cover the worst.
+    """
+    shares = late.sum(axis=1) / np.maximum(done.sum(axis=1), 1)
+    return min(float(max(shares.max(), shares.mean() + WORST_ORDER * shares.std())), 1.0)
+
+
+def _persists(late: Floats, done: Floats) -> bool:
+    """Whether a row's first batch foretells its last: nothing random mixes the orders."""
+    first, last = (shares - shares.mean() for shares in (late / np.maximum(done, 1)).T[[0, -1]])
+    chance = np.sqrt((first @ first) * (last @ last) / len(first))
+    return bool(first @ last > PERSISTENT * chance)
+
+
+def has_fixed_times(fleet: Fleet) -> bool:
+    return any(isinstance(a.traffic, Trace) or not a.arrival_scv for a in fleet.applications)
 
 
 def members_and_edges(setting: Setting) -> tuple[Ints, Ints]:

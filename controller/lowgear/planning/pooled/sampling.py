@@ -16,7 +16,12 @@ from lowgear.planning.certified.sampling.trials import BATCHES, LONGEST_LAP
 from lowgear.planning.groups import like_servers
 from lowgear.planning.pooled.design import Design
 from lowgear.planning.pooled.pool_load import expected_load
-from lowgear.planning.pooled.reading import Reading, members_and_edges, repeats_exactly
+from lowgear.planning.pooled.reading import (
+    Reading,
+    has_fixed_times,
+    members_and_edges,
+    repeats_exactly,
+)
 from lowgear.planning.progress import Progress, quietly
 from lowgear.simulation.balancing.pool import PoolSetup
 from lowgear.simulation.pool_trial import PoolResult, PoolTrial
@@ -94,15 +99,18 @@ def _trial(design: Design, sampling: Sampling) -> tuple[PoolTrial, int]:
     pools = expected_load(setting)
     warm_up = WARM_UP * pools.relaxation_time(pools.most_utilisation)
     replications = 8 if sampling.requests > LONG_RUN and duration > 200 * warm_up else 2
-    batches, length = BATCHES // replications, duration / BATCHES
+    batches = BATCHES // replications
+    if has_fixed_times(fleet):
+        # Many orders of the first ties. Two batches of each show whether its effect lasts.
+        batches = 1 if repeats_exactly(setting).all() else 2
+        replications = BATCHES // batches
+    length = duration / BATCHES
     if period := longest_period(fleet.applications):
         _require_a_short_lap(design)
         # Batches of whole laps differ by chance alone, and not by their hour of the day.
         laps = max(sampling.fewest_laps, math.ceil(duration / period))
-        replications, batches = min(BATCHES, laps), 1
-        length = period * math.ceil(laps / replications)
-    elif repeats_exactly(setting).any():
-        replications, batches = BATCHES, 1
+        replications = min(replications, max(2, laps // batches))
+        length = period * math.ceil(laps / replications / batches)
     warm_up = min(max(warm_up, length / 4), max(duration, length))
 
     grouped, (member, edge) = setting.grouped, members_and_edges(setting)
