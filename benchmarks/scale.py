@@ -9,6 +9,8 @@ from lowgear import load_fleet, plan
 from lowgear.files.policy_file import policy_from_json
 from lowgear.planning.certificate import is_certified
 
+MOST_POWER = 2_880_728  # what nearly twice the simulation gives without a control variate
+
 
 def against_m2(path, name):
     run = lowgear("plan", path)
@@ -35,7 +37,8 @@ def main():
         pools = lowgear("plan", generated_fleet(folder, 10, count=1000))
         report(
             [
-                large.within("2,000 servers", 120, 2000),
+                large.within("2,000 servers", 60, 2000),
+                under("Their power", large.output["power"], MOST_POWER, "{:,.0f}"),
                 saving,
                 replan(path, large),
                 against_m2(generated_fleet(folder, 300), "300 servers")[1],

@@ -132,3 +132,10 @@ def assert_faithful(result, fleet, policy, requests, late_within):
     assert (result["requests"], result["failed"]) == (requests, 0)
     assert result["power"] == pytest.approx(simulated.power, rel=0.05)
     assert result["violation"] == pytest.approx(simulated.violation, abs=late_within)
+
+
+def small_emulation(folder):
+    """The arguments that emulate one server at a quarter of its capacity."""
+    fleet = folder / "fleet.yaml"
+    fleet.write_text(SMALL_FLEET)
+    return [fleet, "--policy", write_small_policy(folder / "fast.json", speed=4)]

@@ -5,12 +5,8 @@ import re
 import signal
 import subprocess
 
-import pytest
-
-from tests.emulation.running import emulating, write_small_policy
+from tests.emulation.running import emulating, small_emulation, write_small_policy
 from tests.waiting import until
-
-pytestmark = pytest.mark.slow
 
 
 def next_interval(run):
@@ -30,7 +26,8 @@ def succeed(command):
     return done.stdout
 
 
-def test_a_slower_policy_raises_the_latency_and_loses_no_request(small, tmp_path):
+def test_a_slower_policy_raises_the_latency_and_loses_no_request(tmp_path):
+    small = small_emulation(tmp_path)
     with emulating(*small, "--keep-running", "--json") as run:
         status, push = run.suggested("status"), run.suggested("push")
         agents = json.loads(succeed([*status, "--json"]))["agents"]

@@ -5,8 +5,6 @@ import pytest
 from tests.control.harness import Controller, fleet_file, policy_file
 from tests.waiting import until
 
-pytestmark = pytest.mark.slow
-
 
 def next_entry(controller, after):
     def ended():
