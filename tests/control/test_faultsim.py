@@ -25,6 +25,12 @@ def test_a_returning_server_is_not_sped_up_over_and_over_while_another_rejects()
     assert schedules.failure_of(22293, schedule) is None
 
 
+def test_agents_that_the_controller_turns_away_are_not_lost():
+    schedule = [("push", 946703), ("wait", 25), ("back_up",), ("push", 888993), ("wait", 14)]
+    schedule += [("restore_backup",), ("fill_disk", True), ("wait", 14)]
+    assert schedules.failure_of(38254, schedule) is None
+
+
 def forget_that_others_stand_in(monkeypatch):
     above_plan = steps.above_plan
 

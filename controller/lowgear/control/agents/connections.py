@@ -67,6 +67,7 @@ class AgentConnection:
         self.name = name
         self.stream: Stream | None = None
         self.left = -math.inf
+        self.turned_away = -math.inf  # when a fault of the controller's own last kept it out
         self.software_version = ""
         self.readings = Readings(window)
         self.checks: Checks | None = None  # a balancer's last results, however old
@@ -105,6 +106,11 @@ class AgentConnection:
             self.stream is None
             or clock.now() - max(self._reported_at, self.stream.opened) >= SILENT_SECONDS
         )
+
+    @property
+    def is_kept_out(self) -> bool:
+        """It keeps dialling, so its absence says nothing against its host."""
+        return clock.now() - self.turned_away < RETURN_SECONDS
 
     def is_unresponsive_for(self, seconds: float) -> bool:
         """It is attached, but for so long it has owed an answer, or its reports have stopped."""

@@ -62,12 +62,13 @@ class AgentService(AgentServiceServicer):
         if certificate := peer_certificate(context):
             await authorise(context, certificate, role, hello.name)
             stream.expires = certificate.not_valid_after_utc.timestamp()
+        connections = self._state.servers if role == "server" else self._state.balancers
         if hello.applied.epoch == self._state.epoch:
             try:
                 await self._runner.notice_old_store(hello.revision, hello.pause_revision)
             except StoreError as error:  # it is better off with the assignment that it has
+                connections[hello.name].turned_away = clock.now()
                 await refuse(context, grpc.StatusCode.UNAVAILABLE, str(error))
-        connections = self._state.servers if role == "server" else self._state.balancers
         agent = connections[hello.name]
         # An old stream that has gone quiet is a dead one that keepalive has yet to find.
         if agent.stream and not agent.stream.missed_reports:

@@ -132,7 +132,8 @@ class Monitor:
         for name in state.target.config.servers:
             agent = state.servers.get(name)
             if agent is None or agent.stream is None:
-                if name in rollout.managed or name in rollout.behind:
+                expected = name in rollout.managed or name in rollout.behind
+                if expected and not (agent and agent.is_kept_out):
                     yield name, self._absent
             elif agent.rejection:
                 yield name, self._refusing
