@@ -108,7 +108,8 @@ async def health_row(count=2000, seconds=5):
     raise_file_limit()
     servers = [listen() for _ in range(count)]
     monitor = HealthMonitor()
-    await monitor.watch({endpoint for _, endpoint in servers})
+    backends = tuple(Backend(f"s{n}", each, 1 / count) for n, (_, each) in enumerate(servers))
+    await monitor.watch([Route("web", servers[0][1], backends)])
     before = time.process_time()
     with contextlib.suppress(TimeoutError):
         await asyncio.wait_for(monitor.run(), seconds)

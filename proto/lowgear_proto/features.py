@@ -5,8 +5,10 @@ from __future__ import annotations
 
 from lowgear_proto.v1.agent_pb2 import RoutingAssignment
 
-PROBE = "probe"
-LEAST_REQUESTS = "least-requests"
+PROBE = "probe"  # it checks back ends on request
+LEAST_REQUESTS = "least-requests"  # it follows weights
+BY_NAME = "by-name"  # its router knows the addresses, so routes need none
+DRAIN = "drain"  # it reports what is still open on back ends that get no new traffic
 
 
 def features_needed(routing: RoutingAssignment) -> frozenset[str]:

@@ -10,10 +10,10 @@ import asyncio
 import errno
 import os
 import socket
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 
 from lowgear_agent.balancer.routes import Endpoint
-from lowgear_agent.balancer.sockets import is_connected, reset
+from lowgear_agent.balancer.sockets import LOCAL_ERRORS, is_connected, reset
 
 Results = dict[Endpoint, str | None]  # why it failed, or None if it passed
 _Waiting = dict[socket.socket, Endpoint]
@@ -21,23 +21,6 @@ _Waiting = dict[socket.socket, Endpoint]
 _BATCH = 100
 _PAUSES = (0.002, 0.018, 0.08, 0.2, 0.3)
 _TIMEOUT_SECONDS = sum(_PAUSES)
-# These say nothing of the back end, nor of forwarded traffic, which needs no socket here.
-_LOCAL_ERRORS = {
-    *(errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM),
-    errno.EADDRNOTAVAIL,  # no free port for TCP, or no usable IPv6 source address
-    errno.EAGAIN,  # no free port for UDP
-    errno.EADDRINUSE,  # no free port, on BSD
-    errno.EPERM,  # this host's firewall or sandbox stopped the check
-}
-
-
-async def probe_twice(endpoints: Sequence[Endpoint], dead: Container[Endpoint] = ()) -> Results:
-    """One lost packet is no death: those that fail are asked again, unless known to be dead."""
-    results = await probe(endpoints)
-    suspects = [e for e, failure in results.items() if failure and e not in dead]
-    for endpoint in suspects:
-        del results[endpoint]
-    return results | await probe(suspects)
 
 
 async def probe(endpoints: Sequence[Endpoint]) -> Results:
@@ -77,7 +60,7 @@ def _ask(endpoint: Endpoint, waiting: _Waiting, results: Results) -> None:
         waiting[sock] = endpoint
         return
     sock.close()
-    if error not in _LOCAL_ERRORS:
+    if error not in LOCAL_ERRORS:
         results[endpoint] = os.strerror(error).lower()
 
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import functools
+import re
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 import click
 
+from lowgear_agent.balancer.haproxy_options import HaproxySettings, haproxy_options
 from lowgear_agent.errors import AgentError
 
 if TYPE_CHECKING:
@@ -24,11 +26,22 @@ _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
+class HttpChecks:
+    paths: Mapping[str, str] = field(default_factory=dict)  # by application; "" stands for all
+    timeout: float = 2.0
+
+    def path_for(self, application: str) -> str | None:
+        return self.paths.get(application, self.paths.get(""))
+
+
+@dataclass(frozen=True)
 class RouterSettings:
     router: str
     masquerade: bool = False
     forwarding: str = "nat"
     first_mark: int = DEFAULT_FIRST_MARK
+    http_checks: HttpChecks = field(default_factory=HttpChecks)
+    haproxy: HaproxySettings = field(default_factory=HaproxySettings)
 
 
 def router_options(command: Callable[..., _Result]) -> Callable[..., _Result]:
@@ -36,7 +49,7 @@ def router_options(command: Callable[..., _Result]) -> Callable[..., _Result]:
 
     @click.option(
         "--router",
-        type=click.Choice(["nftables", "ipvs", "loopback"]),
+        type=click.Choice(["haproxy", "nftables", "ipvs", "loopback"]),
         help="Balancer: what carries the traffic.",
     )
     @click.option(
@@ -56,6 +69,21 @@ def router_options(command: Callable[..., _Result]) -> Callable[..., _Result]:
         help=f"IPVS: the first of {MARKS:,} packet marks to use.  "
         f"[default: {DEFAULT_FIRST_MARK:#x}]",
     )
+    @click.option(
+        "--http-check",
+        "pages",
+        type=_page,
+        multiple=True,
+        metavar="[APPLICATION=]PATH",
+        help="nftables and IPVS: check back ends by asking for this page, such as /healthz.",
+    )
+    @click.option(
+        "--http-check-timeout",
+        type=click.FloatRange(0.1, 10),
+        metavar="SECONDS",
+        help=f"How long that page may take.  [default: {HttpChecks.timeout:g}]",
+    )
+    @haproxy_options(with_names=True)
     @functools.wraps(command)
     def with_settings(
         *,
@@ -63,37 +91,58 @@ def router_options(command: Callable[..., _Result]) -> Callable[..., _Result]:
         masquerade: bool,
         forwarding: str | None,
         first_mark: int | None,
+        pages: tuple[tuple[str, str], ...],
+        http_check_timeout: float | None,
+        haproxy: HaproxySettings | None,
         **others: object,
     ) -> _Result:
         if masquerade and router != "nftables":
             raise click.UsageError("--masquerade goes with --router nftables.")
         if (forwarding or first_mark) and router != "ipvs":
             raise click.UsageError("--forwarding and --first-mark go with --router ipvs.")
+        if haproxy and router != "haproxy":
+            raise click.UsageError("The --haproxy options go with --router haproxy.")
+        if pages and router in ("haproxy", None):
+            raise click.UsageError(
+                "--http-check goes with --router nftables or ipvs. HAProxy has `option httpchk`."
+            )
+        if http_check_timeout and not pages:
+            raise click.UsageError("--http-check-timeout goes with --http-check.")
         if router is None:
             return command(routing=None, **others)
         first_mark = first_mark or DEFAULT_FIRST_MARK
-        settings = RouterSettings(router, masquerade, forwarding or "nat", first_mark)
+        checks = HttpChecks(dict(pages), http_check_timeout or HttpChecks.timeout)
+        settings = RouterSettings(
+            router,
+            masquerade,
+            forwarding or "nat",
+            first_mark,
+            checks,
+            haproxy or HaproxySettings(),
+        )
         return command(routing=settings, **others)
 
     return with_settings
 
 
 def make_balancer(settings: RouterSettings | None, *, state_dir: Path, dry_run: bool) -> Role:
+    from lowgear_agent.balancer.health import HealthMonitor
     from lowgear_agent.balancer.role import BalancerRole
     from lowgear_agent.balancer.routers.connection_limits import ConnectionLimits
     from lowgear_agent.balancer.routers.dry_run import DryRunRouter
 
     if settings is None:
-        raise AgentError("A balancer needs a router. Add --router nftables, ipvs or loopback.")
-    router = make_router(settings, state_dir)
+        raise AgentError("A balancer needs a router. Add --router haproxy, nftables or ipvs.")
+    if settings.router == "haproxy":
+        return BalancerRole(settings.haproxy.make_router(state_dir, dry_run=dry_run))
+    router, health = make_router(settings, state_dir), HealthMonitor(settings.http_checks)
     if dry_run:
-        return BalancerRole(DryRunRouter(router, _means(settings)))
+        return BalancerRole(DryRunRouter(router, _means(settings)), health=health)
     if settings.router == "loopback":
-        return BalancerRole(router)
+        return BalancerRole(router, health=health)
     needs_conntrack = settings.router == "nftables"
-    return BalancerRole(
-        router, ConnectionLimits(needs_conntrack=needs_conntrack, masquerade=settings.masquerade)
-    )
+    limits = ConnectionLimits(needs_conntrack=needs_conntrack, masquerade=settings.masquerade)
+    return BalancerRole(router, limits, health)
 
 
 def make_router(settings: RouterSettings, state_dir: Path) -> Router:
@@ -135,3 +184,9 @@ def _mark(text: str) -> int:
     if not 1 <= mark <= highest:
         raise click.BadParameter(f"{text!r} is not a number from 1 to {highest:#x}.")
     return mark
+
+
+def _page(text: str) -> tuple[str, str]:
+    if not (parts := re.fullmatch(r"(?:([^/].*?)=)?(/[!-~]*)", text)):
+        raise click.BadParameter(f"{text!r} is no path without spaces. Write /healthz or web=/ok.")
+    return parts[1] or "", parts[2]

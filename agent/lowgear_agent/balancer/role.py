@@ -8,15 +8,16 @@ import logging
 import time
 from collections.abc import Container, Iterator, Mapping, Sequence
 
-from lowgear_agent.balancer.health import DeadBackend, HealthMonitor
+from lowgear_agent.balancer.draining import DrainingBackends
+from lowgear_agent.balancer.health import DeadBackend, HealthMonitor, HealthSource
 from lowgear_agent.balancer.probe_requests import answer_probe
 from lowgear_agent.balancer.routers.connection_limits import ConnectionLimits
-from lowgear_agent.balancer.routers.router import Router
+from lowgear_agent.balancer.routers.router import Proxy, Router
 from lowgear_agent.balancer.routes import Endpoint, Placement, Route, endpoints_of
 from lowgear_agent.balancer.shares import cut_off, without_dead
 from lowgear_agent.balancer.validation import read_routes
 from lowgear_agent.errors import AgentError, Rejected
-from lowgear_proto.features import LEAST_REQUESTS, PROBE
+from lowgear_proto.features import BY_NAME, DRAIN, LEAST_REQUESTS, PROBE
 from lowgear_proto.file_limit import raise_file_limit
 from lowgear_proto.v1 import agent_pb2 as pb
 
@@ -33,10 +34,17 @@ _OWN_CAUSES = (
 class BalancerRole:
     tick_seconds = 0.1
 
-    def __init__(self, router: Router, limits: ConnectionLimits | None = None) -> None:
+    def __init__(
+        self,
+        router: Router,
+        limits: ConnectionLimits | None = None,
+        health: HealthSource | None = None,
+    ) -> None:
         self._router = router
+        self._proxy = router if isinstance(router, Proxy) else None
         self._limits = limits
-        self._health = HealthMonitor()
+        self._health = self._proxy.health if self._proxy else health or HealthMonitor()
+        self._draining = DrainingBackends()
         self._checks: asyncio.Task[None] | None = None
         self._plan: Sequence[Route] = ()
         self._dead: frozenset[Endpoint] = frozenset()  # by the checks, at the last tick
@@ -48,7 +56,8 @@ class BalancerRole:
 
     @property
     def features(self) -> Sequence[str]:
-        return [PROBE, LEAST_REQUESTS] if self._router.counts_requests else [PROBE]
+        optional = {LEAST_REQUESTS: self._router.counts_requests, BY_NAME: self._proxy}
+        return [PROBE, DRAIN, *(feature for feature, offered in optional.items() if offered)]
 
     async def start(self) -> None:
         raise_file_limit()
@@ -56,21 +65,17 @@ class BalancerRole:
         self._checks = asyncio.create_task(self._health.run())
 
     async def apply(self, assignment: pb.Assignment) -> None:
-        plan = read_routes(assignment)
-        if not self._router.counts_requests and any(route.by_least_requests for route in plan):
-            raise Rejected(
-                "This balancer's router cannot count requests, so it cannot route by least "
-                "requests; push the fleet with --balancing random"
-            )
-        self._router.check(plan)
         try:
-            await self._health.watch(endpoints_of(self._plan) | endpoints_of(plan))
+            if self._proxy:
+                await self._proxy.refresh()
+            plan = self._accept(assignment)
+            await self._health.watch([*self._plan, *plan])
             self._refuse_to_cut_off(plan)
             await self._program(plan)
         except AgentError as error:
             raise Rejected(str(error)) from error
         finally:
-            await self._health.watch(endpoints_of(self._plan))
+            await self._health.watch(self._plan)
 
     async def until_next_tick(self) -> None:
         await asyncio.sleep(self.tick_seconds)
@@ -83,7 +88,7 @@ class BalancerRole:
             if self._dead != self._left_out:
                 await self._program(self._plan)
                 log.info("Updated the back-end weights. Back ends down: %d", len(self._left_out))
-        if time.monotonic() >= self._maintain_at:
+        if time.monotonic() >= self._maintain_at or (self._proxy and self._proxy.has_restarted):
             self._maintain_at = time.monotonic() + _MAINTAIN_SECONDS
             if self._limits:
                 self._limits.refresh(self._plan)
@@ -113,10 +118,26 @@ class BalancerRole:
             conntrack_entries=table.entries if table else None,
             conntrack_limit=table.limit if table and table.limit else None,
         )
-        return pb.Report(warnings=self._warnings(), balancer=balancer)
+        report = pb.Report(balancer=balancer)
+        with self._attempt("Could not count what is still open, so a drain cannot end"):
+            draining = self._draining.endpoints
+            if (counts := await self._router.still_open(draining) if draining else {}) is not None:
+                report.balancer.draining.CopyFrom(pb.Draining(open=self._draining.settle(counts)))
+        if self._proxy:
+            report.balancer.routed_by_request.extend(self._proxy.routed_by_request)
+            with self._attempt("Could not count late requests"):
+                report.late_counts.extend(await self._proxy.late_counts())
+        report.warnings.extend(self._warnings())
+        return report
 
     async def probe(self, request: pb.Probe) -> pb.ProbeResult:
-        return await answer_probe(request, self._router)
+        result = await answer_probe(request, self._router, self._health, by_name=bool(self._proxy))
+        if request.HasField("proposed"):
+            try:
+                self._accept(pb.Assignment(routing=request.proposed))
+            except Rejected as error:
+                result.refusal = str(error)
+        return result
 
     async def close(self) -> None:
         if self._checks:
@@ -134,7 +155,17 @@ class BalancerRole:
         try:
             yield
         except AgentError as error:
-            self._failures[consequence] = f"{consequence}. {error}"
+            self._failures[consequence] = str(error)
+
+    def _accept(self, assignment: pb.Assignment) -> Sequence[Route]:
+        plan = read_routes(assignment, by_name=bool(self._proxy))
+        if not self._router.counts_requests and any(route.by_least_requests for route in plan):
+            raise Rejected(
+                "This balancer's router cannot count requests, so it cannot route by least "
+                "requests; push the fleet with --balancing random"
+            )
+        self._router.check(plan)
+        return plan
 
     def _refuse_to_cut_off(self, plan: Sequence[Route]) -> None:
         outages = self._health.outages
@@ -145,12 +176,17 @@ class BalancerRole:
 
     async def _program(self, plan: Sequence[Route]) -> None:
         dead = endpoints_of(plan).intersection(self._health.outages)
-        await self._router.apply([without_dead(route, dead) for route in plan])
+        programmed = [without_dead(route, dead) for route in plan]
+        await self._router.apply(programmed)
+        self._draining.follow([*plan, *programmed])
         self._plan, self._dead, self._left_out = plan, dead, dead
 
     def _warnings(self) -> list[str]:
         limits = self._limits.warnings() if self._limits else []
-        warnings = [*sorted(self._failures.values()), *limits, *self._router_warnings]
+        # One cause, such as a proxy that is down, can fail every call.
+        by_cause = {cause: effect for effect, cause in sorted(self._failures.items(), reverse=True)}
+        failures = sorted(f"{effect}. {cause}" for cause, effect in by_cause.items())
+        warnings = [*failures, *limits, *self._router_warnings]
         if self._health.unchecked:
             warnings.append(
                 f"This balancer could not check {self._health.unchecked} of its back ends, so it "
@@ -168,7 +204,8 @@ def _cut_off_reason(routes: Sequence[Route], outages: Mapping[Endpoint, DeadBack
     backend = max(route.backends, key=lambda b: (b.endpoint not in outages, b.share))
     if outage := outages.get(backend.endpoint):
         cause = f"fails its check ({outage.cause})"
-        fix = "Correct the address and port in the fleet file, or start the service there"
+        where = "HAProxy's configuration" if backend.endpoint.name else "the fleet file"
+        fix = f"Correct the address and port in {where}, or start the service there"
     else:
         cause, fix = "could not be checked from this balancer", f"Look at {_OWN_CAUSES}"
     also = f" The same goes for {others} more of the applications." if others else ""

@@ -12,12 +12,27 @@ from typing import Literal, NamedTuple
 Transport = Literal["tcp", "udp"]
 
 
+class Placement(NamedTuple):
+    """One application on one server: what connections are counted by."""
+
+    application: str
+    server: str
+
+
 class Endpoint(NamedTuple):
     address: IPv4Address | IPv6Address
     port: int
     transport: Transport
+    name: Placement | None = None  # in place of the address, where only the router knows that
+
+    @classmethod
+    def named(cls, application: str, server: str, transport: Transport = "tcp") -> Endpoint:
+        """A listener is named by its application alone."""
+        return cls(IPv4Address(0), 0, transport, Placement(application, server))
 
     def __str__(self) -> str:
+        if self.name:
+            return "/".join(self.name)
         host = f"[{self.address}]" if self.address.version == 6 else self.address
         return f"{host}:{self.port}/{self.transport}"
 
@@ -37,19 +52,13 @@ class Endpoint(NamedTuple):
         return sock
 
 
-class Placement(NamedTuple):
-    """One application on one server: what connections are counted by."""
-
-    application: str
-    server: str
-
-
 @dataclass(frozen=True)
 class Backend:
     server: str
     endpoint: Endpoint
     share: float
     weight: int = 0  # under least requests, where the share is only what should come of it
+    threshold: float = 0.0  # in seconds, of the server's objective; 0 for none
 
     @property
     def is_standby(self) -> bool:
@@ -62,6 +71,8 @@ class Route:
     listener: Endpoint
     backends: tuple[Backend, ...]
     sequence: tuple[int, ...] = ()  # indexes into backends, taken in order instead of at random
+    drained: tuple[Backend, ...] = ()  # not among `backends`, so nothing can fall back on them
+    threshold: float = 0.0  # in seconds, of the application's objective; 0 for none
 
     @cached_property
     def by_least_requests(self) -> bool:

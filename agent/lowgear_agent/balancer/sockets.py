@@ -3,10 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import socket
 import struct
 
 _NO_LINGER = struct.pack("ii", 1, 0)
+
+# These say nothing of the back end, nor of forwarded traffic, which needs no socket here.
+LOCAL_ERRORS = {
+    *(errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM),
+    errno.EADDRNOTAVAIL,  # no free port for TCP, or no usable IPv6 source address
+    errno.EAGAIN,  # no free port for UDP
+    errno.EADDRINUSE,  # no free port, on BSD
+    errno.EPERM,  # this host's firewall or sandbox stopped the check
+}
 
 
 def is_connected(sock: socket.socket) -> bool:

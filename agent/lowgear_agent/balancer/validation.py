@@ -20,13 +20,14 @@ _TRANSPORTS: dict[int, Transport] = {pb.PROTOCOL_TCP: "tcp", pb.PROTOCOL_UDP: "u
 _Item = TypeVar("_Item", bound=Hashable)
 
 
-def read_routes(assignment: pb.Assignment) -> tuple[Route, ...]:
+def read_routes(assignment: pb.Assignment, *, by_name: bool = False) -> tuple[Route, ...]:
+    """With `by_name`, the router knows the addresses, and those in the assignment are ignored."""
     if assignment.WhichOneof("kind") != "routing":
         raise Rejected(
             "This agent is a balancer, and the assignment holds no routes; "
             "check its --name and --role against the fleet file"
         )
-    routes = tuple(_read_route(route) for route in assignment.routing.routes)
+    routes = tuple(_read_route(route, by_name) for route in assignment.routing.routes)
     if (name := _repeated(route.application for route in routes)) is not None:
         raise Rejected(f"Application {name!r} has two routes")
     if listener := _repeated(route.listener for route in routes):
@@ -35,14 +36,17 @@ def read_routes(assignment: pb.Assignment) -> tuple[Route, ...]:
     return routes
 
 
-def read_probed(route: pb.Route, backend: pb.Backend) -> Route:
+def read_probed(route: pb.Route, backend: pb.Backend, *, by_name: bool = False) -> Route:
     """One back end of a probe, as a route that a router can check.
 
     A probe need not name a listener, so the back end stands in for it.
     """
     place = f"Application {route.application!r}"
     transport = _read_transport(route, place)
-    endpoint = _read_endpoint(backend, transport, f"{place}, server {backend.server!r}")
+    if by_name:
+        endpoint = Endpoint.named(route.application, backend.server, transport)
+    else:
+        endpoint = _read_endpoint(backend, transport, f"{place}, server {backend.server!r}")
     return Route(route.application, endpoint, (Backend(backend.server, endpoint, 1.0),))
 
 
@@ -52,18 +56,24 @@ def _read_transport(message: pb.Route, place: str) -> Transport:
     return _TRANSPORTS[message.protocol]
 
 
-def _read_route(message: pb.Route) -> Route:
+def _read_route(message: pb.Route, by_name: bool) -> Route:
     place = f"Application {message.application!r}"
-    listener = _read_endpoint(message, _read_transport(message, place), place)
+    transport = _read_transport(message, place)
+    if by_name:
+        listener = Endpoint.named(message.application, "", transport)
+    else:
+        listener = _read_endpoint(message, transport, place)
     backends = tuple(_read_backend(backend, listener, place) for backend in message.backends)
-    if (name := _repeated(backend.server for backend in backends)) is not None:
+    drained = tuple(_read_backend(backend, listener, place) for backend in message.drained)
+    if (name := _repeated(backend.server for backend in backends + drained)) is not None:
         raise Rejected(f"{place}: server {name!r} is listed twice")
     total = math.fsum(backend.share for backend in backends)
     if abs(total - 1) > _SUM_TOLERANCE:
         raise Rejected(f"{place}: the shares add up to {total:g}, not 1")
     sequence = tuple(message.sequence)
     _check_sequence(sequence, backends, place)
-    route = Route(message.application, listener, backends, sequence)
+    threshold = _read_threshold(message, place)
+    route = Route(message.application, listener, backends, sequence, drained, threshold)
     if route.by_least_requests:
         _check_weights(route, place)
     return route
@@ -71,7 +81,10 @@ def _read_route(message: pb.Route) -> Route:
 
 def _read_backend(message: pb.Backend, listener: Endpoint, route_place: str) -> Backend:
     place = f"{route_place}, server {message.server!r}"
-    endpoint = _read_endpoint(message, listener.transport, place)
+    if listener.name:
+        endpoint = Endpoint.named(listener.name.application, message.server, listener.transport)
+    else:
+        endpoint = _read_endpoint(message, listener.transport, place)
     if endpoint.family != listener.family:
         raise Rejected(
             f"{place}: {endpoint.address} cannot serve {listener.address}; "
@@ -81,7 +94,14 @@ def _read_backend(message: pb.Backend, listener: Endpoint, route_place: str) -> 
         raise Rejected(f"{place}: the share {message.share:g} is not between 0 and 1")
     if message.weight > MAX_WEIGHT:
         raise Rejected(f"{place}: the weight {message.weight} is above {MAX_WEIGHT}")
-    return Backend(message.server, endpoint, message.share, message.weight)
+    threshold = _read_threshold(message, place)
+    return Backend(message.server, endpoint, message.share, message.weight, threshold)
+
+
+def _read_threshold(message: pb.Route | pb.Backend, place: str) -> float:
+    if not 0 <= message.threshold_seconds < math.inf:
+        raise Rejected(f"{place}: {message.threshold_seconds:g} s cannot be a threshold")
+    return message.threshold_seconds
 
 
 def _read_endpoint(message: pb.Route | pb.Backend, transport: Transport, place: str) -> Endpoint:

@@ -28,4 +28,4 @@ class _Commands(click.Group):
 )
 @click.version_option(package_name="lowgear")
 def main() -> None:
-    """Set a server's CPU speed, or route a balancer's connections, as Lowgear has planned."""
+    """Set a server's CPU speed, or route a balancer's traffic, as Lowgear has planned."""

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from lowgear_agent.balancer.haproxy_options import HaproxySettings, haproxy_options
+from lowgear_agent.cli.haproxy import probe_haproxy
 from lowgear_agent.cli.options import (
     cpus_option,
     json_option,
@@ -36,14 +38,26 @@ METHODS = {"userspace": "the userspace governor", "limits": "the frequency limit
 )
 @cpus_option
 @sysfs_option
+@click.option("--router", type=click.Choice(["haproxy"]), help="Look at that, and not the CPUs.")
+@haproxy_options(with_names=False)
 @json_option
-def probe(name: str, cpus: frozenset[int] | None, machine: Machine, as_json: bool) -> None:
+def probe(
+    name: str,
+    cpus: frozenset[int] | None,
+    machine: Machine,
+    router: str | None,
+    haproxy: HaproxySettings | None,
+    as_json: bool,
+) -> None:
     """Show what this host supports, and its fleet file entry.
 
-    Changes nothing. Exits with 1 if something stands in the way of a server's agent.
+    With --router haproxy, show what a running HAProxy supports, and the lines to add to it.
+    Changes nothing. Exits with 1 if something stands in the way of the agent.
     """
     from lowgear_agent.host.probe import examine, fleet_entry
 
+    if router or haproxy:
+        sys.exit(probe_haproxy(haproxy or HaproxySettings(), as_json=as_json))
     findings = examine(machine, cpus, name)
     if as_json:
         print_json(asdict(findings))

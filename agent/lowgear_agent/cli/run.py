@@ -156,7 +156,7 @@ def _check_usage(name: str, role: str, routing: RouterSettings | None) -> None:
 @dry_run_option
 @json_option
 def restore(state_dir: Path, dry_run: bool, as_json: bool) -> None:
-    """Undo the cpufreq settings or the rules that an agent left."""
+    """Undo the cpufreq settings, rules or weights that an agent left."""
     from lowgear_agent.balancer.routers.restore import restore_router
     from lowgear_agent.host.cpufreq.processor import restore_cpufreq
 

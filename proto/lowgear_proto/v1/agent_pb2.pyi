@@ -171,7 +171,7 @@ class Hello(_message.Message):
 
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """What it can do that the first release could not: "probe", and "least-requests"."""
+        """What it can do that the first release could not. See features.py."""
 
     def __init__(
         self,
@@ -250,6 +250,7 @@ class SpeedAssignment(_message.Message):
     MEAN_RATE_FIELD_NUMBER: _builtins.int
     BURST_SECONDS_FIELD_NUMBER: _builtins.int
     LEAST_REQUESTS_FIELD_NUMBER: _builtins.int
+    LATE_THRESHOLD_SECONDS_FIELD_NUMBER: _builtins.int
     idle_speed: _builtins.float
     busy_speed: _builtins.float
     """With a ladder, its highest rung."""
@@ -286,6 +287,10 @@ class SpeedAssignment(_message.Message):
     def ladder(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Entry n, from 1, is the speed with n requests present; the last entry repeats."""
 
+    @_builtins.property
+    def late_threshold_seconds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """If the service reports its requests' durations, count the late ones by each of these."""
+
     def __init__(
         self,
         *,
@@ -305,10 +310,11 @@ class SpeedAssignment(_message.Message):
         mean_rate: _builtins.float = ...,
         burst_seconds: _builtins.float = ...,
         least_requests: _builtins.bool = ...,
+        late_threshold_seconds: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst_seconds", b"burst_seconds", "busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "full_speed_reason", b"full_speed_reason", "idle_speed", b"idle_speed", "ladder", b"ladder", "least_requests", b"least_requests", "mean_load", b"mean_load", "mean_rate", b"mean_rate", "pause_revision", b"pause_revision", "paused", b"paused", "planned_load", b"planned_load", "planned_rate", b"planned_rate", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst_seconds", b"burst_seconds", "busy_speed", b"busy_speed", "cores", b"cores", "full_speed", b"full_speed", "full_speed_reason", b"full_speed_reason", "idle_speed", b"idle_speed", "ladder", b"ladder", "late_threshold_seconds", b"late_threshold_seconds", "least_requests", b"least_requests", "mean_load", b"mean_load", "mean_rate", b"mean_rate", "pause_revision", b"pause_revision", "paused", b"paused", "planned_load", b"planned_load", "planned_rate", b"planned_rate", "switch_delay_seconds", b"switch_delay_seconds", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -344,11 +350,17 @@ class Route(_message.Message):
     PROTOCOL_FIELD_NUMBER: _builtins.int
     BACKENDS_FIELD_NUMBER: _builtins.int
     SEQUENCE_FIELD_NUMBER: _builtins.int
+    DRAINED_FIELD_NUMBER: _builtins.int
+    THRESHOLD_SECONDS_FIELD_NUMBER: _builtins.int
     application: _builtins.str
     address: _builtins.str
-    """Where clients connect: an IPv4 or IPv6 literal."""
+    """Where clients connect: an IPv4 or IPv6 literal. It and the back ends' addresses may be empty
+    for an agent with the feature "by-name".
+    """
     port: _builtins.int
     protocol: Global___Protocol.ValueType
+    threshold_seconds: _builtins.float
+    """A router that can time requests counts the late ones by this, and by each back end's own."""
     @_builtins.property
     def backends(self) -> _containers.RepeatedCompositeFieldContainer[Global___Backend]:
         """Every server that may host the application. Those with no share and no weight are standbys."""
@@ -356,6 +368,10 @@ class Route(_message.Message):
     @_builtins.property
     def sequence(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Indexes into backends, walked round and round in place of the random draw."""
+
+    @_builtins.property
+    def drained(self) -> _containers.RepeatedCompositeFieldContainer[Global___Backend]:
+        """Servers that an operator has drained. They get nothing, whatever happens to the others."""
 
     def __init__(
         self,
@@ -366,10 +382,12 @@ class Route(_message.Message):
         protocol: Global___Protocol.ValueType = ...,
         backends: _abc.Iterable[Global___Backend] | None = ...,
         sequence: _abc.Iterable[_builtins.int] | None = ...,
+        drained: _abc.Iterable[Global___Backend] | None = ...,
+        threshold_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "application", b"application", "backends", b"backends", "port", b"port", "protocol", b"protocol", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "application", b"application", "backends", b"backends", "drained", b"drained", "port", b"port", "protocol", b"protocol", "sequence", b"sequence", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -384,6 +402,7 @@ class Backend(_message.Message):
     PORT_FIELD_NUMBER: _builtins.int
     SHARE_FIELD_NUMBER: _builtins.int
     WEIGHT_FIELD_NUMBER: _builtins.int
+    THRESHOLD_SECONDS_FIELD_NUMBER: _builtins.int
     server: _builtins.str
     address: _builtins.str
     port: _builtins.int
@@ -392,6 +411,8 @@ class Backend(_message.Message):
     """From 0 to 256. A route with any weight goes by least requests, and its shares are only what
     should come of that. Only for an agent with the feature "least-requests".
     """
+    threshold_seconds: _builtins.float
+    """Of the server's objective; 0 if it has none."""
     def __init__(
         self,
         *,
@@ -400,10 +421,11 @@ class Backend(_message.Message):
         port: _builtins.int = ...,
         share: _builtins.float = ...,
         weight: _builtins.int = ...,
+        threshold_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "port", b"port", "server", b"server", "share", b"share", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "port", b"port", "server", b"server", "share", b"share", "threshold_seconds", b"threshold_seconds", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -417,20 +439,26 @@ class Probe(_message.Message):
 
     ID_FIELD_NUMBER: _builtins.int
     ROUTES_FIELD_NUMBER: _builtins.int
+    PROPOSED_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     @_builtins.property
     def routes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Route]:
         """Only the back ends and the protocol count. A route may hold just some of its back ends."""
+
+    @_builtins.property
+    def proposed(self) -> Global___RoutingAssignment:
+        """For an agent with the feature "by-name": would it take these routes?"""
 
     def __init__(
         self,
         *,
         id: _builtins.int = ...,
         routes: _abc.Iterable[Global___Route] | None = ...,
+        proposed: Global___RoutingAssignment | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["proposed", b"proposed"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "routes", b"routes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "proposed", b"proposed", "routes", b"routes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -442,7 +470,10 @@ class ProbeResult(_message.Message):
 
     ID_FIELD_NUMBER: _builtins.int
     BACKENDS_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
     id: _builtins.int
+    refusal: _builtins.str
+    """Why it would reject the proposed routes, if it would."""
     @_builtins.property
     def backends(self) -> _containers.RepeatedCompositeFieldContainer[Global___BackendProbe]:
         """A back end that the balancer lacked the means to check is left out."""
@@ -452,10 +483,11 @@ class ProbeResult(_message.Message):
         *,
         id: _builtins.int = ...,
         backends: _abc.Iterable[Global___BackendProbe] | None = ...,
+        refusal: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["backends", b"backends", "id", b"id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["backends", b"backends", "id", b"id", "refusal", b"refusal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -524,6 +556,7 @@ class Report(_message.Message):
     WARNINGS_FIELD_NUMBER: _builtins.int
     HOST_FIELD_NUMBER: _builtins.int
     BALANCER_FIELD_NUMBER: _builtins.int
+    LATE_COUNTS_FIELD_NUMBER: _builtins.int
     uptime_seconds: _builtins.float
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -533,6 +566,10 @@ class Report(_message.Message):
     def host(self) -> Global___HostReport: ...
     @_builtins.property
     def balancer(self) -> Global___BalancerReport: ...
+    @_builtins.property
+    def late_counts(self) -> _containers.RepeatedCompositeFieldContainer[Global___LateCount]:
+        """Only for what is timed, so an absent count is unknown, and not 0."""
+
     def __init__(
         self,
         *,
@@ -540,16 +577,52 @@ class Report(_message.Message):
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         host: Global___HostReport | None = ...,
         balancer: Global___BalancerReport | None = ...,
+        late_counts: _abc.Iterable[Global___LateCount] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["balancer", b"balancer", "host", b"host", "kind", b"kind"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["balancer", b"balancer", "host", b"host", "kind", b"kind", "uptime_seconds", b"uptime_seconds", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["balancer", b"balancer", "host", b"host", "kind", b"kind", "late_counts", b"late_counts", "uptime_seconds", b"uptime_seconds", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["host", "balancer"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class LateCount(_message.Message):
+    """Requests that have ended, and how many of them failed, or took the threshold or longer."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    APPLICATION_FIELD_NUMBER: _builtins.int
+    SERVER_FIELD_NUMBER: _builtins.int
+    THRESHOLD_SECONDS_FIELD_NUMBER: _builtins.int
+    REQUESTS_FIELD_NUMBER: _builtins.int
+    LATE_FIELD_NUMBER: _builtins.int
+    application: _builtins.str
+    """Empty if a service does not name its application."""
+    server: _builtins.str
+    """Empty in a server's own report, and for requests that a balancer found no server for."""
+    threshold_seconds: _builtins.float
+    requests: _builtins.int
+    late: _builtins.int
+    def __init__(
+        self,
+        *,
+        application: _builtins.str = ...,
+        server: _builtins.str = ...,
+        threshold_seconds: _builtins.float = ...,
+        requests: _builtins.int = ...,
+        late: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["application", b"application", "late", b"late", "requests", b"requests", "server", b"server", "threshold_seconds", b"threshold_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LateCount: _TypeAlias = LateCount  # noqa: Y015
 
 @_typing.final
 class HostReport(_message.Message):
@@ -561,6 +634,7 @@ class HostReport(_message.Message):
     ENERGY_JOULES_FIELD_NUMBER: _builtins.int
     GUARDING_FIELD_NUMBER: _builtins.int
     REQUESTS_PRESENT_FIELD_NUMBER: _builtins.int
+    CPU_WORK_FIELD_NUMBER: _builtins.int
     speed: _builtins.float
     busy_seconds: _builtins.float
     """Time weighted by the share of cores that were busy. Absent when the agent cannot tell."""
@@ -571,6 +645,10 @@ class HostReport(_message.Message):
     guarding: _builtins.bool
     """The overload guard holds full speed."""
     requests_present: _builtins.int
+    cpu_work: _builtins.float
+    """As `work`, but with all that the CPUs did outside the requests that the service reports, such
+    as accepting connections.
+    """
     def __init__(
         self,
         *,
@@ -580,13 +658,16 @@ class HostReport(_message.Message):
         energy_joules: _builtins.float | None = ...,
         guarding: _builtins.bool = ...,
         requests_present: _builtins.int | None = ...,
+        cpu_work: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_busy_seconds", b"_busy_seconds", "_energy_joules", b"_energy_joules", "_requests_present", b"_requests_present", "_work", b"_work", "busy_seconds", b"busy_seconds", "energy_joules", b"energy_joules", "requests_present", b"requests_present", "work", b"work"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_busy_seconds", b"_busy_seconds", "_cpu_work", b"_cpu_work", "_energy_joules", b"_energy_joules", "_requests_present", b"_requests_present", "_work", b"_work", "busy_seconds", b"busy_seconds", "cpu_work", b"cpu_work", "energy_joules", b"energy_joules", "requests_present", b"requests_present", "work", b"work"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_busy_seconds", b"_busy_seconds", "_energy_joules", b"_energy_joules", "_requests_present", b"_requests_present", "_work", b"_work", "busy_seconds", b"busy_seconds", "energy_joules", b"energy_joules", "guarding", b"guarding", "requests_present", b"requests_present", "speed", b"speed", "work", b"work"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_busy_seconds", b"_busy_seconds", "_cpu_work", b"_cpu_work", "_energy_joules", b"_energy_joules", "_requests_present", b"_requests_present", "_work", b"_work", "busy_seconds", b"busy_seconds", "cpu_work", b"cpu_work", "energy_joules", b"energy_joules", "guarding", b"guarding", "requests_present", b"requests_present", "speed", b"speed", "work", b"work"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__busy_seconds: _TypeAlias = _typing.Literal["busy_seconds"]  # noqa: Y015
     _WhichOneofArgType__busy_seconds: _TypeAlias = _typing.Literal["_busy_seconds", b"_busy_seconds"]  # noqa: Y015
+    _WhichOneofReturnType__cpu_work: _TypeAlias = _typing.Literal["cpu_work"]  # noqa: Y015
+    _WhichOneofArgType__cpu_work: _TypeAlias = _typing.Literal["_cpu_work", b"_cpu_work"]  # noqa: Y015
     _WhichOneofReturnType__energy_joules: _TypeAlias = _typing.Literal["energy_joules"]  # noqa: Y015
     _WhichOneofArgType__energy_joules: _TypeAlias = _typing.Literal["_energy_joules", b"_energy_joules"]  # noqa: Y015
     _WhichOneofReturnType__requests_present: _TypeAlias = _typing.Literal["requests_present"]  # noqa: Y015
@@ -595,6 +676,8 @@ class HostReport(_message.Message):
     _WhichOneofArgType__work: _TypeAlias = _typing.Literal["_work", b"_work"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__busy_seconds) -> _WhichOneofReturnType__busy_seconds | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cpu_work) -> _WhichOneofReturnType__cpu_work | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__energy_joules) -> _WhichOneofReturnType__energy_joules | None: ...
     @_typing.overload
@@ -611,21 +694,33 @@ class BalancerReport(_message.Message):
     BACKENDS_FIELD_NUMBER: _builtins.int
     CONNTRACK_ENTRIES_FIELD_NUMBER: _builtins.int
     CONNTRACK_LIMIT_FIELD_NUMBER: _builtins.int
+    ROUTED_BY_REQUEST_FIELD_NUMBER: _builtins.int
+    DRAINING_FIELD_NUMBER: _builtins.int
     conntrack_entries: _builtins.int
     conntrack_limit: _builtins.int
     """absent also when there is no limit"""
     @_builtins.property
     def backends(self) -> _containers.RepeatedCompositeFieldContainer[Global___BackendReport]: ...
+    @_builtins.property
+    def routed_by_request(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Applications whose `connections` are single requests, whatever the clients do."""
+
+    @_builtins.property
+    def draining(self) -> Global___Draining:
+        """Absent until it has been counted under the routes in force. Needs the feature "drain"."""
+
     def __init__(
         self,
         *,
         backends: _abc.Iterable[Global___BackendReport] | None = ...,
         conntrack_entries: _builtins.int | None = ...,
         conntrack_limit: _builtins.int | None = ...,
+        routed_by_request: _abc.Iterable[_builtins.str] | None = ...,
+        draining: Global___Draining | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries", "_conntrack_limit", b"_conntrack_limit", "conntrack_entries", b"conntrack_entries", "conntrack_limit", b"conntrack_limit"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries", "_conntrack_limit", b"_conntrack_limit", "conntrack_entries", b"conntrack_entries", "conntrack_limit", b"conntrack_limit", "draining", b"draining"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries", "_conntrack_limit", b"_conntrack_limit", "backends", b"backends", "conntrack_entries", b"conntrack_entries", "conntrack_limit", b"conntrack_limit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries", "_conntrack_limit", b"_conntrack_limit", "backends", b"backends", "conntrack_entries", b"conntrack_entries", "conntrack_limit", b"conntrack_limit", "draining", b"draining", "routed_by_request", b"routed_by_request"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__conntrack_entries: _TypeAlias = _typing.Literal["conntrack_entries"]  # noqa: Y015
     _WhichOneofArgType__conntrack_entries: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries"]  # noqa: Y015
@@ -637,6 +732,50 @@ class BalancerReport(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__conntrack_limit) -> _WhichOneofReturnType__conntrack_limit | None: ...
 
 Global___BalancerReport: _TypeAlias = BalancerReport  # noqa: Y015
+
+@_typing.final
+class Draining(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class OpenEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    OPEN_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def open(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """By server: the requests or connections that are still open on back ends which get no new ones.
+        A server with none is left out.
+        """
+
+    def __init__(
+        self,
+        *,
+        open: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["open", b"open"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Draining: _TypeAlias = Draining  # noqa: Y015
 
 @_typing.final
 class BackendReport(_message.Message):

@@ -94,24 +94,63 @@ class RollbackRequest(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     DRY_RUN_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
+    UNDOING_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """0 means the last revision that an operator applied before the one in force."""
     dry_run: _builtins.bool
     message: _builtins.str
+    undoing: _builtins.int
+    """For `push --watch`: the push to undo. It is refused if that is no longer the operator's latest
+    choice, or if an application would be left with less capacity.
+    """
     def __init__(
         self,
         *,
         revision: _builtins.int = ...,
         dry_run: _builtins.bool = ...,
         message: _builtins.str = ...,
+        undoing: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dry_run", b"dry_run", "message", b"message", "revision", b"revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dry_run", b"dry_run", "message", b"message", "revision", b"revision", "undoing", b"undoing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RollbackRequest: _TypeAlias = RollbackRequest  # noqa: Y015
+
+@_typing.final
+class SetDrainedRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVERS_FIELD_NUMBER: _builtins.int
+    DRAINED_FIELD_NUMBER: _builtins.int
+    DRY_RUN_FIELD_NUMBER: _builtins.int
+    FORCE_FIELD_NUMBER: _builtins.int
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    drained: _builtins.bool
+    dry_run: _builtins.bool
+    force: _builtins.bool
+    """Drain though the rest cannot keep the objectives; undrain though a service does not answer."""
+    message: _builtins.str
+    @_builtins.property
+    def servers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        servers: _abc.Iterable[_builtins.str] | None = ...,
+        drained: _builtins.bool = ...,
+        dry_run: _builtins.bool = ...,
+        force: _builtins.bool = ...,
+        message: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["drained", b"drained", "dry_run", b"dry_run", "force", b"force", "message", b"message", "servers", b"servers"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetDrainedRequest: _TypeAlias = SetDrainedRequest  # noqa: Y015
 
 @_typing.final
 class WatchRequest(_message.Message):
@@ -444,12 +483,13 @@ class Entry(_message.Message):
     PLANNING_FIELD_NUMBER: _builtins.int
     DOWN_FIELD_NUMBER: _builtins.int
     BALANCING_FIELD_NUMBER: _builtins.int
+    DRAINED_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     time: _builtins.str
     """RFC 3339, in UTC."""
     who: _builtins.str
     action: _builtins.str
-    """push, rollback, replan, pause or resume."""
+    """push, rollback, replan, drain, undrain, pause or resume."""
     message: _builtins.str
     outcome: _builtins.str
     """"rolling out", "applied" or "rolled back"."""
@@ -474,6 +514,10 @@ class Entry(_message.Message):
     def down(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The applications that a re-plan took off servers that it kept, each as "APPLICATION on SERVER"."""
 
+    @_builtins.property
+    def drained(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The servers that were drained at this revision."""
+
     def __init__(
         self,
         *,
@@ -491,10 +535,11 @@ class Entry(_message.Message):
         planning: Global___Planning | None = ...,
         down: _abc.Iterable[_builtins.str] | None = ...,
         balancing: _builtins.str = ...,
+        drained: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "planning", b"planning", "power", b"power"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "action", b"action", "assurance", b"assurance", "balancing", b"balancing", "down", b"down", "message", b"message", "method", b"method", "outcome", b"outcome", "planning", b"planning", "power", b"power", "reason", b"reason", "revision", b"revision", "time", b"time", "who", b"who", "without", b"without"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "action", b"action", "assurance", b"assurance", "balancing", b"balancing", "down", b"down", "drained", b"drained", "message", b"message", "method", b"method", "outcome", b"outcome", "planning", b"planning", "power", b"power", "reason", b"reason", "revision", b"revision", "time", b"time", "who", b"who", "without", b"without"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__power: _TypeAlias = _typing.Literal["power"]  # noqa: Y015
     _WhichOneofArgType__power: _TypeAlias = _typing.Literal["_power", b"_power"]  # noqa: Y015
@@ -646,12 +691,14 @@ class AgentStatus(_message.Message):
     MODELLED_POWER_FIELD_NUMBER: _builtins.int
     MEASURED_POWER_FIELD_NUMBER: _builtins.int
     BUSY_SPEED_FIELD_NUMBER: _builtins.int
+    OPEN_FIELD_NUMBER: _builtins.int
+    LATENCY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     role: _builtins.str
     """server or balancer."""
     connected: _builtins.bool
     state: _builtins.str
-    """applied, pending, rejected, down, or unassigned (the fleet does not name it)."""
+    """applied, pending, rejected, down, drained, or unassigned (the fleet does not name it)."""
     reason: _builtins.str
     """Why it rejected its assignment, or was not sent one that it could not follow."""
     revision: _builtins.int
@@ -674,8 +721,14 @@ class AgentStatus(_message.Message):
     """From RAPL, in watts."""
     busy_speed: _builtins.float
     """What it runs at when busy. A rollout, a pause or the guard may hold this above the plan."""
+    open: _builtins.int
+    """On a drained server: the requests or connections that are left. Absent when unknown."""
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def latency(self) -> Global___Latency:
+        """Against the server's own objective, if it has one."""
+
     def __init__(
         self,
         *,
@@ -696,10 +749,12 @@ class AgentStatus(_message.Message):
         modelled_power: _builtins.float | None = ...,
         measured_power: _builtins.float | None = ...,
         busy_speed: _builtins.float | None = ...,
+        open: _builtins.int | None = ...,
+        latency: Global___Latency | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "speed", b"speed", "utilisation", b"utilisation"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_open", b"_open", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "latency", b"latency", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "open", b"open", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "speed", b"speed", "utilisation", b"utilisation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "connected", b"connected", "guarding", b"guarding", "lost", b"lost", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "name", b"name", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "reason", b"reason", "revision", b"revision", "role", b"role", "software_version", b"software_version", "speed", b"speed", "state", b"state", "utilisation", b"utilisation", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_open", b"_open", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "connected", b"connected", "guarding", b"guarding", "latency", b"latency", "lost", b"lost", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "name", b"name", "open", b"open", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "reason", b"reason", "revision", b"revision", "role", b"role", "software_version", b"software_version", "speed", b"speed", "state", b"state", "utilisation", b"utilisation", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__busy_speed: _TypeAlias = _typing.Literal["busy_speed"]  # noqa: Y015
     _WhichOneofArgType__busy_speed: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed"]  # noqa: Y015
@@ -707,6 +762,8 @@ class AgentStatus(_message.Message):
     _WhichOneofArgType__measured_power: _TypeAlias = _typing.Literal["_measured_power", b"_measured_power"]  # noqa: Y015
     _WhichOneofReturnType__modelled_power: _TypeAlias = _typing.Literal["modelled_power"]  # noqa: Y015
     _WhichOneofArgType__modelled_power: _TypeAlias = _typing.Literal["_modelled_power", b"_modelled_power"]  # noqa: Y015
+    _WhichOneofReturnType__open: _TypeAlias = _typing.Literal["open"]  # noqa: Y015
+    _WhichOneofArgType__open: _TypeAlias = _typing.Literal["_open", b"_open"]  # noqa: Y015
     _WhichOneofReturnType__planned_speed: _TypeAlias = _typing.Literal["planned_speed"]  # noqa: Y015
     _WhichOneofArgType__planned_speed: _TypeAlias = _typing.Literal["_planned_speed", b"_planned_speed"]  # noqa: Y015
     _WhichOneofReturnType__planned_utilisation: _TypeAlias = _typing.Literal["planned_utilisation"]  # noqa: Y015
@@ -721,6 +778,8 @@ class AgentStatus(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__measured_power) -> _WhichOneofReturnType__measured_power | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__modelled_power) -> _WhichOneofReturnType__modelled_power | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__open) -> _WhichOneofReturnType__open | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__planned_speed) -> _WhichOneofReturnType__planned_speed | None: ...
     @_typing.overload
@@ -741,26 +800,94 @@ class ApplicationStatus(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     PLANNED_RATE_FIELD_NUMBER: _builtins.int
     RATE_FIELD_NUMBER: _builtins.int
+    COUNTED_IN_FIELD_NUMBER: _builtins.int
+    LATENCY_FIELD_NUMBER: _builtins.int
+    PLANNED_WORK_FIELD_NUMBER: _builtins.int
+    WORK_FIELD_NUMBER: _builtins.int
+    WORK_DIFFERS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     planned_rate: _builtins.float
     rate: _builtins.float
-    """Counted in connections. Absent when unknown, as when clients keep their connections open."""
+    """Absent when unknown, as when only connections are counted and clients keep theirs open."""
+    counted_in: _builtins.str
+    """What `rate` counts: requests or connections."""
+    planned_work: _builtins.float
+    """The mean work of a request: as planned, and from the CPU time that its servers really used."""
+    work: _builtins.float
+    work_differs: _builtins.bool
+    """Whether the two differ by more than chance and a tenth."""
+    @_builtins.property
+    def latency(self) -> Global___Latency:
+        """Without an objective of its own, it is measured by that of its servers."""
+
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         planned_rate: _builtins.float = ...,
         rate: _builtins.float | None = ...,
+        counted_in: _builtins.str = ...,
+        latency: Global___Latency | None = ...,
+        planned_work: _builtins.float = ...,
+        work: _builtins.float | None = ...,
+        work_differs: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_rate", b"_rate", "rate", b"rate"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_rate", b"_rate", "_work", b"_work", "latency", b"latency", "rate", b"rate", "work", b"work"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_rate", b"_rate", "name", b"name", "planned_rate", b"planned_rate", "rate", b"rate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_rate", b"_rate", "_work", b"_work", "counted_in", b"counted_in", "latency", b"latency", "name", b"name", "planned_rate", b"planned_rate", "planned_work", b"planned_work", "rate", b"rate", "work", b"work", "work_differs", b"work_differs"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__rate: _TypeAlias = _typing.Literal["rate"]  # noqa: Y015
     _WhichOneofArgType__rate: _TypeAlias = _typing.Literal["_rate", b"_rate"]  # noqa: Y015
+    _WhichOneofReturnType__work: _TypeAlias = _typing.Literal["work"]  # noqa: Y015
+    _WhichOneofArgType__work: _TypeAlias = _typing.Literal["_work", b"_work"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__rate) -> _WhichOneofReturnType__rate | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__work) -> _WhichOneofReturnType__work | None: ...
 
 Global___ApplicationStatus: _TypeAlias = ApplicationStatus  # noqa: Y015
+
+@_typing.final
+class Latency(_message.Message):
+    """What users got lately, beside the objective."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    THRESHOLD_FIELD_NUMBER: _builtins.int
+    VIOLATION_FIELD_NUMBER: _builtins.int
+    VERDICT_FIELD_NUMBER: _builtins.int
+    LATE_SHARE_FIELD_NUMBER: _builtins.int
+    REQUESTS_FIELD_NUMBER: _builtins.int
+    SOURCE_FIELD_NUMBER: _builtins.int
+    threshold: _builtins.float
+    violation: _builtins.float
+    """The late share that is allowed."""
+    verdict: _builtins.str
+    """"met", "unclear" (above the limit, but it may be chance), "missed" or "unknown"."""
+    late_share: _builtins.float
+    """Over the last drift window. Absent when unknown."""
+    requests: _builtins.int
+    source: _builtins.str
+    """Who timed them: balancer or service."""
+    def __init__(
+        self,
+        *,
+        threshold: _builtins.float = ...,
+        violation: _builtins.float = ...,
+        verdict: _builtins.str = ...,
+        late_share: _builtins.float | None = ...,
+        requests: _builtins.int = ...,
+        source: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_late_share", b"_late_share", "late_share", b"late_share"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_late_share", b"_late_share", "late_share", b"late_share", "requests", b"requests", "source", b"source", "threshold", b"threshold", "verdict", b"verdict", "violation", b"violation"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__late_share: _TypeAlias = _typing.Literal["late_share"]  # noqa: Y015
+    _WhichOneofArgType__late_share: _TypeAlias = _typing.Literal["_late_share", b"_late_share"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__late_share) -> _WhichOneofReturnType__late_share | None: ...
+
+Global___Latency: _TypeAlias = Latency  # noqa: Y015
 
 @_typing.final
 class Drift(_message.Message):

@@ -44,6 +44,11 @@ class OperatorServiceStub:
                 request_serializer=lowgear__proto_dot_v1_dot_operator__pb2.RollbackRequest.SerializeToString,
                 response_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.Progress.FromString,
                 _registered_method=True)
+        self.SetDrained = channel.unary_stream(
+                '/lowgear.v1.OperatorService/SetDrained',
+                request_serializer=lowgear__proto_dot_v1_dot_operator__pb2.SetDrainedRequest.SerializeToString,
+                response_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.Progress.FromString,
+                _registered_method=True)
         self.Watch = channel.unary_stream(
                 '/lowgear.v1.OperatorService/Watch',
                 request_serializer=lowgear__proto_dot_v1_dot_operator__pb2.WatchRequest.SerializeToString,
@@ -70,13 +75,19 @@ class OperatorServiceServicer:
     """Missing associated documentation comment in .proto file."""
 
     def Push(self, request_iterator, context):
-        """Each of these two ends with a Change, once that is on disk. Watch follows it from there.
+        """Each of these three ends with a Change, once that is on disk. Watch follows it from there.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Rollback(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetDrained(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -118,6 +129,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
             'Rollback': grpc.unary_stream_rpc_method_handler(
                     servicer.Rollback,
                     request_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.RollbackRequest.FromString,
+                    response_serializer=lowgear__proto_dot_v1_dot_operator__pb2.Progress.SerializeToString,
+            ),
+            'SetDrained': grpc.unary_stream_rpc_method_handler(
+                    servicer.SetDrained,
+                    request_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.SetDrainedRequest.FromString,
                     response_serializer=lowgear__proto_dot_v1_dot_operator__pb2.Progress.SerializeToString,
             ),
             'Watch': grpc.unary_stream_rpc_method_handler(
@@ -194,6 +210,33 @@ class OperatorService:
             target,
             '/lowgear.v1.OperatorService/Rollback',
             lowgear__proto_dot_v1_dot_operator__pb2.RollbackRequest.SerializeToString,
+            lowgear__proto_dot_v1_dot_operator__pb2.Progress.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetDrained(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/lowgear.v1.OperatorService/SetDrained',
+            lowgear__proto_dot_v1_dot_operator__pb2.SetDrainedRequest.SerializeToString,
             lowgear__proto_dot_v1_dot_operator__pb2.Progress.FromString,
             options,
             channel_credentials,

@@ -34,8 +34,9 @@ class OperatorServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> OperatorServiceAsyncStub: ...
     Push: _grpc.StreamStreamMultiCallable[_operator_pb2.PushPart, _operator_pb2.Progress]
-    """Each of these two ends with a Change, once that is on disk. Watch follows it from there."""
+    """Each of these three ends with a Change, once that is on disk. Watch follows it from there."""
     Rollback: _grpc.UnaryStreamMultiCallable[_operator_pb2.RollbackRequest, _operator_pb2.Progress]
+    SetDrained: _grpc.UnaryStreamMultiCallable[_operator_pb2.SetDrainedRequest, _operator_pb2.Progress]
     Watch: _grpc.UnaryStreamMultiCallable[_operator_pb2.WatchRequest, _operator_pb2.Progress]
     """Ends with the revision's entry, once the agents have applied it or it has been rolled back."""
     SetPaused: _grpc.UnaryUnaryMultiCallable[_operator_pb2.SetPausedRequest, _operator_pb2.Result]
@@ -46,8 +47,9 @@ class OperatorServiceStub:
 class OperatorServiceAsyncStub(OperatorServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Push: _aio.StreamStreamMultiCallable[_operator_pb2.PushPart, _operator_pb2.Progress]  # type: ignore[assignment]
-    """Each of these two ends with a Change, once that is on disk. Watch follows it from there."""
+    """Each of these three ends with a Change, once that is on disk. Watch follows it from there."""
     Rollback: _aio.UnaryStreamMultiCallable[_operator_pb2.RollbackRequest, _operator_pb2.Progress]  # type: ignore[assignment]
+    SetDrained: _aio.UnaryStreamMultiCallable[_operator_pb2.SetDrainedRequest, _operator_pb2.Progress]  # type: ignore[assignment]
     Watch: _aio.UnaryStreamMultiCallable[_operator_pb2.WatchRequest, _operator_pb2.Progress]  # type: ignore[assignment]
     """Ends with the revision's entry, once the agents have applied it or it has been rolled back."""
     SetPaused: _aio.UnaryUnaryMultiCallable[_operator_pb2.SetPausedRequest, _operator_pb2.Result]  # type: ignore[assignment]
@@ -61,12 +63,19 @@ class OperatorServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_operator_pb2.PushPart],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_operator_pb2.Progress], _abc.AsyncIterator[_operator_pb2.Progress]]:
-        """Each of these two ends with a Change, once that is on disk. Watch follows it from there."""
+        """Each of these three ends with a Change, once that is on disk. Watch follows it from there."""
 
     @_abc_1.abstractmethod
     def Rollback(
         self,
         request: _operator_pb2.RollbackRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_operator_pb2.Progress], _abc.AsyncIterator[_operator_pb2.Progress]]: ...
+
+    @_abc_1.abstractmethod
+    def SetDrained(
+        self,
+        request: _operator_pb2.SetDrainedRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_operator_pb2.Progress], _abc.AsyncIterator[_operator_pb2.Progress]]: ...
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from lowgear_agent.balancer.routers.router import Router
-from lowgear_agent.balancer.routes import Placement, Route
+from lowgear_agent.balancer.routes import Endpoint, Placement, Route
 
 
 class DryRunRouter:
@@ -33,6 +33,9 @@ class DryRunRouter:
         return []
 
     async def connections(self) -> Mapping[Placement, int]:
+        return {}
+
+    async def still_open(self, backends: Collection[Endpoint]) -> Mapping[Endpoint, int]:
         return {}
 
     async def close(self) -> None:

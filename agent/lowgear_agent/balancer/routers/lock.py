@@ -1,7 +1,8 @@
-"""Only one agent may route in a network namespace, and `restore` must know that one did."""
+"""Only one agent may drive a router, and `restore` must know that one did."""
 
 from __future__ import annotations
 
+import hashlib
 import socket
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 from lowgear_agent.errors import AgentError
 from lowgear_agent.state import StateFile
 
-_KERNEL_ROUTERS = ("nftables", "ipvs")
+_LASTING_ROUTERS = ("nftables", "ipvs", "haproxy")
 # An abstract socket belongs to the network namespace, as the rules do, and dies with its process.
 _LOCK_NAME = "lowgear-balancer"
 
@@ -23,13 +24,17 @@ class RouterLock:
         self._socket: socket.socket | None = None
 
     def recorded_router(self) -> str | None:
-        """The router that may have left rules in the kernel."""
+        """The router that may have left rules or weights in force."""
         return self._file.read(_parse)
 
-    def acquire(self) -> None:
+    def acquire(self, proxy_socket: Path | None = None) -> None:
+        """The kernel's routers share one lock. Each proxy has its own."""
+        name = _LOCK_NAME
+        if proxy_socket:
+            name += "-" + hashlib.sha256(bytes(proxy_socket.resolve())).hexdigest()[:16]
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         try:
-            self._socket.bind(f"\0{_LOCK_NAME}")
+            self._socket.bind(f"\0{name}")
         except OSError as error:
             self.release()
             raise AgentError(
@@ -43,7 +48,7 @@ class RouterLock:
             self._socket = None
 
     def record(self, router: str) -> None:
-        """Call before the first change to the kernel."""
+        """Call before the first change."""
         earlier = self.recorded_router()
         if earlier is None:
             self._file.write({"router": router})
@@ -59,6 +64,6 @@ class RouterLock:
 
 def _parse(document: Mapping[str, object]) -> str:
     router = document["router"]
-    if router not in _KERNEL_ROUTERS:
+    if router not in _LASTING_ROUTERS:
         raise ValueError(f"{router!r} is not a router")
     return str(router)

@@ -13,7 +13,7 @@ import random
 import socket
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from lowgear_agent.balancer.least_requests import OpenRequests
 from lowgear_agent.balancer.routers.relay import CHUNK, TcpRelay, UdpRelay
@@ -64,6 +64,10 @@ class LoopbackRouter:
 
     async def connections(self) -> Mapping[Placement, int]:
         return dict(self._counts)
+
+    async def still_open(self, backends: Collection[Endpoint]) -> Mapping[Endpoint, int]:
+        flows = (flow for listener in self._listeners.values() for flow in listener.flows)
+        return Counter([*(r.backend for r in self._relays), *(flow.backend for flow in flows)])
 
     async def close(self) -> None:
         await self.apply([])
@@ -120,6 +124,10 @@ class _Listener:
         self._flows: dict[tuple[str, int], UdpRelay] = {}
         self._stalled_by: OSError | None = None
         self._listen()
+
+    @property
+    def flows(self) -> Collection[UdpRelay]:
+        return self._flows.values()
 
     def follow(self, route: Route) -> None:
         if route != self._route:  # otherwise a sequence keeps its place

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from lowgear_agent.balancer.routers import obstacles
 from lowgear_agent.balancer.routers.lock import RouterLock
 from lowgear_agent.balancer.routers.nft.rules import dnat_chains
 from lowgear_agent.balancer.routers.nft.table import DESCRIPTION, NftTable
-from lowgear_agent.balancer.routes import Placement, Route
+from lowgear_agent.balancer.routers.open_connections import OpenConnections
+from lowgear_agent.balancer.routes import Endpoint, Placement, Route
 
 
 class NftablesRouter:
@@ -21,6 +22,7 @@ class NftablesRouter:
         self._table = NftTable()
         self._routes: Sequence[Route] = ()
         self._repairs = obstacles.Repairs()
+        self._open = OpenConnections()
 
     async def start(self) -> None:
         self._lock.acquire()
@@ -33,6 +35,7 @@ class NftablesRouter:
     async def apply(self, routes: Sequence[Route]) -> None:
         await asyncio.to_thread(self._table.write, dnat_chains(routes, masquerade=self._masquerade))
         self._routes = routes
+        self._open.forget()
 
     async def maintain(self) -> list[str]:
         if await asyncio.to_thread(self._table.repair):
@@ -42,5 +45,9 @@ class NftablesRouter:
     async def connections(self) -> Mapping[Placement, int]:
         return await asyncio.to_thread(self._table.connections, self._routes)
 
+    async def still_open(self, backends: Collection[Endpoint]) -> Mapping[Endpoint, int] | None:
+        return await self._open.count(backends)
+
     async def close(self) -> None:
+        self._open.forget()
         self._lock.release()

@@ -54,7 +54,10 @@ def ipvs_warnings(routes: Sequence[Route]) -> list[str]:
 class Repairs:
     """Keeps each repair in the agent's warnings long enough for an operator to see it."""
 
-    def __init__(self) -> None:
+    def __init__(
+        self, advice: str = "look for a firewall or balancer tool that flushes everything"
+    ) -> None:
+        self._advice = advice
         self._times: dict[str, float] = {}
 
     def note(self, what: str) -> None:
@@ -62,8 +65,7 @@ class Repairs:
 
     def warnings(self) -> list[str]:
         return [
-            f"Another program changed {what}, and the agent put it right; "
-            "look for a firewall or balancer tool that flushes everything"
+            f"Another program changed {what}, and the agent put it right; {self._advice}"
             for what, when in self._times.items()
             if time.monotonic() - when < _REMEMBER_SECONDS
         ]

@@ -27,6 +27,7 @@ class TcpRelay:
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._client = client
+        self.backend = backend
         self._server = backend.new_socket()
         self._address = backend.socket_address
         self._on_end = on_end
@@ -119,6 +120,7 @@ class UdpRelay:
     """The datagrams of one client address, which all go to one back end. Errors drop them."""
 
     def __init__(self, backend: Endpoint, reply: Callable[[bytes], object]) -> None:
+        self.backend = backend
         self._server = backend.new_socket()
         self._server.connect_ex(backend.socket_address)
         self._reply = reply

@@ -1,4 +1,4 @@
-"""Remove what a kernel router left in force, and nothing else."""
+"""Undo what a router left in force, and nothing else."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import asyncio
 from contextlib import closing
 from pathlib import Path
 
+from lowgear_agent.balancer.routers.haproxy.originals import restore_weights
 from lowgear_agent.balancer.routers.ipvs.services import IpvsChange
 from lowgear_agent.balancer.routers.lock import RouterLock
 from lowgear_agent.balancer.routers.nft.table import DESCRIPTION, remove_table, table_exists
@@ -20,6 +21,8 @@ def restore_router(state_dir: Path, *, dry_run: bool = False) -> list[str]:
     router = lock.recorded_router()
     if router is None:
         return []
+    if router == "haproxy":
+        return asyncio.run(restore_weights(state_dir, lock, dry_run=dry_run))
     lock.acquire()
     try:
         removed = []

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Protocol
+from collections.abc import Collection, Mapping, Sequence
+from typing import Protocol, runtime_checkable
 
-from lowgear_agent.balancer.routes import Placement, Route
+from lowgear_agent.balancer.health import HealthSource
+from lowgear_agent.balancer.routes import Endpoint, Placement, Route
+from lowgear_proto.v1.agent_pb2 import LateCount
 
 
 class Router(Protocol):
@@ -33,5 +35,34 @@ class Router(Protocol):
     async def connections(self) -> Mapping[Placement, int]:
         """How many connections each current back end was given since the start."""
 
+    async def still_open(self, backends: Collection[Endpoint]) -> Mapping[Endpoint, int] | None:
+        """The connections that these have open, by a count since the last `apply`.
+
+        They may have left the routes. None means that the count is still under way.
+        """
+
     async def close(self) -> None:
-        """Let go. A kernel router leaves its rules in force."""
+        """Let go. Rules and weights stay in force."""
+
+
+@runtime_checkable
+class Proxy(Router, Protocol):
+    """A router in another program, which knows back ends by name, checks them and sees requests."""
+
+    @property
+    def health(self) -> HealthSource:
+        """The program's own checks."""
+
+    @property
+    def has_restarted(self) -> bool:
+        """Since the last `maintain`, which is then due at once."""
+
+    @property
+    def routed_by_request(self) -> Collection[str]:
+        """The applications for which `connections` are single requests."""
+
+    async def refresh(self) -> None:
+        """Look at the program again. `check` goes by the last look."""
+
+    async def late_counts(self) -> Sequence[LateCount]:
+        """Since the start, for the applications that it times."""

@@ -115,7 +115,7 @@ def parse_listing(text: str) -> dict[int, list[Destination]]:
             forwarding = _FORWARDING_NAMES.get(words[2], words[2])
             weight, active, inactive = map(int, words[3:6])
             current.append(
-                Destination(address, int(port, 16), forwarding, weight, active + inactive)
+                Destination(address, int(port, 16), forwarding, weight, active + inactive, active)
             )
     return services
 

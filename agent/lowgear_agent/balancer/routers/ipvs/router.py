@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 
 from lowgear_agent.balancer.routers import obstacles
 from lowgear_agent.balancer.routers.ipvs.kernel import Ipvs
@@ -71,6 +72,15 @@ class IpvsRouter:
     async def connections(self) -> Mapping[Placement, int]:
         """From nftables, since the counters of IPVS lag by seconds."""
         return await asyncio.to_thread(self._table.connections, self._routes or ())
+
+    async def still_open(self, backends: Collection[Endpoint]) -> Mapping[Endpoint, int]:
+        """IPVS counts a UDP flow together with the closed TCP connections."""
+        counts = Counter[Endpoint]()
+        for destinations in (await self._ipvs.listing()).ours.values():
+            for found in destinations:
+                counts[Endpoint(found.address, found.port, "tcp")] += found.established
+                counts[Endpoint(found.address, found.port, "udp")] += found.connections
+        return counts
 
     async def close(self) -> None:
         self._ipvs.close()

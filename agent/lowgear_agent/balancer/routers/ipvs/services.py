@@ -18,6 +18,7 @@ class Destination:
     forwarding: str  # "nat", "direct", or what someone else made of it
     weight: int
     connections: int = field(default=0, compare=False)  # half-closed ones and UDP flows too
+    established: int = field(default=0, compare=False)  # TCP only
 
 
 class Service(NamedTuple):

@@ -1,0 +1,142 @@
+"""What HAProxy says of itself at one moment."""
+
+from __future__ import annotations
+
+import csv
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from lowgear_agent.balancer.routers.haproxy.runtime_api import RuntimeApi
+from lowgear_agent.errors import AgentError
+
+_BACKENDS_AND_SERVERS = "show stat -1 6 -1"
+_BACKEND_ROW = "1"
+_OUT_OF_SERVICE = ("DOWN", "MAINT", "DRAIN", "NOLB")
+_OLDEST_VERSION = (2, 4)
+
+
+class Slot(NamedTuple):
+    """One `server` line, in HAProxy's own names."""
+
+    backend: str
+    server: str
+
+    def __str__(self) -> str:
+        return f"{self.backend}/{self.server}"
+
+
+@dataclass(frozen=True)
+class ServerRow:
+    weight: int  # as it was set; a slow start lowers the one in effect
+    status: str
+    check_status: str
+    is_backup: bool
+    picks: int  # requests, or connections in TCP mode
+    open: int  # those that it is serving, and those that wait for it
+    failures: int
+
+    @property
+    def fault(self) -> str | None:
+        if not self.status.startswith(_OUT_OF_SERVICE):
+            return None
+        return f"HAProxy has it as {self.status.split()[0]}"
+
+    @property
+    def awaits_first_check(self) -> bool:
+        """HAProxy counts such a server as up."""
+        return self.check_status.endswith("INI")
+
+    @property
+    def is_unchecked(self) -> bool:
+        return self.status == "no check"
+
+
+@dataclass(frozen=True)
+class BackendRow:
+    algorithm: str
+    is_http: bool
+    unplaced: int  # requests for which no server was up
+    servers: Mapping[str, ServerRow]
+    repeated: frozenset[str]  # names that several servers have
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    process: str  # changes at a reload, which resets weights and counters
+    backends: Mapping[str, BackendRow]
+
+    def server(self, slot: Slot) -> ServerRow | None:
+        backend = self.backends.get(slot.backend)
+        return backend.servers.get(slot.server) if backend else None
+
+    def weights(self, backend: str) -> dict[Slot, int]:
+        servers = self.backends[backend].servers if backend in self.backends else {}
+        return {Slot(backend, name): row.weight for name, row in servers.items()}
+
+
+async def read_process(api: RuntimeApi) -> str:
+    return _process(api, await api.ask("show info"))
+
+
+async def read_snapshot(api: RuntimeApi) -> Snapshot:
+    """In one exchange, so that both parts come from one process."""
+    info, _, stats = (await api.ask(f"show info;{_BACKENDS_AND_SERVERS}")).partition("\n# ")
+    process = _process(api, info)
+    try:
+        return Snapshot(process, parse_stats(stats))
+    except (KeyError, TypeError, ValueError) as error:
+        raise AgentError(f"HAProxy's statistics on {api.path} broke off.") from error
+
+
+async def read_configured_weights(api: RuntimeApi) -> dict[Slot, int]:
+    """Those in its files."""
+    lines = (await api.ask("show servers state")).partition("# ")[2].splitlines()
+    return {
+        Slot(row["be_name"], row["srv_name"]): int(row["srv_iweight"])
+        for row in csv.DictReader(lines, delimiter=" ")
+    }
+
+
+def parse_stats(text: str) -> dict[str, BackendRow]:
+    backends = {}
+    servers: dict[str, list[dict[str, str]]] = defaultdict(list)
+    for row in csv.DictReader(text.splitlines()):
+        own = servers[row["pxname"]]
+        if row["type"] != _BACKEND_ROW:
+            own.append(row)
+            continue
+        names = Counter(server["svname"] for server in own)
+        backends[row["pxname"]] = BackendRow(
+            algorithm=row["algo"],
+            is_http=row["mode"] == "http",
+            unplaced=max(0, int(row["econ"]) - sum(int(server["econ"]) for server in own)),
+            servers={server["svname"]: _server(server) for server in own},
+            repeated=frozenset(name for name, count in names.items() if count > 1),
+        )
+    return backends
+
+
+def _server(row: Mapping[str, str]) -> ServerRow:
+    return ServerRow(
+        weight=int(row["uweight"]),
+        status=row["status"],
+        check_status=row["check_status"],
+        is_backup=row["bck"] == "1",
+        picks=int(row["req_tot"] or row["stot"]),
+        open=int(row["scur"]) + int(row["qcur"]),
+        failures=int(row["econ"]) + int(row["eresp"]),
+    )
+
+
+def _process(api: RuntimeApi, info: str) -> str:
+    facts = dict(line.split(": ", 1) for line in info.splitlines() if ": " in line)
+    try:
+        pid, version = facts["Pid"], facts["Version"]
+        major, minor = (int(part) for part in version.replace("-", ".").split(".")[:2])
+    except (KeyError, ValueError):
+        raise api.not_haproxy() from None
+    if (major, minor) < _OLDEST_VERSION:
+        raise AgentError(f"HAProxy {version} is too old. Upgrade it to 2.4 or later.")
+    return f"{pid}@{facts.get('Start_time_sec', '')}"  # in a container, the pid may come again
