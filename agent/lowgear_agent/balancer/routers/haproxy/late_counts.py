@@ -17,31 +17,14 @@ from typing import Generic, TypeVar
 from lowgear_agent.balancer.routers.haproxy.names import NameMap
 from lowgear_agent.balancer.routers.haproxy.snapshot import Snapshot
 from lowgear_agent.balancer.routes import Route
+from lowgear_proto.haproxy_lines import TABLE
 from lowgear_proto.v1.agent_pb2 import LateCount
 
-TABLE = "lowgear"
-TABLE_LINES = (
-    f"backend {TABLE}",
-    "    stick-table type string len 256 size 100k store http_req_cnt,gpt0,gpc0,gpc1",
-)
 _FIELDS = {"http_req_cnt", "gpt0", "gpc0", "gpc1"}
 _NEVER = 2**32 - 1
 
 Table = Mapping[str, Mapping[str, int]]
 _Key = TypeVar("_Key", bound=Hashable)
-
-
-def counting_lines(tracker: int) -> list[str]:
-    """For each backend. `tracker` is one of HAProxy's three sticky counters that is free there."""
-    is_late = "sub(txn.lowgear_took) le 0"
-    return [
-        "http-request set-var(txn.lowgear_began) date(0,us)",
-        "http-response set-var(txn.lowgear_took) date(0,us),sub(txn.lowgear_began)",
-        "http-response set-var(txn.lowgear_server) srv_name",
-        f"http-response track-sc{tracker} be_name,concat(/,txn.lowgear_server) table {TABLE}",
-        f"http-response sc-inc-gpc0({tracker}) if {{ sc{tracker}_get_gpt0,{is_late} }}",
-        f"http-response sc-inc-gpc1({tracker}) if {{ be_name,table_gpt0({TABLE}),{is_late} }}",
-    ]
 
 
 def parse_table(text: str) -> Table | None:

@@ -8,12 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lowgear_agent.balancer.routers.haproxy.config_file import ConfigFiles, read_config
-from lowgear_agent.balancer.routers.haproxy.late_counts import (
-    TABLE,
-    TABLE_LINES,
-    counting_lines,
-    parse_table,
-)
+from lowgear_agent.balancer.routers.haproxy.late_counts import parse_table
 from lowgear_agent.balancer.routers.haproxy.runtime_api import RuntimeApi
 from lowgear_agent.balancer.routers.haproxy.snapshot import BackendRow, read_snapshot
 from lowgear_agent.balancer.routers.haproxy.weights import (
@@ -21,6 +16,7 @@ from lowgear_agent.balancer.routers.haproxy.weights import (
     FOR_SHARES,
     algorithm_of,
 )
+from lowgear_proto.haproxy_lines import TABLE, TABLE_LINES, counting_lines
 
 _REDISPATCH = "option redispatch 1"
 _KEEP_IDLE = "option idle-close-on-response"

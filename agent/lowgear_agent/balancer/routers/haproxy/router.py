@@ -11,7 +11,6 @@ from pathlib import Path
 from lowgear_agent.balancer.routers.haproxy.config_file import ConfigFiles, read_config
 from lowgear_agent.balancer.routers.haproxy.health import HaproxyHealth
 from lowgear_agent.balancer.routers.haproxy.late_counts import (
-    TABLE,
     Increments,
     LateCounter,
     parse_table,
@@ -31,6 +30,7 @@ from lowgear_agent.balancer.routers.lock import RouterLock
 from lowgear_agent.balancer.routers.obstacles import Repairs
 from lowgear_agent.balancer.routes import Endpoint, Placement, Route
 from lowgear_agent.errors import AgentError, Rejected
+from lowgear_proto.haproxy_lines import TABLE
 from lowgear_proto.v1.agent_pb2 import LateCount
 
 log = logging.getLogger(__name__)
