@@ -72,7 +72,7 @@ def test_the_dead_are_left_out_and_a_weight_comes_before_a_standby(bed, dead, le
 @pytest.mark.parametrize("router", ["nftables", "ipvs"])
 def test_a_kernel_router_neither_offers_nor_takes_it(bed, router, dry_run):
     role = make_balancer(RouterSettings(router), state_dir=bed.state_dir, dry_run=dry_run)
-    assert role.features == ["probe"]
+    assert role.features == ["probe", "drain"]
     weighted = route(bed.listener(), {bed.servers("a")[0]: 1}, weights={"a": 1})
     with pytest.raises(Rejected, match="cannot count requests"):
         asyncio.run(role.apply(assignment(weighted)))
