@@ -1,9 +1,9 @@
-"""Tell the Lowgear agent how many requests this process holds.
+"""Tell the Lowgear agent how many requests this process holds, and how long each took.
 
     app = AsgiMiddleware(app)        # or WsgiMiddleware(app)
 
     requests = RequestCounter()      # or, anywhere else:
-    with requests:
+    with requests.timed():
         handle(request)
 
 It needs only the standard library, so this file can be copied into a service.
@@ -25,6 +25,7 @@ import os
 import signal
 import sys
 import time
+from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import suppress
 from typing import Any, cast
@@ -32,18 +33,25 @@ from typing import Any, cast
 log = logging.getLogger(__name__)
 
 DEFAULT_SOCKET = "/run/lowgear/activity.sock"
+DURATIONS_SUFFIX = ".durations"  # added to the socket's path
 REPEAT_SECONDS = 0.9
 RETRY_SECONDS = 0.005  # when the agent's queue was full; it doubles while the queue stays so
 _THREAD_SECONDS = 0.1  # the longest wait for the heartbeat's thread to start or to end
 _MOST_SENDS = 3  # for one change, while other threads keep changing the count
+_BATCH_DURATIONS, _BATCH_SECONDS = 64, 1.0
+_MOST_UNSENT = 4096  # durations that wait for room in the agent's queue
+_LONGEST_SECONDS = 1e6
 _QUEUE_FULL = (errno.EAGAIN, errno.ENOBUFS)
 
 
 class RequestCounter:
     """A context manager around each request. Safe among threads, forks and signal handlers."""
 
-    def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str] | None = None, *, application: str | None = None
+    ) -> None:
         self._path = os.fspath(path or os.environ.get("LOWGEAR_SOCKET", DEFAULT_SOCKET))
+        self._application = application or os.environ.get("LOWGEAR_APPLICATION", "")
         self._senders: dict[int, _Sender] = {}  # by pid
         self._closed = self._complained = False
         sender = self._sender()
@@ -62,6 +70,15 @@ class RequestCounter:
         if not self._closed:
             self._sender().leave()
 
+    def timed(self) -> _TimedRequest:
+        """A context manager for one request, which counts it and also records its duration."""
+        return _TimedRequest(self)
+
+    def record(self, seconds: float) -> None:
+        """Report the duration of a request that has ended. What is no duration is left out."""
+        if not self._closed and isinstance(seconds, (int, float)) and seconds >= 0:
+            self._sender().record(min(seconds, _LONGEST_SECONDS))
+
     def close(self) -> None:
         """Stop reporting. A process need not call this before it exits."""
         self._closed = True
@@ -75,7 +92,7 @@ class RequestCounter:
             return sender
         for ancestor in self._senders.copy().keys() - {pid}:
             self._senders.pop(ancestor, None)
-        return self._senders.setdefault(pid, _Sender(self._path, self._complain))
+        return self._senders.setdefault(pid, _Sender(self._path, self._application, self._complain))
 
     def _complain(self, failure: OSError | None) -> None:
         """Log once for each outage. Never called from a request."""
@@ -90,13 +107,16 @@ class RequestCounter:
 class _Sender:
     """One process's count of requests."""
 
-    def __init__(self, path: str, complain: Callable[[OSError | None], None]) -> None:
+    def __init__(
+        self, path: str, application: str, complain: Callable[[OSError | None], None]
+    ) -> None:
         self._path = path
         self._complain = complain
         self._name = b"%d-%x" % (os.getpid(), time.monotonic_ns())  # containers share pids
         self._requests: list[None] = []  # appending and popping are atomic, and `+=` is not
         self._socket: _Socket | None = None
         self._behind = False  # the agent's queue had no room for the latest count
+        self._durations = _DurationSender(path + DURATIONS_SUFFIX, application)
         self.heartbeat = _Heartbeat(self._repeat)
 
     def enter(self) -> None:
@@ -119,6 +139,10 @@ class _Sender:
                 pass
         self._send()
 
+    def record(self, seconds: float) -> None:
+        self.heartbeat.start()
+        self._durations.add(seconds)
+
     def report(self) -> OSError | None:
         return self._check_socket() or self._send()
 
@@ -126,10 +150,13 @@ class _Sender:
         self.heartbeat.stop()
         self._requests.clear()
         self.report()
+        self._durations.flush()
         self._socket = None
 
     def _repeat(self) -> bool:
-        self._complain(self.report())
+        failure = self.report()
+        self._durations.flush()
+        self._complain(failure)
         return not self._behind
 
     def _check_socket(self) -> OSError | None:
@@ -163,6 +190,44 @@ class _Sender:
         was_behind, self._behind = self._behind, behind
         if behind and not was_behind:
             self.heartbeat.hurry()
+
+
+class _DurationSender:
+    """Sends in batches. It has its own socket, or unread batches could leave no room for counts."""
+
+    def __init__(self, path: str, application: str) -> None:
+        self._path = path
+        self._ending = f" {application}".rstrip().encode(errors="replace")
+        self._unsent: deque[bytes] = deque(maxlen=_MOST_UNSENT)  # its methods are atomic
+        self._socket: _Socket | None = None
+        self._due = 0.0  # it passes only if the heartbeat cannot run
+
+    def add(self, seconds: float) -> None:
+        self._unsent.append(b"%.6f" % seconds)
+        if len(self._unsent) >= _BATCH_DURATIONS or time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        self._due = time.monotonic() + _BATCH_SECONDS
+        for _ in range(0, len(self._unsent), _BATCH_DURATIONS):
+            if not (batch := self._take_batch()):
+                return
+            try:
+                if (sock := self._socket) is None or not sock.is_ours():
+                    sock = self._socket = _Socket()
+                sock.sendto(b",".join(batch) + self._ending, self._path)
+            except OSError as error:
+                if _system_failure(error).errno in _QUEUE_FULL:
+                    self._unsent.extend(batch)
+                    return
+                # No agent, or one that takes no durations. A later one wants no stale ones.
+
+    def _take_batch(self) -> list[bytes]:
+        batch: list[bytes] = []
+        with suppress(IndexError):
+            for _ in range(_BATCH_DURATIONS):
+                batch.append(self._unsent.popleft())
+        return batch
 
 
 def _system_failure(error: OSError) -> OSError:
@@ -282,33 +347,79 @@ def _uwsgi_has_yet_to_fork() -> bool:
     return worker_id is not None and worker_id() == 0
 
 
+class _Stopwatch:
+    """Records one duration, however often it is stopped. Without a counter it records none."""
+
+    def __init__(self, counter: RequestCounter | None) -> None:
+        self._counter = counter
+        self._began = time.monotonic()
+
+    def stop(self) -> None:
+        counter, self._counter = self._counter, None
+        if counter:
+            counter.record(time.monotonic() - self._began)
+
+
+class _TimedRequest:
+    def __init__(self, counter: RequestCounter) -> None:
+        self._counter = counter
+
+    def __enter__(self) -> None:
+        self._stopwatch = _Stopwatch(self._counter)
+        self._counter.__enter__()
+
+    def __exit__(self, *_: object) -> None:
+        self._counter.__exit__(None, None, None)
+        self._stopwatch.stop()
+
+
 class AsgiMiddleware:
-    """Counts HTTP requests. A WebSocket is a connection, not a request, and is not counted."""
+    """Counts and times HTTP requests. A WebSocket is a connection, not a request."""
 
     def __init__(
-        self, app: Callable[..., Awaitable[None]], counter: RequestCounter | None = None
+        self,
+        app: Callable[..., Awaitable[None]],
+        counter: RequestCounter | None = None,
+        *,
+        timed: bool = True,
     ) -> None:
         self._app = app
         self._counter = counter or RequestCounter()
+        self._timed = timed
 
-    async def __call__(self, scope: Mapping[str, Any], receive: object, send: object) -> None:
+    async def __call__(self, scope: Mapping[str, Any], receive: object, send: Any) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        with self._counter:
-            return await self._app(scope, receive, send)
+        stopwatch = _Stopwatch(self._counter if self._timed else None)
+
+        async def send_and_time(message: Mapping[str, Any]) -> None:
+            await send(message)
+            if message.get("type") == "http.response.body" and not message.get("more_body"):
+                stopwatch.stop()  # no user waits for the background tasks that follow
+
+        try:
+            with self._counter:
+                return await self._app(scope, receive, send_and_time)
+        finally:
+            stopwatch.stop()
 
 
 class WsgiMiddleware:
-    """Counts a request until the server closes its body, which may be computed as it is sent."""
+    """Counts and times a request until the server closes its body, which may be computed lazily."""
 
     def __init__(
-        self, app: Callable[..., Iterable[bytes]], counter: RequestCounter | None = None
+        self,
+        app: Callable[..., Iterable[bytes]],
+        counter: RequestCounter | None = None,
+        *,
+        timed: bool = True,
     ) -> None:
         self._app = app
         self._counter = counter or RequestCounter()
+        self._timed = timed
 
     def __call__(self, environ: Mapping[str, Any], start_response: object) -> Iterable[bytes]:
-        request = _Request(self._counter)
+        request = _Request(self._counter, timed=self._timed)
         try:
             body = self._app(environ, start_response)
             return _until_closed(body, request, environ.get("wsgi.file_wrapper"))
@@ -320,8 +431,9 @@ class WsgiMiddleware:
 class _Request:
     """Ends once, however often its body is closed, and also if the body is only dropped."""
 
-    def __init__(self, counter: RequestCounter) -> None:
+    def __init__(self, counter: RequestCounter, *, timed: bool) -> None:
         self._counter: RequestCounter | None = None
+        self._stopwatch = _Stopwatch(counter if timed else None)
         self.close_body: Callable[[], object] | None = None
         counter.__enter__()
         self._counter = counter
@@ -329,6 +441,7 @@ class _Request:
     def close(self) -> None:
         close_body, self.close_body = self.close_body, None
         try:
+            self._stopwatch.stop()  # no user waits for the clean-up
             if close_body:
                 close_body()
         finally:
@@ -338,6 +451,7 @@ class _Request:
         counter, self._counter = self._counter, None
         if counter:
             counter.__exit__(None, None, None)
+            self._stopwatch.stop()
 
     __del__ = end
 

@@ -1,10 +1,14 @@
 import asyncio
 import io
+import math
 import socket
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from types import SimpleNamespace
+from unittest.mock import AsyncMock
 from wsgiref.util import FileWrapper, setup_testing_defaults
 from wsgiref.validate import validator
 
@@ -13,6 +17,7 @@ import pytest
 from lowgear_agent import client
 from lowgear_agent.client import AsgiMiddleware, RequestCounter, WsgiMiddleware
 from lowgear_agent.server.activity.senders import Senders
+from lowgear_agent.server.durations import parse_durations
 from tests.waiting import PATIENCE, until
 
 
@@ -32,6 +37,34 @@ class Listener:
 
     def close(self):
         self._socket.close()
+
+
+@pytest.fixture
+def batches(bare_host):
+    """A function that returns each (application, durations) that has come so far."""
+    heard = []
+
+    def read():
+        with suppress(BlockingIOError):
+            while True:
+                heard.append(parse_durations(listener.recv(8192, socket.MSG_DONTWAIT)))
+        return heard
+
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
+        listener.bind(f"{bare_host.socket}.durations")
+        yield read
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The client's own clock, which moves only when `now` is set."""
+    fake = SimpleNamespace(now=0, monotonic=lambda: fake.now, monotonic_ns=time.monotonic_ns)
+    monkeypatch.setattr(client, "time", fake)
+    return fake
+
+
+def durations(batches):
+    return [seconds for _, batch in batches() for seconds in batch]
 
 
 @pytest.fixture
@@ -134,3 +167,82 @@ def test_wsgi_hands_the_server_its_own_file_wrapper_and_counts_until_it_is_close
     assert isinstance(body, FileWrapper) and agent.count() == 1
     body.close()
     assert file.closed and agent.count() == 0
+
+
+def test_durations_go_in_full_batches_or_after_a_second(bare_host, batches, clock, monkeypatch):
+    monkeypatch.setattr(client, "REPEAT_SECONDS", 3600)
+    with closing(RequestCounter(bare_host.socket, application="my café")) as counter:
+        for seconds in [1e-9, math.nan, -1, None, "1", *[0.5] * 65]:
+            counter.record(seconds)
+        assert batches() == [("my café", [0]), ("my café", [0.5] * 64)]
+        clock.now = 1
+        counter.record(math.inf)
+        assert batches()[2:] == [("my café", [0.5, 1e6])]
+        counter.record(2)
+    assert batches()[3:] == [("my café", [2])]
+
+
+def test_the_heartbeat_brings_an_idle_services_last_duration(bare_host, batches, monkeypatch):
+    monkeypatch.setattr(client, "REPEAT_SECONDS", 0.01)
+    monkeypatch.setattr(client, "_BATCH_SECONDS", 3600)
+    with closing(RequestCounter(bare_host.socket)) as counter:
+        counter.record(1), counter.record(2)
+        until(lambda: sorted(durations(batches)) == [1, 2])
+
+
+def test_durations_outlast_a_full_queue_and_never_hold_up_a_count(agent, batches, counter):
+    sent = 3000  # more than a queue of 10 datagrams takes
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(counter.record, range(sent)))
+    with counter:
+        assert agent.count() == 1
+    until(lambda: counter._sender()._durations.flush() or len(durations(batches)) >= sent)
+    assert sorted(durations(batches)) == list(range(sent))
+
+
+def test_a_timed_request_is_counted_and_timed_even_if_it_fails(agent, batches, counter, clock):
+    with pytest.raises(KeyError), counter.timed():
+        clock.now = 0.25
+        assert agent.count() == 1
+        raise KeyError
+    assert agent.count() == 0
+    counter.close()
+    assert durations(batches) == [0.25]
+
+
+@pytest.mark.parametrize(("timed", "recorded"), [(True, [2, 10]), (False, [])])
+class TestTheMiddlewareTimesUntilTheResponseEndsOrFails:
+    def test_asgi(self, batches, counter, clock, timed, recorded):
+        async def app(scope, receive, send):
+            for more in scope["chunks"]:
+                clock.now += 1
+                await send({"type": "http.response.body", "more_body": more})
+            clock.now += 10
+            raise RuntimeError
+
+        send, wrapped = AsyncMock(), AsgiMiddleware(app, counter, timed=timed)
+        for chunks in ([True, False], []):
+            with pytest.raises(RuntimeError):
+                asyncio.run(wrapped({"type": "http", "chunks": chunks}, None, send))
+        counter.close()
+        assert send.await_count == 2 and sorted(durations(batches)) == recorded
+
+    def test_wsgi(self, batches, counter, clock, timed, recorded):
+        def chunks():
+            try:
+                clock.now += 2
+                yield b"text"
+            finally:
+                clock.now += 100
+
+        def fail(*_):
+            clock.now += 10
+            raise RuntimeError
+
+        body = WsgiMiddleware(lambda *_: chunks(), counter, timed=timed)({}, None)
+        assert next(iter(body)) == b"text"
+        body.close(), body.close()
+        with pytest.raises(RuntimeError):
+            WsgiMiddleware(fail, counter, timed=timed)({}, None)
+        counter.close()
+        assert sorted(durations(batches)) == recorded

@@ -16,6 +16,8 @@ path, senders = sys.argv[2], {}
 agent = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
 agent.bind(path)
 agent.setblocking(False)
+timings = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+timings.bind(path + ".durations")
 
 def count():
     try:
@@ -33,7 +35,7 @@ def settles_at(wanted):
 HAZARDS = {
     "a fork from C": """
         counter = RequestCounter(path)
-        with counter:
+        with counter.timed():
             if (child := ctypes.PyDLL(None).fork()) == 0:
                 with counter, counter:
                     os._exit(0)
@@ -44,13 +46,13 @@ HAZARDS = {
         counter, done = RequestCounter(path), False
         def serve():
             while not done:
-                with counter:
+                with counter.timed():
                     pass
         threads = [threading.Thread(target=serve) for _ in range(3)]
         [thread.start() for thread in threads]
         for _ in range(20):
             if (child := os.fork()) == 0:
-                with counter:
+                with counter.timed():
                     pass
                 os._exit(0)
             assert os.waitpid(child, 0)[1] == 0
@@ -64,7 +66,7 @@ HAZARDS = {
         thread.start()
         time.sleep(0.05)
         agent.close()
-        with counter:
+        with counter.timed():
             os._exit(0)
     """,
     "no threads": """
@@ -72,22 +74,22 @@ HAZARDS = {
             raise RuntimeError("can't start new thread")
         _thread.start_new_thread = threading._start_new_thread = refuse
         counter = RequestCounter(path)
-        with counter:
+        with counter.timed():
             assert count() == 1
         assert count() == 0
     """,
     "a signal handler makes requests": """
         counter, handled = RequestCounter(path), []
         def handle(*_):
-            with counter:
+            with counter.timed():
                 handled.append(1)
             signal.setitimer(signal.ITIMER_REAL, 0.0002 if len(handled) < 500 else 0)
         signal.signal(signal.SIGALRM, handle)
         handle()
         while len(handled) < 500:
-            with counter:
+            with counter.timed():
                 pass
-        with counter:
+        with counter.timed():
             settles_at(1)
     """,
     "a signal handler's time-out is not swallowed": """
@@ -99,7 +101,7 @@ HAZARDS = {
             try:
                 signal.setitimer(signal.ITIMER_REAL, 0.0003)
                 while True:
-                    with counter:
+                    with counter.timed():
                         pass
             except TimeoutError:
                 pass
@@ -114,9 +116,10 @@ HAZARDS = {
     "its descriptor is closed, and goes to a connection": """
         server = socket.create_server(("127.0.0.1", 0))
         counter, idle = RequestCounter(path), RequestCounter(path)
+        counter.record(1), idle.record(1), idle.record(2)
         os.closerange(server.fileno() + 1, 100)
         near, far = socket.create_connection(server.getsockname()), server.accept()[0]
-        with counter:
+        with counter.timed():
             assert count() == 1
         counter.close(), idle.close(), gc.collect()
         near.sendall(b"intact"), far.sendall(b"intact")
@@ -128,7 +131,7 @@ HAZARDS = {
         limits = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (3, limits[1]))
         late = RequestCounter(path)
-        with early, late:
+        with early.timed(), late.timed():
             assert count() == 1
             resource.setrlimit(resource.RLIMIT_NOFILE, limits)
             settles_at(2)
@@ -137,24 +140,35 @@ HAZARDS = {
         socket.setdefaulttimeout(100)
         counter = RequestCounter(path)
         for _ in range(2000):
-            with counter:
+            with counter.timed():
                 pass
         with counter, counter:
             settles_at(2)
     """,
     "a path that no socket can have": """
         logging.disable()
-        with RequestCounter("/" + "x" * 200):
+        with RequestCounter("/" + "x" * 200).timed():
             pass
     """,
     "an exit in mid-request": """
         import atexit
         def last():
-            with counter:
+            with counter.timed():
                 assert count() == 0
         atexit.register(last)
         counter = RequestCounter(path)
         counter.__enter__()
+    """,
+    "a fork leaves the parent's durations to the parent": """
+        counter = RequestCounter(path)
+        counter.record(1), counter.record(2)
+        if (child := os.fork()) == 0:
+            counter.record(3), counter.close()
+            os._exit(0)
+        os.waitpid(child, 0), counter.close()
+        timings.sendto(b"0", path + ".durations")
+        heard = b",".join(iter(lambda: timings.recv(99), b"0"))
+        assert sorted(map(float, heard.split(b","))) == [1, 2, 3]
     """,
     "an idle service keeps reporting": """
         counter = RequestCounter(path)

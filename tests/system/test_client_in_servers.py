@@ -74,12 +74,15 @@ class Site(ExitStack):
         self.agent = AgentProcess(arguments, self.folder / "agent.log")
         self.callback(self.agent.kill)
         self._controller.hello()
-        assert self._controller.offer(speeds()).applied
+        assert self._controller.offer(speeds(late_threshold_seconds=[SILENCE_SECONDS / 2])).applied
 
     def count(self):
         report = self._controller.report
         known = report and report.host.HasField("requests_present")
         return report.host.requests_present if known else None
+
+    def late(self):
+        return sum(count.late for count in self._controller.report.late_counts)
 
     def expect(self, count):
         deadline = time.monotonic() + 20
@@ -155,6 +158,10 @@ def exercise(site, name):
     assert last.read().endswith(b"done")
     site.expect(0)
     assert site.host.khz() == 1_200_000
+
+    # The held requests were late. uWSGI without threads keeps some until a worker's next request.
+    late = 1 if name in ("uwsgi-preloaded", "uwsgi-lazy") else len(held) + 1
+    until(lambda: site.late() >= late)
 
     site.server.terminate()
     assert site.server.wait(20) in (0, -signal.SIGTERM)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from prometheus_client.core import CounterMetricFamily as Counter
 from prometheus_client.core import GaugeMetricFamily as Gauge
@@ -36,6 +36,19 @@ class AgentCollector(Collector):
             yield from _host_metrics(report.host)
         if report.HasField("balancer"):
             yield from balancer_metrics(report.balancer)
+        if report.late_counts:
+            yield from _late_metrics(report.late_counts)
+
+
+def _late_metrics(counts: Sequence[pb.LateCount]) -> Iterator[Metric]:
+    labels = ["application", "server", "threshold_seconds"]
+    timed = Counter(PREFIX + "timed_requests", "Requests that were timed.", labels=labels)
+    late = Counter(PREFIX + "late_requests", "Those that failed or were late.", labels=labels)
+    for count in counts:
+        values = [count.application, count.server, repr(count.threshold_seconds)]
+        timed.add_metric(values, count.requests)
+        late.add_metric(values, count.late)
+    yield from (timed, late)
 
 
 def _host_metrics(host: pb.HostReport) -> Iterator[Metric]:
@@ -49,6 +62,8 @@ def _host_metrics(host: pb.HostReport) -> Iterator[Metric]:
         yield Counter(PREFIX + "busy_seconds", "Busy time, averaged over cores.", host.busy_seconds)
     if host.HasField("work"):
         yield Counter(PREFIX + "work_cycles", "Work done.", host.work * 1e9)
+    if host.HasField("cpu_work"):
+        yield Counter(PREFIX + "cpu_cycles", "All that the CPUs did.", host.cpu_work * 1e9)
     if host.HasField("energy_joules"):
         yield Counter(PREFIX + "energy_joules", "Energy measured by RAPL.", host.energy_joules)
 

@@ -42,4 +42,5 @@ def _has_news(report: pb.Report, sent: pb.Report) -> bool:
 
 def _is_at_rest(report: pb.Report, sent: pb.Report) -> bool:
     now, then = report.host, sent.host
-    return now.HasField("work") and (now.work, now.speed) == (then.work, then.speed)
+    same = (now.work, now.speed) == (then.work, then.speed)
+    return now.HasField("work") and same and report.late_counts == sent.late_counts

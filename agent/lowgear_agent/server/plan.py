@@ -32,6 +32,7 @@ class SpeedPlan:
     expected: PlannedLoad
     switch_delay: float
     full_speed_reason: str  # with `paused`, if it is not an operator who wants full speed
+    late_thresholds: tuple[float, ...] = ()  # in seconds
 
     def khz_by_count(self, activity: Activity) -> tuple[int, ...]:
         """Entry n is the speed with n requests present, and the last entry repeats."""
@@ -65,6 +66,8 @@ def read_plan(assignment: pb.Assignment) -> SpeedPlan:
         _check_range(name, getattr(speed, name) or 1)
     for rung in speed.ladder:
         _check_range("a rung of the ladder", rung)
+    for threshold in (thresholds := tuple(filter(None, speed.late_threshold_seconds))):
+        _check_range("late_threshold_seconds", threshold)
     idle, busy, full = map(to_khz, (speed.idle_speed, speed.busy_speed, speed.full_speed))
     ladder = tuple(map(to_khz, speed.ladder))
     if (
@@ -77,7 +80,9 @@ def read_plan(assignment: pb.Assignment) -> SpeedPlan:
         )
     expected = PlannedLoad.of(speed, busy / KHZ_PER_GHZ)
     delay, reason = speed.switch_delay_seconds, speed.full_speed_reason
-    return SpeedPlan(idle, busy, ladder, full, speed.paused, speed.cores, expected, delay, reason)
+    return SpeedPlan(
+        idle, busy, ladder, full, speed.paused, speed.cores, expected, delay, reason, thresholds
+    )
 
 
 def check_host(

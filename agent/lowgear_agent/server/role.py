@@ -23,7 +23,9 @@ from lowgear_agent.server.activity.cputime import CpuTimes
 from lowgear_agent.server.activity.datagram import DatagramWatcher
 from lowgear_agent.server.activity.polling import PollingWatcher
 from lowgear_agent.server.activity.watcher import Watcher
+from lowgear_agent.server.durations import DurationListener
 from lowgear_agent.server.guard import Guard
+from lowgear_agent.server.late_tally import LateTally
 from lowgear_agent.server.meter import Meter
 from lowgear_agent.server.plan import SpeedPlan, caveats, check_host, read_plan, slow_switching
 from lowgear_proto.v1 import agent_pb2 as pb
@@ -60,6 +62,8 @@ class ServerRole:
         self._dry_run = dry_run
         self._held = ExitStack()
         self._watcher: Watcher | None = None
+        self._late = LateTally()
+        self._durations = DurationListener(self._late, settings.socket, settings.socket_group)
         self._plan: SpeedPlan | None = None
         self._guard = Guard(arrivals_only=settings.guard_arrivals_only)
         self._caveats: list[str] = []
@@ -88,6 +92,9 @@ class ServerRole:
                 watcher.start()
                 self._held.callback(watcher.stop)
                 self._watcher = watcher
+            if isinstance(watcher, DatagramWatcher):
+                self._durations.start()
+                self._held.callback(self._durations.stop)
             log.info("Holding %s, with activity %s", name_cpus(processor.cpus), settings.activity)
             self._meter = Meter(settings.machine, processor)
 
@@ -107,6 +114,7 @@ class ServerRole:
         except BaseException:  # a cancelled call is not answered "applied" either
             self._return_to(in_force)
             raise
+        self._late.follow(plan.late_thresholds)
         log.info("Assigned: %s", plan)
 
     async def until_next_tick(self) -> None:
@@ -137,7 +145,7 @@ class ServerRole:
             self._follow_plan()
 
     async def report(self) -> pb.Report:
-        report = pb.Report(warnings=self._warnings())
+        report = pb.Report(warnings=self._warnings(), late_counts=self._late.counts())
         report.host.speed = self._processor.speed / KHZ_PER_GHZ
         report.host.guarding = self._guard.reason is not None
         if (count := self._processor.speed_control.count) is not None:
@@ -262,6 +270,8 @@ class ServerRole:
             warnings.append(slow_switching(self._plan, self._processor.policies, seconds))
         if self._plan and self._watcher and (doubt := self._watcher.doubt()):
             warnings.append(f"{doubt} The server stays at its busy speed.")
+        if trouble := self._durations.warning(time.monotonic()):
+            warnings.append(trouble)
         if time.monotonic() - self._tampered < TAMPER_SHOWN_SECONDS:
             warnings.append(self._tampering)
         return warnings

@@ -53,6 +53,13 @@ def test_a_server_at_rest_sends_one_report_in_four():
     assert sent(0, lambda t: pb.HostReport(work=7, energy_joules=t)) == list(range(0, 200, 4))
 
 
+def test_a_server_whose_requests_only_wait_is_not_at_rest():
+    throttle, host = ReportThrottle(random.Random(0)), pb.HostReport(work=7)
+    for t in range(3):
+        counts = [pb.LateCount(requests=t, late=t)]
+        assert throttle.admits(pb.Report(uptime_seconds=t, host=host, late_counts=counts))
+
+
 def converse(agent, messages, replies):
     """What the agent says to a controller that sends these: its Hello, and so many replies."""
     heard = asyncio.Queue()

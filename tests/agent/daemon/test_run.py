@@ -20,22 +20,27 @@ def test_it_follows_datagrams_reports_and_leaves_no_trace(host, controller, spaw
     assert (hello.name, hello.role, hello.HasField("applied")) == ("s1", pb.ROLE_SERVER, False)
     assert host.snapshot() == before
 
-    assert controller.offer(speeds(7)).applied
+    assert controller.offer(speeds(7, late_threshold_seconds=[0.25])).applied
     assert host.khz() == 1_800_000
     rejected = controller.offer(speeds(8, busy_speed=3, full_speed=3))
     assert not rejected.applied and "3 GHz is beyond CPU 0" in rejected.reason
+    send(f"{host.socket}.durations", b"0.1,0.3 api")
     for datagram, khz in [(b"0", 1_200_000), (b"2", 1_800_000)]:
         send(host.socket, datagram)
         until(lambda khz=khz: host.khz() == khz)
     until(lambda: send(host.socket, b"2") or (controller.report and controller.report.host.work))
+    until(lambda: controller.report.late_counts)
 
     scraper = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     page = scraper.open(f"http://127.0.0.1:{metrics}/metrics").read().decode().splitlines()
+    labels = '{application="api",server="",threshold_seconds="0.25"}'
     assert {
         "lowgear_agent_connected 1.0",
         "lowgear_agent_revision 7.0",
         "lowgear_agent_speed_hertz 1.8e+09",
         'lowgear_agent_assignments_total{result="rejected"} 1.0',
+        f"lowgear_agent_timed_requests_total{labels} 2.0",
+        f"lowgear_agent_late_requests_total{labels} 1.0",
     } <= set(page)
     assert not any("energy" in line for line in page)
 

@@ -18,6 +18,7 @@ class Usage:
     work: float  # gigacycles
     arrivals: int | None  # None without a count of requests
     present: int | None = None  # the requests in progress at its end; None likewise
+    clock: float = 0.0  # the gigacycles of one core, busy or not
 
 
 class UsageMeter:
@@ -28,23 +29,27 @@ class UsageMeter:
         self.cores = 1
         self.arrivals = 0
         self._since = self._until = now
-        self._core_seconds = self._kilocycles = 0.0
+        self._core_seconds = self._kilocycles = self._clock = 0.0
 
     def advance(self, now: float, count: int | None) -> None:
         """Add the time up to `now`. Call it just before the count or the speed changes."""
         if now <= self._until:
             return
-        if count and self.setters:
-            core_seconds = (count if count < self.cores else self.cores) * (now - self._until)
-            self._core_seconds += core_seconds
-            self._kilocycles += core_seconds * (self.setters[0].khz or 0)
+        if self.setters:
+            seconds, khz = now - self._until, self.setters[0].khz or 0
+            self._clock += seconds * khz
+            if count:
+                core_seconds = (count if count < self.cores else self.cores) * seconds
+                self._core_seconds += core_seconds
+                self._kilocycles += core_seconds * khz
         self._until = now
 
     def take(self, now: float, count: int | None) -> Usage:
         """The usage since the last call."""
         self.advance(now, count)
-        work = self._kilocycles / KHZ_PER_GHZ
-        usage = Usage(self._until - self._since, self._core_seconds, work, self.arrivals, count)
+        work, clock = self._kilocycles / KHZ_PER_GHZ, self._clock / KHZ_PER_GHZ
+        seconds = self._until - self._since
+        usage = Usage(seconds, self._core_seconds, work, self.arrivals, count, clock)
         self._since = self._until
-        self._core_seconds = self._kilocycles = self.arrivals = 0
+        self._core_seconds = self._kilocycles = self._clock = self.arrivals = 0
         return usage

@@ -1,9 +1,11 @@
-"""Let one group write to the activity socket, for whoever can write there can slow the server."""
+"""Make a socket that only one group can write to, for a writer can change the server's speed."""
 
 from __future__ import annotations
 
+import errno
 import grp
 import os
+import socket
 import struct
 import sys
 from pathlib import Path
@@ -14,6 +16,40 @@ from lowgear_agent.errors import AgentError
 _ACL_VERSION = 2
 _OWNER, _OWNING_GROUP, _NAMED_GROUP, _MASK, _OTHERS = 0x01, 0x04, 0x08, 0x10, 0x20
 _READ_WRITE, _NO_ID = 6, 0xFFFFFFFF
+
+
+def bind_private(path: Path, group: str | None) -> socket.socket:
+    listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    bound = False
+    try:
+        make_folder(path.parent)
+        _clear_stale(path)
+        listener.bind(str(path))
+        bound = True
+        path.chmod(0o660)
+        if group is not None:
+            admit_group(path, group)
+    except (AgentError, OSError) as error:
+        listener.close()
+        if bound:
+            path.unlink()
+        if isinstance(error, AgentError):
+            raise
+        raise AgentError(
+            f"Cannot listen on {path}: {error.strerror or error}. Choose another --socket."
+        ) from error
+    return listener
+
+
+def _clear_stale(path: Path) -> None:
+    """Remove the socket of an agent that was killed, but nothing else."""
+    if not path.is_socket():
+        if path.exists():
+            raise OSError(errno.EEXIST, "it exists and is not a socket")
+        return
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as caller:
+        if caller.connect_ex(str(path)) == errno.ECONNREFUSED:
+            path.unlink()
 
 
 def make_folder(folder: Path) -> None:

@@ -23,13 +23,10 @@ class CpuTimes:
             return None
         return {cpu: max(0.0, seconds - last[cpu]) for cpu, seconds in self._last.items()}
 
-    def forget(self) -> None:
-        self._last = {}
-
     def _read(self) -> dict[int, float]:
         if not (self._machine.procfs / "stat").exists():
             return {}
-        import psutil  # not before it is needed: most agents never poll
+        import psutil  # not before it is needed
 
         with _procfs_setting:
             usual, psutil.PROCFS_PATH = psutil.PROCFS_PATH, str(self._machine.procfs)

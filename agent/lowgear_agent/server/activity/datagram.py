@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import errno
 import socket
 import struct
 import time
 from contextlib import suppress
 from pathlib import Path
 
-from lowgear_agent.errors import AgentError
 from lowgear_agent.host.cpufreq.batching import QUEUED_SECONDS
 from lowgear_agent.host.cpufreq.speed_control import SpeedControl
-from lowgear_agent.server.activity.access import admit_group, make_folder
+from lowgear_agent.server.activity.access import bind_private
 from lowgear_agent.server.activity.senders import MAX_DATAGRAM_BYTES, SILENCE_SECONDS, Senders
 from lowgear_agent.server.activity.watcher import Watcher
 
@@ -23,7 +21,8 @@ BATCH = 256
 
 class DatagramWatcher(Watcher):
     def __init__(self, control: SpeedControl, path: Path, group: str | None) -> None:
-        self._socket = _bind(path, group)
+        self._socket = bind_private(path, group)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, LONGEST_WAIT)
         super().__init__(control)
         self._path = path
         self._senders = Senders()
@@ -77,38 +76,3 @@ class DatagramWatcher(Watcher):
                 datagram = self._socket.recv(MAX_DATAGRAM_BYTES + 1, socket.MSG_DONTWAIT)
                 arrivals += self._senders.receive(datagram, now)
         return arrivals
-
-
-def _bind(path: Path, group: str | None) -> socket.socket:
-    listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, LONGEST_WAIT)
-    bound = False
-    try:
-        make_folder(path.parent)
-        _clear_stale(path)
-        listener.bind(str(path))
-        bound = True
-        path.chmod(0o660)  # whoever can write here can slow the server down
-        if group is not None:
-            admit_group(path, group)
-    except (AgentError, OSError) as error:
-        listener.close()
-        if bound:
-            path.unlink()
-        if isinstance(error, AgentError):
-            raise
-        raise AgentError(
-            f"Cannot listen on {path}: {error.strerror or error}. Choose another --socket."
-        ) from error
-    return listener
-
-
-def _clear_stale(path: Path) -> None:
-    """Remove the socket of an agent that was killed, but nothing else."""
-    if not path.is_socket():
-        if path.exists():
-            raise OSError(errno.EEXIST, "it exists and is not a socket")
-        return
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as caller:
-        if caller.connect_ex(str(path)) == errno.ECONNREFUSED:
-            path.unlink()
