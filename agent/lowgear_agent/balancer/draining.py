@@ -12,7 +12,7 @@ class DrainingBackends:
     def __init__(self) -> None:
         self._in_use: dict[Endpoint, str] = {}  # each with its server
         self._draining: dict[Endpoint, str] = {}
-        self._empty: set[Endpoint] = set()
+        self._empty: dict[Endpoint, str] = {}
 
     @property
     def endpoints(self) -> Collection[Endpoint]:
@@ -25,13 +25,17 @@ class DrainingBackends:
         """
         named = {b.endpoint: b.server for r in routes for b in r.backends + r.drained}
         in_use = {b.endpoint: b.server for r in routes for b in r.backends if not b.is_standby}
-        self._empty = (self._empty & named.keys()) - in_use.keys()
+        self._empty = {e: named[e] for e in self._empty if e in named and e not in in_use}
         self._draining = {
             endpoint: server
             for endpoint, server in (self._draining | self._in_use | named).items()
             if endpoint not in in_use and endpoint not in self._empty
         }
         self._in_use = in_use
+
+    def look_again(self) -> None:
+        """The router has lost its routes for a moment, so the empty ones may be so no more."""
+        self._draining, self._empty = self._draining | self._empty, {}
 
     def settle(self, counts: Mapping[Endpoint, int]) -> Counter[str]:
         """Take in a count, and return what is still open, by server."""
@@ -41,5 +45,5 @@ class DrainingBackends:
                 left[server] += count
             else:
                 del self._draining[endpoint]
-                self._empty.add(endpoint)
+                self._empty[endpoint] = server
         return left

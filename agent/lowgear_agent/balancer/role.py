@@ -88,7 +88,10 @@ class BalancerRole:
             if self._dead != self._left_out:
                 await self._program(self._plan)
                 log.info("Updated the back-end weights. Back ends down: %d", len(self._left_out))
-        if time.monotonic() >= self._maintain_at or (self._proxy and self._proxy.has_restarted):
+        if self._proxy and self._proxy.has_restarted:
+            self._draining.look_again()
+            self._maintain_at = 0.0
+        if time.monotonic() >= self._maintain_at:
             self._maintain_at = time.monotonic() + _MAINTAIN_SECONDS
             if self._limits:
                 self._limits.refresh(self._plan)

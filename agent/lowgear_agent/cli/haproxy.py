@@ -37,7 +37,8 @@ def probe_haproxy(settings: HaproxySettings, *, as_json: bool) -> int:
     click.echo("\n".join(map(escaped, lines)))
     if findings.additions:
         click.echo(
-            "\nAdd these lines to their sections, above any other rules, and reload HAProxy:"
+            "\nAdd these lines to their sections, above any other `http-request` and "
+            "`http-response` rules, and reload HAProxy:"
         )
         click.echo(f"\n{findings.additions}")
     else:

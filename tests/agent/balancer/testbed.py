@@ -145,11 +145,27 @@ class RunningBalancer:
     def connections(self):
         return {entry.server: entry.connections for entry in self.report().balancer.backends}
 
+    def still_open(self):
+        """By server, on those that get no new traffic. None until it has been counted."""
+        report = self.report().balancer
+        return dict(report.draining.open) if report.HasField("draining") else None
+
+    def probe(self, request):
+        return self._call(self._role.probe, request)
+
     def dead(self):
         return {entry.server for entry in self.report().balancer.backends if not entry.healthy}
 
     def warns_of(self, text):
         return any(text in warning for warning in self.report().warnings)
+
+    @contextlib.contextmanager
+    def frozen(self):
+        asyncio.run_coroutine_threadsafe(self._lock.acquire(), self._loop).result(PATIENCE)
+        try:
+            yield
+        finally:
+            self._loop.call_soon_threadsafe(self._lock.release)
 
     def stop(self):
         if self._stopping:

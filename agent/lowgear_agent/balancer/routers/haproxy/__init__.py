@@ -9,5 +9,6 @@ names         the fleet's names in HAProxy
 weights       which routes it can follow, and by which weights
 health        its checks, as the balancer's
 late_counts   the lines that count late requests, and their counters
+old_processes what is still open in those that a reload has replaced
 originals     the weights to restore
 """

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 
 from lowgear_agent.balancer.routers.haproxy.runtime_api import RuntimeApi
 
 _PROXIES = ("frontend", "backend", "listen")
+_STICKY = ("cookie ", "stick on", "stick match", "use-server ", "option prefer-last-server")
 _OTHER_SECTIONS = (
     *("global", "userlist", "peers", "resolvers", "mailers", "cache", "program", "ring"),
     *("http-errors", "log-forward", "fcgi-app", "crt-store", "traces", "acme"),
@@ -22,7 +24,8 @@ class ConfigFiles:
 
     own: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by backend
     inherited: Mapping[str, Sequence[str]] = field(default_factory=dict)  # from its defaults
-    frontends: Sequence[str] = ()  # the lines of all of them, with their defaults'
+    frontends: Mapping[str, Sequence[str]] = field(default_factory=dict)  # with their defaults
+    listens: Collection[str] = ()  # the backends that are frontends too
     unreadable: str = ""  # why, if they are
 
     def setting(self, backend: str, start: str) -> list[str]:
@@ -31,6 +34,13 @@ class ConfigFiles:
             if found := [line for line in lines if line.removeprefix("no ").startswith(start)]:
                 return found
         return []
+
+    def sticks_by(self, backend: str) -> str | None:
+        """What keeps its clients on one server, whatever the weights."""
+        for start in _STICKY:
+            if any(line.startswith(start) for line in self.setting(backend, start)):
+                return start.strip()
+        return None
 
 
 async def read_config(api: RuntimeApi, given: Sequence[Path]) -> ConfigFiles:
@@ -50,7 +60,8 @@ def parse_config(lines: Iterable[str]) -> ConfigFiles:
     own: dict[str, list[str]] = {}
     inherited: dict[str, list[str]] = {}
     defaults: dict[str, list[str]] = {}
-    frontends: list[str] = []
+    frontends: dict[str, list[list[str]]] = {}
+    listens = set()
     latest: list[str] = []
     section: list[str] = []
     for line in lines:
@@ -61,17 +72,20 @@ def parse_config(lines: Iterable[str]) -> ConfigFiles:
         if kind == "defaults":
             section = latest = defaults[name] = list(parent or ())
         elif kind in _PROXIES:
-            section = frontends if kind == "frontend" else own.setdefault(name, [])
+            section = [] if kind == "frontend" else own.setdefault(name, [])
             handed_down = latest if parent is None else parent
             if kind != "backend":
-                frontends += handed_down
+                frontends[name] = [handed_down, section]
             if kind != "frontend":
                 inherited[name] = handed_down
+            if kind == "listen":
+                listens.add(name)
         elif kind in _OTHER_SECTIONS:
             section = []
         else:
             section.append(" ".join(words))
-    return ConfigFiles(own, inherited, frontends)
+    joined = {name: list(chain(*parts)) for name, parts in frontends.items()}
+    return ConfigFiles(own, inherited, joined, listens)
 
 
 async def _named_by_haproxy(api: RuntimeApi) -> list[Path]:

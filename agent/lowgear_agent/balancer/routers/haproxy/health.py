@@ -12,7 +12,6 @@ from lowgear_agent.balancer.health_checks import Results
 from lowgear_agent.balancer.routers.haproxy.names import NameMap
 from lowgear_agent.balancer.routers.haproxy.runtime_api import RuntimeApi
 from lowgear_agent.balancer.routers.haproxy.snapshot import (
-    ServerRow,
     Snapshot,
     read_process,
     read_snapshot,
@@ -33,6 +32,7 @@ class HaproxyHealth:
         self._api, self._names = api, names
         self._watched: Collection[Endpoint] = ()
         self._seen: Snapshot | None = None
+        self._found_dead: dict[Endpoint, DeadBackend] = {}  # at HAProxy's last answer
         self.outages: dict[Endpoint, DeadBackend] = {}
         self.process = ""  # the latest that answered
 
@@ -55,23 +55,24 @@ class HaproxyHealth:
 
     def follow(self, seen: Snapshot | None) -> None:
         """Take in a new snapshot. Without one, HAProxy is away, and its clients reach nothing."""
-        before, self._seen, self.outages = self.outages, seen, {}
-        for endpoint in self._watched:
-            row = self._row(seen, endpoint) if seen else None
-            if fault := self._fault(seen, endpoint):
-                self.outages[endpoint] = DeadBackend(fault)
-                if seen and endpoint not in before:
-                    log.warning("Back end %s is down: %s", endpoint, fault)
-            elif endpoint in before and row and row.awaits_first_check:
-                self.outages[endpoint] = before[endpoint]  # a reload has only made it forget
-            elif endpoint in before:
-                log.info("Back end %s is up", endpoint)
-
-    def _fault(self, seen: Snapshot | None, endpoint: Endpoint) -> str | None:
+        self._seen = seen
         if seen is None:
-            return "HAProxy does not answer"
-        row = self._row(seen, endpoint)
-        return row.fault if row else "HAProxy has no such server"
+            self.outages = dict.fromkeys(self._watched, DeadBackend("HAProxy does not answer"))
+            return
+        dead = {}
+        for endpoint in self._watched:
+            if fault := self._fault(seen, endpoint):
+                dead[endpoint] = DeadBackend(fault)
+                if endpoint not in self._found_dead:
+                    log.warning("Back end %s is down: %s", endpoint, fault)
+            elif endpoint in self._found_dead:
+                log.info("Back end %s is up", endpoint)
+        self.outages = self._found_dead = dead
 
-    def _row(self, seen: Snapshot, endpoint: Endpoint) -> ServerRow | None:
-        return seen.server(self._names.slot(*endpoint.name)) if endpoint.name else None
+    def _fault(self, seen: Snapshot, endpoint: Endpoint) -> str | None:
+        row = seen.server(self._names.slot(*endpoint.name)) if endpoint.name else None
+        if row is None:
+            return "HAProxy has no such server"
+        if row.awaits_first_check and (outage := self._found_dead.get(endpoint)):
+            return outage.cause  # a reload has only made HAProxy forget
+        return row.fault

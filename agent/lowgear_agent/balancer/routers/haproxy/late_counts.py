@@ -60,13 +60,16 @@ class Increments(Generic[_Key]):
     """What HAProxy's counters have gained. A reload starts them again, and so may a wrap."""
 
     def __init__(self) -> None:
-        self._process = ""
-        self._last: Mapping[_Key, int] = {}
+        self._last: dict[str, Mapping[_Key, int]] = {}  # by process, with the latest last
 
     def since_last(self, process: str, counters: Mapping[_Key, int]) -> Counter[_Key]:
         """A counter that is seen for the first time has gained nothing."""
-        last = self._last if process == self._process else dict.fromkeys(self._last, 0)
-        self._process, self._last = process, counters
+        latest = dict(list(self._last.items())[-1:])
+        # In the middle of a reload, the old process may answer again after the new one has.
+        last = self._last.get(process) or {key: 0 for each in latest.values() for key in each}
+        if process not in latest:
+            self._last = latest
+        self._last[process] = counters
         return Counter({key: max(0, n - last.get(key, n)) for key, n in counters.items()})
 
 

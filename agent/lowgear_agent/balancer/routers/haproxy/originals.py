@@ -22,8 +22,9 @@ from lowgear_agent.state import StateFile
 
 class OriginalWeights:
     def __init__(self, state_dir: Path) -> None:
+        self.path = state_dir / "haproxy.json"
         self._file = StateFile(
-            state_dir / "haproxy.json",
+            self.path,
             if_damaged="Move it aside. A reload of HAProxy puts back the weights in its files.",
         )
         self.socket: Path | None = None
@@ -78,7 +79,7 @@ async def restore_weights(state_dir: Path, lock: RouterLock, *, dry_run: bool) -
         api = RuntimeApi(originals.socket)
         lock.acquire(api.path)
         try:
-            await api.require_admin()
+            await _require_haproxy(api, originals)
             seen = await read_snapshot(api)
             wanted = await originals.read(api, seen)
             verb = "would set" if dry_run else "set"
@@ -92,6 +93,17 @@ async def restore_weights(state_dir: Path, lock: RouterLock, *, dry_run: bool) -
         originals.forget()
         lock.forget()
     return lines
+
+
+async def _require_haproxy(api: RuntimeApi, originals: OriginalWeights) -> None:
+    try:
+        await api.require_admin()
+    except AgentError as error:
+        raise AgentError(
+            f"Cannot restore the weights without an answer at level admin on {api.path}. Start "
+            "HAProxy, and run this as root. If that socket is gone for good, so are the weights: "
+            f"delete {originals.path}, and run this again."
+        ) from error
 
 
 def _parse(document: Mapping[str, Any]) -> tuple[Path, str, dict[Slot, int]]:

@@ -5,12 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from lowgear_agent.balancer.routers.haproxy.config_file import ConfigFiles, read_config
 from lowgear_agent.balancer.routers.haproxy.late_counts import parse_table
 from lowgear_agent.balancer.routers.haproxy.runtime_api import RuntimeApi
-from lowgear_agent.balancer.routers.haproxy.snapshot import BackendRow, read_snapshot
+from lowgear_agent.balancer.routers.haproxy.snapshot import (
+    BackendRow,
+    read_http_frontends,
+    read_snapshot,
+)
 from lowgear_agent.balancer.routers.haproxy.weights import (
     FOR_LEAST_REQUESTS,
     FOR_SHARES,
@@ -56,7 +61,7 @@ async def examine_haproxy(socket: Path, config_paths: Sequence[Path]) -> Haproxy
         obstacles.append(
             "No backend has servers, and `balance roundrobin`, `random(1)` or `leastconn`."
         )
-    additions = _additions(backends, config, has_table=has_table)
+    additions = _additions(await read_http_frontends(api), backends, config, has_table=has_table)
     return HaproxyFindings(backends, notes, obstacles, additions)
 
 
@@ -72,15 +77,13 @@ def _examine(name: str, row: BackendRow, config: ConfigFiles) -> BackendFindings
         notes.append(f"Nothing would notice the death of {', '.join(unchecked)}. Add `check`.")
     if not row.is_http:
         notes.append("In TCP mode it routes connections, and cannot count late requests.")
-    if any(config.setting(name, word) for word in ("cookie ", "stick on", "stick match")) or (
-        config.setting(name, "use-server ")
-    ):
-        notes.append("Requests that stick to a server ignore the weights, and a drain.")
+    if sticky := config.sticks_by(name):
+        notes.append(f"Requests that `{sticky}` keeps on a server ignore the weights, and a drain.")
     if config.setting(name, "option redispatch") != [_REDISPATCH]:
         lines += ["# A reload takes dead servers for living ones, so retry elsewhere.", _REDISPATCH]
     own = config.own.get(name, ())
     if row.is_http and not any(line.endswith(f"table {TABLE}") for line in own):
-        taken = re.findall(r"track-sc(\d)", " ".join([*own, *config.frontends]))
+        taken = re.findall(r"track-sc(\d)", " ".join(chain(own, *config.frontends.values())))
         if free := sorted({"0", "1", "2"}.difference(taken)):
             lines += [
                 "# Count late requests. Routing works without.",
@@ -91,14 +94,25 @@ def _examine(name: str, row: BackendRow, config: ConfigFiles) -> BackendFindings
     return BackendFindings(name, list(row.servers), algorithm, balancing, notes, lines)
 
 
-def _additions(backends: Sequence[BackendFindings], config: ConfigFiles, *, has_table: bool) -> str:
-    sections = []
-    if _KEEP_IDLE not in [*config.frontends, *(x for own in config.own.values() for x in own)]:
-        why = "# Or a reload can fail a request that is on its way over a kept connection."
-        sections.append(f"defaults\n    {why}\n    {_KEEP_IDLE}")
+def _additions(
+    frontends: Sequence[str],
+    backends: Sequence[BackendFindings],
+    config: ConfigFiles,
+    *,
+    has_table: bool,
+) -> str:
+    sections: dict[str, list[str]] = {}
+
+    def add(kind: str, name: str, lines: Sequence[str]) -> None:
+        heading = f"{'listen' if name in config.listens else kind} {name}"
+        sections.setdefault(heading, [heading]).extend(lines)
+
+    for name in frontends:  # not in `defaults`, where it makes each TCP proxy warn
+        if _KEEP_IDLE not in config.frontends.get(name, ()):
+            why = "# Or a reload can fail a request that is on its way over a kept connection."
+            add("frontend", name, [why, _KEEP_IDLE])
     for backend in backends:
         if backend.lines:
-            sections.append("\n    ".join([f"backend {backend.name}", *backend.lines]))
-    if not has_table:
-        sections.append("\n".join(TABLE_LINES))
-    return "\n\n".join(sections)
+            add("backend", backend.name, backend.lines)
+    texts = ["\n    ".join(lines) for lines in sections.values()]
+    return "\n\n".join(texts if has_table else [*texts, "\n".join(TABLE_LINES)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -17,6 +18,7 @@ from lowgear_agent.balancer.routers.haproxy.late_counts import (
     threshold_commands,
 )
 from lowgear_agent.balancer.routers.haproxy.names import NameMap
+from lowgear_agent.balancer.routers.haproxy.old_processes import OldProcesses
 from lowgear_agent.balancer.routers.haproxy.originals import OriginalWeights, set_weights
 from lowgear_agent.balancer.routers.haproxy.runtime_api import RuntimeApi
 from lowgear_agent.balancer.routers.haproxy.snapshot import Snapshot, read_snapshot
@@ -35,7 +37,8 @@ from lowgear_proto.v1.agent_pb2 import LateCount
 
 log = logging.getLogger(__name__)
 
-_ATTEMPTS = 3  # a reload in the middle of a change undoes its first part
+_ATTEMPTS = 5  # in the middle of a reload, the parts of a change reach different processes
+_RETRY_SECONDS = 0.02
 
 
 class HaproxyRouter:
@@ -56,7 +59,10 @@ class HaproxyRouter:
         self.health = HaproxyHealth(self._api, names)
         self._routes: Sequence[Route] | None = None
         self._seen, self._config = Snapshot("", {}), ConfigFiles()
-        self._maintained = ""  # the process whose weights were last put right
+        self._trouble = ""  # why the last look failed
+        self._old_processes = OldProcesses()
+        self._maintained = ""  # the process that `maintain` last tried
+        self._in_force_in = ""  # the process that last had the right weights
         self._repairs = Repairs("look for a script or an agent check that sets them")
         self._new_picks, self._picks = Increments[Placement](), Counter[Placement]()
         self._late = LateCounter(names)
@@ -72,7 +78,6 @@ class HaproxyRouter:
         return [app for app, name in backends.items() if name in rows and rows[name].is_http]
 
     async def start(self) -> None:
-        await self._api.require_admin()
         await self.refresh()
         if self._dry_run:
             print(f"would set weights in HAProxy through {self._api.path}", flush=True)
@@ -90,14 +95,18 @@ class HaproxyRouter:
         try:
             seen = await read_snapshot(self._api)
             if seen.process != self._seen.process:  # later edits are not in force
+                await self._api.require_admin()
                 self._config = await read_config(self._api, self._config_paths)
-        except AgentError:
+        except AgentError as error:
+            self._trouble = str(error)
             self.health.follow(None)
             raise
+        self._trouble = ""
         self._adopt(seen)
 
     def check(self, routes: Sequence[Route]) -> None:
-        if objection := next(objections(routes, self._names, self._seen, self._config), None):
+        found = objections(routes, self._names, self._seen, self._config)
+        if objection := self._trouble or next(found, None):
             raise Rejected(objection)
 
     async def apply(self, routes: Sequence[Route]) -> None:
@@ -108,20 +117,22 @@ class HaproxyRouter:
                 for slot, weight in changes.items():
                     print(f"would set {slot} to weight {weight}", flush=True)
             return
+        before = self._seen
         try:
             await self._put_in_force(routes)
         except AgentError:
             with suppress(AgentError):  # `maintain` tries again
                 await self.refresh()
-                await self._put_in_force(self._routes or ())
+                await self._go_back(before, routes)
             raise
         self._routes = routes
         self._adopt(self._seen)  # new back ends are counted from here
 
     async def maintain(self) -> list[str]:
-        self._maintained, earlier = self.health.process, self._maintained
+        self._maintained, earlier = self.health.process, self._in_force_in
         await self.refresh()
         if self._routes is None:
+            self._maintained = self._seen.process
             return []  # an earlier run's weights may be carrying the traffic
         seen = self._seen
         if in_safe_order(wanted_weights(self._routes, self._names, seen), seen):
@@ -130,11 +141,11 @@ class HaproxyRouter:
                 self._repairs.note("HAProxy's weights")
             else:
                 log.info("HAProxy was reloaded; set its weights again")
-        self._maintained = seen.process
+        self._maintained = self._in_force_in = self._seen.process
         return [
             *objections(self._routes, self._names, seen, self._config),
             *self._repairs.warnings(),
-            *(text for route in self._routes for text in cautions(route, self._names, seen)),
+            *(text for r in self._routes for text in cautions(r, self._names, seen, self._config)),
         ]
 
     async def connections(self) -> Mapping[Placement, int]:
@@ -143,8 +154,12 @@ class HaproxyRouter:
 
     async def still_open(self, backends: Collection[Endpoint]) -> Mapping[Endpoint, int]:
         await self.refresh()
-        rows = {e: self._seen.server(self._names.slot(*e.name)) for e in backends if e.name}
-        return {endpoint: row.open for endpoint, row in rows.items() if row}
+        counts = {}
+        for endpoint in backends:
+            if endpoint.name:
+                row = self._seen.server(slot := self._names.slot(*endpoint.name))
+                counts[endpoint] = (row.open if row else 0) + self._old_processes.open(slot)
+        return counts
 
     async def late_counts(self) -> Sequence[LateCount]:
         routes, seen = self._routes or (), self._seen
@@ -160,6 +175,7 @@ class HaproxyRouter:
         self._lock.release()
 
     def _adopt(self, seen: Snapshot) -> None:
+        self._old_processes.follow(self._seen, seen)
         self._seen = seen
         self.health.process = seen.process
         self.health.follow(seen)
@@ -173,15 +189,23 @@ class HaproxyRouter:
 
     async def _put_in_force(self, routes: Sequence[Route]) -> None:
         for attempts_left in reversed(range(_ATTEMPTS)):
-            process = self._seen.process
             try:
                 await self._set_weights(routes)
             except AgentError:
-                await self.refresh()
-                if process == self._seen.process or not attempts_left:
+                if not attempts_left:
                     raise
+                await asyncio.sleep(_RETRY_SECONDS)
+                await self.refresh()
             else:
                 return
+
+    async def _go_back(self, before: Snapshot, failed: Sequence[Route]) -> None:
+        if self._routes is not None:
+            await self._put_in_force(self._routes)
+        else:  # to an earlier run's weights, which the originals are not
+            touched = wanted_weights(failed, self._names, before)
+            weights = {slot: row.weight for slot in touched if (row := before.server(slot))}
+            await set_weights(self._api, weights, self._seen)
 
     async def _set_weights(self, routes: Sequence[Route]) -> None:
         """A backend that has left the routes gets its own weights back."""
@@ -193,4 +217,5 @@ class HaproxyRouter:
         if seen.process != self._seen.process:
             raise AgentError("HAProxy was reloaded while its weights were being set")
         await originals.save(api, seen, wanted)
+        self._in_force_in = seen.process
         self._adopt(seen)

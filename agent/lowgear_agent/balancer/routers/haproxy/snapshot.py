@@ -12,6 +12,7 @@ from lowgear_agent.balancer.routers.haproxy.runtime_api import RuntimeApi
 from lowgear_agent.errors import AgentError
 
 _BACKENDS_AND_SERVERS = "show stat -1 6 -1"
+_FRONTENDS = "show stat -1 1 -1"
 _BACKEND_ROW = "1"
 _OUT_OF_SERVICE = ("DOWN", "MAINT", "DRAIN", "NOLB")
 _OLDEST_VERSION = (2, 4)
@@ -32,6 +33,7 @@ class ServerRow:
     weight: int  # as it was set; a slow start lowers the one in effect
     status: str
     check_status: str
+    check_text: str
     is_backup: bool
     picks: int  # requests, or connections in TCP mode
     open: int  # those that it is serving, and those that wait for it
@@ -41,7 +43,9 @@ class ServerRow:
     def fault(self) -> str | None:
         if not self.status.startswith(_OUT_OF_SERVICE):
             return None
-        return f"HAProxy has it as {self.status.split()[0]}"
+        state = self.status.split()[0]
+        has_failed = state == "DOWN" and self.check_text and "passed" not in self.check_text
+        return f"HAProxy has it as {state}" + (f": {self.check_text}" if has_failed else "")
 
     @property
     def awaits_first_check(self) -> bool:
@@ -67,13 +71,13 @@ class Snapshot:
     process: str  # changes at a reload, which resets weights and counters
     backends: Mapping[str, BackendRow]
 
+    @property
+    def pid(self) -> int:
+        return int(self.process.partition("@")[0])
+
     def server(self, slot: Slot) -> ServerRow | None:
         backend = self.backends.get(slot.backend)
         return backend.servers.get(slot.server) if backend else None
-
-    def weights(self, backend: str) -> dict[Slot, int]:
-        servers = self.backends[backend].servers if backend in self.backends else {}
-        return {Slot(backend, name): row.weight for name, row in servers.items()}
 
 
 async def read_process(api: RuntimeApi) -> str:
@@ -97,6 +101,11 @@ async def read_configured_weights(api: RuntimeApi) -> dict[Slot, int]:
         Slot(row["be_name"], row["srv_name"]): int(row["srv_iweight"])
         for row in csv.DictReader(lines, delimiter=" ")
     }
+
+
+async def read_http_frontends(api: RuntimeApi) -> list[str]:
+    lines = (await api.ask(_FRONTENDS)).removeprefix("# ").splitlines()
+    return [row["pxname"] for row in csv.DictReader(lines) if row.get("mode") == "http"]
 
 
 def parse_stats(text: str) -> dict[str, BackendRow]:
@@ -123,6 +132,7 @@ def _server(row: Mapping[str, str]) -> ServerRow:
         weight=int(row["uweight"]),
         status=row["status"],
         check_status=row["check_status"],
+        check_text=row["check_desc"],
         is_backup=row["bck"] == "1",
         picks=int(row["req_tot"] or row["stot"]),
         open=int(row["scur"]) + int(row["qcur"]),
@@ -133,7 +143,7 @@ def _server(row: Mapping[str, str]) -> ServerRow:
 def _process(api: RuntimeApi, info: str) -> str:
     facts = dict(line.split(": ", 1) for line in info.splitlines() if ": " in line)
     try:
-        pid, version = facts["Pid"], facts["Version"]
+        pid, version = int(facts["Pid"]), facts["Version"]
         major, minor = (int(part) for part in version.replace("-", ".").split(".")[:2])
     except (KeyError, ValueError):
         raise api.not_haproxy() from None

@@ -12,6 +12,8 @@ from lowgear_agent.balancer.validation import MAX_WEIGHT
 
 FOR_SHARES = ("roundrobin", "random(1)")
 FOR_LEAST_REQUESTS = ("leastconn",)
+_RANDOM = ("random", "unknown")  # as the Runtime API calls it; 2.6 has no word for it
+_WEIGHTED = ("roundrobin", "leastconn", *_RANDOM)
 _MOST_NAMED = 8
 _ROUNDING = 1.05  # a server that gets more than this times its share is worth a warning
 _NEGLIGIBLE_SHARE = 0.001
@@ -26,14 +28,22 @@ def weights_of(route: Route) -> dict[str, int]:
 
 
 def wanted_weights(routes: Sequence[Route], names: NameMap, seen: Snapshot) -> dict[Slot, int]:
-    """A server that a route leaves out gets 0. A backup that the fleet does not name is let be."""
+    """A server that a route leaves out gets 0. A backup that the fleet does not name is let be.
+
+    So is a backend that a reload has made unfit for its route, or it might be left with no weight.
+    """
     wanted = {}
     for route in routes:
         planned = {names.slot(route.application, s): w for s, w in weights_of(route).items()}
         drained = {names.slot(route.application, backend.server) for backend in route.drained}
-        for slot in seen.weights(names.backend(route.application)):
-            row = seen.server(slot)
-            if slot in planned or slot in drained or not (row and row.is_backup):
+        if (backend := seen.backends.get(name := names.backend(route.application))) is None:
+            continue
+        is_fit = backend.algorithm in _WEIGHTED and any(
+            weight and slot.server in backend.servers for slot, weight in planned.items()
+        )
+        for server, row in backend.servers.items():
+            slot = Slot(name, server)
+            if slot in drained or (is_fit and (slot in planned or not row.is_backup)):
                 wanted[slot] = planned.get(slot, 0)
     return wanted
 
@@ -48,7 +58,7 @@ def in_safe_order(wanted: Mapping[Slot, int], seen: Snapshot) -> list[dict[Slot,
 
 def algorithm_of(name: str, backend: BackendRow, config: ConfigFiles) -> str | None:
     """The Runtime API does not tell `random(1)` from `random`, which follows load, not weights."""
-    if backend.algorithm not in ("random", "unknown"):
+    if backend.algorithm not in _RANDOM:
         return backend.algorithm
     stated = {line.removeprefix("balance ") for line in config.setting(name, "balance ")}
     random = {each for each in stated if each.startswith(("random", "hash"))}
@@ -75,7 +85,7 @@ def objections(
             yield from _of_balancing(route, name, algorithm_of(name, seen.backends[name], config))
 
 
-def cautions(route: Route, names: NameMap, seen: Snapshot) -> Iterator[str]:
+def cautions(route: Route, names: NameMap, seen: Snapshot, config: ConfigFiles) -> Iterator[str]:
     """What works, but not as the plan assumes."""
     name = names.backend(route.application)
     if (backend := seen.backends.get(name)) is None:
@@ -96,6 +106,11 @@ def cautions(route: Route, names: NameMap, seen: Snapshot) -> Iterator[str]:
         yield (
             f"HAProxy's backend {name} is in TCP mode, so it routes connections, and keep-alive "
             "can defeat the plan; use `mode http` if the service speaks that"
+        )
+    if sticky := config.sticks_by(name):
+        yield (
+            f"HAProxy's backend {name} has `{sticky}`, and requests that it keeps on a server "
+            "ignore the plan and a drain; take it out if the service can do without"
         )
     if rounded := _rounded_up(route):
         yield (
