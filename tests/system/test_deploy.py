@@ -6,7 +6,6 @@ import json
 import os
 import re
 import shlex
-import socket
 import subprocess
 import sys
 import tomllib
@@ -22,11 +21,13 @@ from lowgear_agent.daemon.metrics import balancer_metrics
 from lowgear_proto.v1 import agent_pb2 as pb
 from tests.agent.harness import free_port
 from tests.agent.trees import Host
+from tests.system.haproxy import Haproxy
+from tests.system.keep_alive import WebServer
 from tests.waiting import until
 
 CHECKOUT = Path(__file__).parents[2]
 DEPLOY = CHECKOUT / "deploy"
-HOSTS = {"controller": "control", "server": "edge", "balancer": "edge"}
+HOSTS = {"controller": "control", "server": "edge", "balancer": "edge", "haproxy": "proxy"}
 FLEET = """
 format: 1
 slo: {threshold: 0.1, violation: 0.05}
@@ -42,7 +43,7 @@ servers:
     applications: [api]
     address: 127.0.0.1
     ports: {api: %d}
-balancers: [{name: edge}]
+balancers: [{name: edge}, {name: proxy}]
 """
 POLICY = {"format": 1, "method": "m2", "routing": {"api": {"edge": 1}}, "speeds": {"edge": 1.8}}
 
@@ -87,37 +88,61 @@ def write_inventory(site, wheel):
     }
     groups = {"controller": "control", "servers": "edge", "balancers": "edge"}
     inventory = {f"lowgear_{group}": {"hosts": {host: None}} for group, host in groups.items()}
+    inventory["lowgear_balancers"]["hosts"]["proxy"] = {
+        "lowgear_router": "haproxy",
+        "lowgear_haproxy_socket": str(site.haproxy.socket),
+        "lowgear_haproxy_group": site.haproxy.socket.group(),
+        "lowgear_metrics_ports": {"balancer": site.metrics["haproxy"]},
+    }
     (site.folder / "inventory.json").write_text(json.dumps(inventory | {"all": {"vars": settings}}))
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory):
+def service():
+    yield (service := WebServer("edge"))
+    service.stop()
+
+
+@pytest.fixture(scope="module")
+def haproxy(tmp_path_factory, service):
+    with Haproxy(tmp_path_factory.mktemp("haproxy"), {"api": {"edge": service.port}}) as haproxy:
+        yield haproxy
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory, haproxy):
     folder = tmp_path_factory.mktemp("site")
-    site = SimpleNamespace(folder=folder, certs=folder / "certs", port=free_port())
+    site = SimpleNamespace(folder=folder, certs=folder / "certs", port=free_port(), haproxy=haproxy)
     site.metrics = {role: free_port() for role in HOSTS}
     site.host = Host(folder / "a host").add_table_policy()
     run(sys.executable, "-m", "build", "--wheel", "--outdir", folder, CHECKOUT)
     (wheel,) = folder.glob("*.whl")
     lowgear("certs", "init", site.certs)
     lowgear("certs", "issue", site.certs, "controller", "control", "--host", "127.0.0.1")
-    for role, name in [("server", "edge"), ("balancer", "edge"), ("operator", "tester")]:
-        lowgear("certs", "issue", site.certs, role, name)
+    for names in ("server edge", "balancer edge proxy", "operator tester"):
+        lowgear("certs", "issue", site.certs, *names.split())
     write_inventory(site, wheel)
-    # Installing SciPy and Numba again takes a minute, so the controller finds this environment.
+    # Installing SciPy and Numba again takes a minute, so only one host installs anything.
     digest = hashlib.sha256(wheel.read_bytes()).hexdigest()
-    release = folder / f"control/opt/lowgear/full-{digest[:12]}"
-    (release / "bin").mkdir(parents=True)
-    for command in ("lowgear", "lowgear-agent"):
-        (release / "bin" / command).symlink_to(Path(sys.executable).with_name(command))
-    (release / "installed").touch()
+    for host, flavour in [("control", "full"), ("proxy", "agent")]:
+        release = folder / f"{host}/opt/lowgear/{flavour}-{digest[:12]}"
+        (release / "bin").mkdir(parents=True)
+        for command in ("lowgear", "lowgear-agent"):
+            (release / "bin" / command).symlink_to(Path(sys.executable).with_name(command))
+        (release / "installed").touch()
     playbook(folder)
     return site
+
+
+def unit_file(site, role):
+    name = f"lowgear-{'balancer' if role == 'haproxy' else role}.service"
+    return site.folder / HOSTS[role] / "etc/systemd/system" / name
 
 
 def unit_command(site, role, key):
     """A line of the installed unit, with its paths under the scratch root."""
     root = site.folder / HOSTS[role]
-    text = (root / f"etc/systemd/system/lowgear-{role}.service").read_text().replace("\\\n", " ")
+    text = unit_file(site, role).read_text().replace("\\\n", " ")
     text = re.sub(r"(?<=[ =:])/(?=etc|opt|var)", f"{root}/", text)
     for name, path in re.findall(r"LoadCredential=(\w+):(.*)", text):
         text = text.replace(f"${{CREDENTIALS_DIRECTORY}}/{name}", path)
@@ -174,27 +199,45 @@ def test_a_missing_certificate_stops_the_run_with_the_command_that_makes_it(site
     assert "changed=0" in output
 
 
+def test_an_haproxy_balancer_gets_its_sockets_group_and_nothing_of_the_kernels(site):
+    unit = re.findall(r"(?m)^(\w+)=(.*)", unit_file(site, "haproxy").read_text())
+    privileges = {
+        key: value for key, value in unit if re.search("Capabilit|User|Supplementary", key)
+    }
+    assert privileges == {
+        "DynamicUser": "yes",
+        "CapabilityBoundingSet": "",
+        "SupplementaryGroups": site.haproxy.socket.group(),
+    }
+    assert {path.name for path in (site.folder / "proxy/etc").iterdir()} == {"lowgear", "systemd"}
+
+
+def test_a_socket_that_the_agent_could_not_use_stops_the_run_with_the_line_to_write(site):
+    output = playbook(site.folder, "--limit", "proxy", "-e", "lowgear_haproxy_group=x", status=2)
+    assert f"`stats socket {site.haproxy.socket} group x mode 660 level admin`" in output
+    assert "changed=0" in output
+
+
 @pytest.mark.parametrize("role", HOSTS)
 def test_systemd_accepts_the_unit_and_rates_it_well_confined(site, role, tmp_path):
     root, unit = site.folder / HOSTS[role], tmp_path / f"lowgear-{role}.service"
-    text = (root / "etc/systemd/system" / unit.name).read_text()
+    text = unit_file(site, role).read_text()
     unit.write_text(text.replace("=/opt/", f"={root}/opt/"))
     assert run("systemd-analyze", "verify", "--recursive-errors=no", unit) == ""
     run("systemd-analyze", "security", "--offline=true", "--threshold=25", unit)
 
 
-def test_the_installed_services_take_a_push_and_export_what_the_alerts_need(site):
+def test_the_installed_services_take_a_push_and_export_what_the_alerts_need(site, service):
     before = site.host.read("scaling_governor")
     with contextlib.ExitStack() as running:
-        backend = running.enter_context(socket.create_server(("127.0.0.1", 0)))
         processes = {}
         for role in HOSTS:
             process = subprocess.Popen(**unit_command(site, role, "ExecStart"))
             processes[role] = running.enter_context(process)
             running.callback(process.terminate)
-        until(lambda: all(is_connected(site.metrics[role]) for role in ("server", "balancer")))
+        until(lambda: all(is_connected(site.metrics[role]) for role in list(HOSTS)[1:]))
         fleet, policy = site.folder / "fleet.yaml", site.folder / "policy.json"
-        fleet.write_text(FLEET % (free_port(), backend.getsockname()[1]))
+        fleet.write_text(FLEET % (free_port(), service.port))
         policy.write_text(json.dumps(POLICY))
         lowgear(
             *("push", fleet, policy, "--force", "--controller", f"127.0.0.1:{site.port}"),
@@ -202,6 +245,7 @@ def test_the_installed_services_take_a_push_and_export_what_the_alerts_need(site
             *("--key", site.certs / "operator-tester.key"),
         )
         assert (site.host.read("scaling_governor"), site.host.khz()) == ("userspace", 1_800_000)
+        assert site.haproxy.weights("api") == {"edge": 256}
         until(lambda: "backend_healthy{" in scrape(site.metrics["balancer"]))
         check_alerts_against("".join(map(scrape, site.metrics.values())) + kernel_metrics())
 

@@ -11,7 +11,10 @@ lowgear_listen_address: 0.0.0.0
 lowgear_metrics_address: 127.0.0.1
 lowgear_metrics_ports: {controller: 7444, server: 7445, balancer: 7446}
 
-lowgear_router: nftables
+lowgear_router: nftables # or ipvs, or haproxy
+# HAProxy is yours to install and configure. The agent joins the group that may use its socket.
+lowgear_haproxy_socket: /run/haproxy/admin.sock
+lowgear_haproxy_group: haproxy
 # More command-line arguments, such as [--socket-group, www-data].
 lowgear_controller_options: []
 lowgear_server_options: []

@@ -2,7 +2,7 @@
   ansible.builtin.file:
     path: "{{ lowgear_root }}{{ item }}"
     state: directory
-  loop: [/etc/lowgear, /usr/local/bin]
+  loop: [/etc/lowgear, /etc/systemd/system, /usr/local/bin]
 
 - name: Put the commands on the path
   ansible.builtin.file:
@@ -38,8 +38,10 @@
 
 - name: Copy the units
   ansible.builtin.copy:
-    src: "{{ lowgear_deploy }}/systemd/lowgear-{{ item }}.service"
-    dest: "{{ lowgear_root }}/etc/systemd/system/"
+    content: >-
+      {{ lookup('file', lowgear_deploy ~ '/systemd/' ~ lowgear_units[item], rstrip=false)
+         | replace('SupplementaryGroups=haproxy', 'SupplementaryGroups=' ~ lowgear_haproxy_group) }}
+    dest: "{{ lowgear_root }}/etc/systemd/system/lowgear-{{ item }}.service"
     mode: "0644"
   loop: "{{ lowgear_roles }}"
   notify: Restart Lowgear

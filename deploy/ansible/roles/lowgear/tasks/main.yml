@@ -18,6 +18,10 @@
     quiet: true
   loop: "{{ lowgear_roles }}"
 
+- name: Check HAProxy's socket
+  ansible.builtin.import_tasks: haproxy.yml
+  when: lowgear_uses_haproxy
+
 - name: Install the software
   ansible.builtin.import_tasks: install.yml
 
@@ -26,7 +30,7 @@
 
 - name: Prepare a balancer's kernel
   ansible.builtin.import_tasks: balancer.yml
-  when: "'balancer' in lowgear_roles"
+  when: lowgear_routes_in_kernel
 
 - name: Start the services, now and at boot
   ansible.builtin.systemd:

@@ -2,7 +2,7 @@
 - name: Install system packages with apt
   ansible.builtin.script: >-
     apt-install.sh python3 python3-venv
-    {{ 'nftables procps kmod' if 'balancer' in lowgear_roles else '' }}
+    {{ 'nftables procps kmod' if lowgear_routes_in_kernel else '' }}
   register: lowgear_apt
   changed_when: "'lowgear: installed' in lowgear_apt.stdout"
   # Nothing waits for the lock on apt's lists.
@@ -12,5 +12,5 @@
 
 - name: Install system packages without apt
   ansible.builtin.package:
-    name: "{{ ['python3'] + (['nftables', 'kmod'] if 'balancer' in lowgear_roles else []) }}"
+    name: "{{ ['python3'] + (['nftables', 'kmod'] if lowgear_routes_in_kernel else []) }}"
   when: "'lowgear: no apt' in lowgear_apt.stdout | default('')"

@@ -2,6 +2,8 @@ lowgear_roles: >-
   {{ (['controller'] if 'lowgear_controller' in group_names else [])
      + (['server'] if 'lowgear_servers' in group_names else [])
      + (['balancer'] if 'lowgear_balancers' in group_names else []) }}
+lowgear_uses_haproxy: "{{ 'balancer' in lowgear_roles and lowgear_router == 'haproxy' }}"
+lowgear_routes_in_kernel: "{{ 'balancer' in lowgear_roles and lowgear_router != 'haproxy' }}"
 lowgear_live: "{{ lowgear_root == '' }}"
 lowgear_deploy: "{{ role_path }}/../../.."
 lowgear_flavour: "{{ 'full' if 'controller' in lowgear_roles else 'agent' }}"
@@ -12,4 +14,10 @@ lowgear_arguments:
   controller: >-
     {{ ['--listen', lowgear_listen_address ~ ':' ~ lowgear_port] + lowgear_controller_options }}
   server: "{{ lowgear_server_options }}"
-  balancer: "{{ ['--router', lowgear_router] + lowgear_balancer_options }}"
+  balancer: >-
+    {{ ['--router', lowgear_router] + lowgear_balancer_options
+       + (['--haproxy-socket', lowgear_haproxy_socket] if lowgear_uses_haproxy else []) }}
+lowgear_units:
+  controller: lowgear-controller.service
+  server: lowgear-server.service
+  balancer: lowgear-balancer{{ '-haproxy' if lowgear_uses_haproxy else '' }}.service
