@@ -28,6 +28,8 @@ def explain(error: grpc.aio.AioRpcError, address: str, tls: TlsFiles | None) -> 
     details = error.details() or error.code().name
     if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
         return f"The controller at {address} did not answer in time."
+    if error.code() is grpc.StatusCode.UNIMPLEMENTED:
+        return f"The controller at {address} does not know this call. Upgrade it."
     if error.code() is not grpc.StatusCode.UNAVAILABLE:
         return details
     if "failed to connect" not in details:

@@ -3,7 +3,7 @@ nothing that needs a feature that it did not list."""
 
 from __future__ import annotations
 
-from lowgear_proto.v1.agent_pb2 import RoutingAssignment
+from lowgear_proto.v1.agent_pb2 import Route, RoutingAssignment
 
 PROBE = "probe"  # it checks back ends on request
 LEAST_REQUESTS = "least-requests"  # it follows weights
@@ -12,5 +12,13 @@ DRAIN = "drain"  # it reports what is still open on back ends that get no new tr
 
 
 def features_needed(routing: RoutingAssignment) -> frozenset[str]:
-    weighted = any(backend.weight for route in routing.routes for backend in route.backends)
-    return frozenset({LEAST_REQUESTS} if weighted else ())
+    routes = routing.routes
+    needs = {
+        LEAST_REQUESTS: any(backend.weight for route in routes for backend in route.backends),
+        BY_NAME: not all(map(_has_addresses, routes)),
+    }
+    return frozenset(feature for feature, is_needed in needs.items() if is_needed)
+
+
+def _has_addresses(route: Route) -> bool:
+    return bool(route.address) and all(b.address for b in (*route.backends, *route.drained))

@@ -27,6 +27,8 @@ COMMANDS = {
     "status": "operating.status",
     "history": "operating.history",
     "rollback": "operating.history",
+    "drain": "operating.drain",
+    "undrain": "operating.drain",
     "pause": "operating.pause",
     "resume": "operating.pause",
 }

@@ -2,8 +2,8 @@
 
 daemon, controller   put the parts together, and serve them
 api                  gRPC, status, metrics and certificates
-watch                notices losses and drift, and plans again
-changes              queues pushes and roll-backs, and checks each one
+watch                notices losses, drift and missed objectives, and plans again
+changes              queues pushes, roll-backs and drains, and checks each one
 runner               carries out a rollout: stores each step, then tells the agents
 state                what is known of the fleet at this moment, for the rest to read
 store, agents        the history on disk; the connections to the agents

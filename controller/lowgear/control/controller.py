@@ -14,6 +14,7 @@ from lowgear.control.revisions.addresses import Addresses
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
+from lowgear.control.watch.latency import LatencyWatch
 from lowgear.control.watch.monitor import Monitor
 from lowgear.control.watch.replanner import Replanner
 
@@ -28,13 +29,15 @@ class Controller:
         certificate_expiry: float | None = None,
     ) -> None:
         self.state = state = FleetState(store, addresses, options)
-        runner, monitor = RolloutRunner(store, state), Monitor(state)
+        runner, monitor, latency = RolloutRunner(store, state), Monitor(state), LatencyWatch(state)
         queue = ChangeQueue(store, state, runner, planner)
         replanner = Replanner(state, queue, monitor, planner)
-        self.reporter = StatusReporter(store, state, monitor, replanner, certificate_expiry)
+        self.reporter = StatusReporter(
+            store, state, monitor, latency, replanner, certificate_expiry
+        )
         self.agent_service = AgentService(state, runner)
         self.operator_service = OperatorService(store, state, runner, queue, self.reporter)
-        self._loops = runner, monitor, replanner
+        self._loops = runner, monitor, latency, replanner
 
     async def run(self) -> None:
         """Until it is cancelled."""

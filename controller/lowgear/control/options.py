@@ -1,4 +1,4 @@
-"""The controller's tunable times, in real seconds. Light enough for --help to import."""
+"""The controller's settings. Times are in real seconds. Light enough for --help to import."""
 
 from __future__ import annotations
 
@@ -13,3 +13,4 @@ class ControllerOptions:
     drift_window: float = 60.0
     replan_on_drift: bool = False
     plan_timeout: float = 300.0  # without any progress
+    act_on_latency: bool = True

@@ -1,7 +1,8 @@
 """What the controller knows of the fleet at this moment.
 
 Every part of the controller may read it. Only runner.py changes the rollout and the revisions,
-after it has stored them, and only api/agent_service.py records what the agents say.
+after it has stored them, only api/agent_service.py records what the agents say, and only
+watch/latency.py sets `to_hurry`.
 """
 
 from __future__ import annotations
@@ -31,6 +32,7 @@ class FleetState:
         self.revisions = {UNKNOWN: Revision()}  # those that the rollout refers to, by number
         for number in self.rollout.revisions - {UNKNOWN}:
             self.revisions[number] = self.unpack(store.proposal(number))
+        self.to_hurry = self.rollout.hurried  # the servers that a missed objective needs flat out
         self.timers = Timers(clock.now())
         self.servers = Connections(store.epoch, options, expected=self.rollout.managed)
         self.balancers = Connections(store.epoch, options, expected=self.rollout.routed)
@@ -67,6 +69,12 @@ class FleetState:
     def routing(self) -> Routing:
         return routing_in_force(self.rollout, self.configs, avoided_by_any(self.checks.values()))
 
+    @property
+    def still_open(self) -> frozenset[str]:
+        """The servers with connections on back ends that get no new ones, as last counted."""
+        heard = (agent.open for agent in self.balancers.values() if agent.desired)
+        return frozenset[str]().union(*heard)
+
     def observed(self) -> Observed:
         """What the next step of the rollout depends on."""
         now, drain, servers = clock.now(), self._drain_seconds(), self.servers.states()
@@ -84,6 +92,9 @@ class FleetState:
             steady=frozenset(steady),
             timed_out=now - self.timers.step_began >= self.options.step_timeout,
             drained=now - self.timers.drain_began >= drain,
+            still_open=self.still_open,
+            counting=frozenset(name for name, a in self.balancers.items() if a.owes_open_count),
+            to_hurry=self.to_hurry,
         )
 
     def _drain_seconds(self) -> float:

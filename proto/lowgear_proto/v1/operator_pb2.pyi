@@ -693,6 +693,8 @@ class AgentStatus(_message.Message):
     BUSY_SPEED_FIELD_NUMBER: _builtins.int
     OPEN_FIELD_NUMBER: _builtins.int
     LATENCY_FIELD_NUMBER: _builtins.int
+    HURRIED_FIELD_NUMBER: _builtins.int
+    UNCOUNTED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     role: _builtins.str
     """server or balancer."""
@@ -723,6 +725,10 @@ class AgentStatus(_message.Message):
     """What it runs at when busy. A rollout, a pause or the guard may hold this above the plan."""
     open: _builtins.int
     """On a drained server: the requests or connections that are left. Absent when unknown."""
+    hurried: _builtins.bool
+    """Held at full speed, because an objective that it serves was missed."""
+    uncounted: _builtins.str
+    """Why `open` is unknown on a drained server."""
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -751,10 +757,12 @@ class AgentStatus(_message.Message):
         busy_speed: _builtins.float | None = ...,
         open: _builtins.int | None = ...,
         latency: Global___Latency | None = ...,
+        hurried: _builtins.bool = ...,
+        uncounted: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_open", b"_open", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "latency", b"latency", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "open", b"open", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "speed", b"speed", "utilisation", b"utilisation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_open", b"_open", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "connected", b"connected", "guarding", b"guarding", "latency", b"latency", "lost", b"lost", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "name", b"name", "open", b"open", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "reason", b"reason", "revision", b"revision", "role", b"role", "software_version", b"software_version", "speed", b"speed", "state", b"state", "utilisation", b"utilisation", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_open", b"_open", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "connected", b"connected", "guarding", b"guarding", "hurried", b"hurried", "latency", b"latency", "lost", b"lost", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "name", b"name", "open", b"open", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "reason", b"reason", "revision", b"revision", "role", b"role", "software_version", b"software_version", "speed", b"speed", "state", b"state", "uncounted", b"uncounted", "utilisation", b"utilisation", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__busy_speed: _TypeAlias = _typing.Literal["busy_speed"]  # noqa: Y015
     _WhichOneofArgType__busy_speed: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed"]  # noqa: Y015
@@ -859,6 +867,8 @@ class Latency(_message.Message):
     LATE_SHARE_FIELD_NUMBER: _builtins.int
     REQUESTS_FIELD_NUMBER: _builtins.int
     SOURCE_FIELD_NUMBER: _builtins.int
+    HOLDS_FULL_SPEED_FIELD_NUMBER: _builtins.int
+    MISSED_AT_FULL_SPEED_FIELD_NUMBER: _builtins.int
     threshold: _builtins.float
     violation: _builtins.float
     """The late share that is allowed."""
@@ -869,6 +879,10 @@ class Latency(_message.Message):
     requests: _builtins.int
     source: _builtins.str
     """Who timed them: balancer or service."""
+    holds_full_speed: _builtins.bool
+    """Its servers are held at full speed for it. That lasts for a while after it is met again."""
+    missed_at_full_speed: _builtins.bool
+    """It has been missed beyond chance at full speed too."""
     def __init__(
         self,
         *,
@@ -878,10 +892,12 @@ class Latency(_message.Message):
         late_share: _builtins.float | None = ...,
         requests: _builtins.int = ...,
         source: _builtins.str = ...,
+        holds_full_speed: _builtins.bool = ...,
+        missed_at_full_speed: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_late_share", b"_late_share", "late_share", b"late_share"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_late_share", b"_late_share", "late_share", b"late_share", "requests", b"requests", "source", b"source", "threshold", b"threshold", "verdict", b"verdict", "violation", b"violation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_late_share", b"_late_share", "holds_full_speed", b"holds_full_speed", "late_share", b"late_share", "missed_at_full_speed", b"missed_at_full_speed", "requests", b"requests", "source", b"source", "threshold", b"threshold", "verdict", b"verdict", "violation", b"violation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__late_share: _TypeAlias = _typing.Literal["late_share"]  # noqa: Y015
     _WhichOneofArgType__late_share: _TypeAlias = _typing.Literal["_late_share", b"_late_share"]  # noqa: Y015
@@ -898,6 +914,7 @@ class Drift(_message.Message):
     SERVER_FIELD_NUMBER: _builtins.int
     PLANNED_FIELD_NUMBER: _builtins.int
     OBSERVED_FIELD_NUMBER: _builtins.int
+    COUNTED_IN_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
     """rate, share or utilisation. Under least requests, the utilisation is that of all the servers
     of the applications, which are then listed in `application`.
@@ -906,6 +923,8 @@ class Drift(_message.Message):
     server: _builtins.str
     planned: _builtins.float
     observed: _builtins.float
+    counted_in: _builtins.str
+    """Of a rate: requests or connections."""
     def __init__(
         self,
         *,
@@ -914,10 +933,11 @@ class Drift(_message.Message):
         server: _builtins.str = ...,
         planned: _builtins.float = ...,
         observed: _builtins.float = ...,
+        counted_in: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["application", b"application", "kind", b"kind", "observed", b"observed", "planned", b"planned", "server", b"server"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["application", b"application", "counted_in", b"counted_in", "kind", b"kind", "observed", b"observed", "planned", b"planned", "server", b"server"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

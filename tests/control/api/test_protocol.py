@@ -41,7 +41,8 @@ def test_the_service_stubs_match(tmp_path):
 def test_the_type_stubs_name_every_field():
     for file in FileDescriptorSet.FromString(descriptor_of(PROTO)).file:
         text = (PROTO / file.name.replace(".proto", "_pb2.pyi")).read_text()
-        fields = [field.name for message in file.message_type for field in message.field]
+        nested = [inner for message in file.message_type for inner in message.nested_type]
+        fields = [f.name for message in (*file.message_type, *nested) for f in message.field]
         assert text.count("_FIELD_NUMBER:") == len(fields)
         assert all(f"{name.upper()}_FIELD_NUMBER:" in text for name in fields)
 

@@ -247,7 +247,7 @@ def test_keep_alive_loosening_and_a_refused_dry_run_with_a_real_controller(tmp_p
         lb.rates, s1.rates, s2.rates = {"s1": 1, "s2": 1}, {"work": 0.5}, {"work": 0.5}
         until(lambda: "probably use keep-alive" in controller.log)
         lines = controller.run("status").stdout.splitlines()
-        assert ["web", "unknown", "100"] in map(str.split, lines)
+        assert ["web", "unknown", "100"] in [line.split()[:3] for line in lines]
 
         lb.stop()
         until(lambda: not controller.agent("lb")["connected"])

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from lowgear.control.revisions.addresses import EmulatedAddresses, RealAddresses
-from lowgear.control.revisions.config import configure
+from lowgear.control.revisions.config import Config, configure
+from lowgear.control.rollout.inability import why_unfollowable
 from lowgear.control.rollout.speeds import cover
-from lowgear.errors import InputError
 from lowgear.files.fleet_file import load_fleet
 from lowgear.fleet.model import Objective, Trace
 from lowgear.fleet.policy import Policy
@@ -61,8 +61,11 @@ def test_a_fleet_without_an_objective_can_be_laid_out(fleet):
     assert configure(replace(fleet, slo=None), ONLY_S1, RealAddresses()).longest_threshold > 0
 
 
-def test_a_balancer_needs_addresses_but_a_fleet_without_one_does_not(fleet):
+def test_only_a_balancer_that_knows_names_does_without_addresses(fleet):
     bare = replace(fleet, servers=tuple(replace(s, address=None) for s in fleet.servers))
-    with pytest.raises(InputError, match="server s1, which has no address"):
-        configure(bare, ONLY_S1, RealAddresses())
+    config = configure(bare, ONLY_S1, RealAddresses())
+    for attached in ({}, {"lb": frozenset({"probe"})}):
+        assert "server s1, which has no address" in why_unfollowable(config, Config(), attached)
+    assert why_unfollowable(config, Config(), {"lb": frozenset({"by-name"})}) is None
+    assert why_unfollowable(config, config, {}) is None  # its agent is only away
     assert configure(replace(bare, balancers=()), ONLY_S1, RealAddresses()).balancers == {}

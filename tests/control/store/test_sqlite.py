@@ -49,7 +49,7 @@ def test_format_1_still_opens(sample):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 2", "has format 2.*Upgrade"),
+        ("PRAGMA user_version = 3", "has format 3.*Upgrade"),
         ("PRAGMA application_id = 7", "another program's"),
         ("DROP TABLE history", "damaged"),
         ("DELETE FROM controller", "damaged"),

@@ -1,8 +1,9 @@
-"""How push and rollback show a change, and follow it to its end."""
+"""How push, rollback and drain show a change, and follow it to its end."""
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import click
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from lowgear.control.api.client import Client, Progress
     from lowgear_proto.v1.operator_pb2 import Change, Result
 
+    ChangeRequest = Callable[[Client, Progress], Awaitable[Change]]
+
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show the change, and make none.")
 
 
@@ -24,34 +27,67 @@ class OutcomeUnknown(click.ClickException):
     exit_code = 3
 
 
+@dataclass(frozen=True)
+class Sequel:
+    """What came of waiting on, once a change was in force."""
+
+    facts: Mapping[str, object]  # for --json
+    text: str
+    is_failure: bool = False
+
+
 def make_change(
-    remote: Remote, request: Callable[[Client, Progress], Awaitable[Change]], as_json: bool
+    remote: Remote,
+    request: ChangeRequest,
+    as_json: bool,
+    then: Callable[[Client, Change], Awaitable[Sequel]] | None = None,
 ) -> None:
-    async def follow(client: Client) -> tuple[Change, Result | None]:
-        with progress_bar() as progress:
-            change = await request(client, progress)
-        if not as_json:
-            _print_change(change)
-        for warning in change.warnings:
-            warn(warning)
-        if not change.revision:
-            return change, None
-        click.echo(f"Stored as revision {change.revision}. Ctrl-C no longer stops it.", err=True)
-        with progress_bar() as progress:
-            return change, await client.watch(change.revision, progress)
+    """`then` runs unless the change was rolled back."""
+    facts: dict[str, object] = {}
+
+    async def follow(client: Client) -> None:
+        change, result = await carry_out(client, request, as_json)
+        facts.update(as_dict(change) | (as_dict(result) if result else {}))
+        if change.refusal:
+            raise LowgearError(
+                f"This change would be refused: {change.refusal} Nothing was changed."
+            )
+        if result:
+            _conclude(result, as_json)
+        elif change.assurance:
+            click.echo("This was a dry run: nothing was changed.", err=True)
+        if then:
+            sequel = await then(client, change)
+            facts.update(sequel.facts)
+            if sequel.is_failure:
+                raise LowgearError(sequel.text)
+            if sequel.text:
+                say(sequel.text, stderr=as_json)
 
     try:
-        change, result = remote.call(follow)
+        remote.call(follow)
     except OutcomeUnknownError as error:
         raise OutcomeUnknown(printable(str(error))) from error
-    if as_json:
-        print_json(as_dict(change) | (as_dict(result) if result else {}))
-    if change.refusal:
-        raise LowgearError(f"This change would be refused: {change.refusal} Nothing was changed.")
-    if result is None:
-        click.echo("This was a dry run: nothing was changed.", err=True)
-    else:
-        _conclude(result, as_json)
+    finally:
+        if as_json and facts:
+            print_json(facts)
+
+
+async def carry_out(
+    client: Client, request: ChangeRequest, as_json: bool
+) -> tuple[Change, Result | None]:
+    """Show a change, and follow it until it is in force or rolled back."""
+    with progress_bar() as progress:
+        change = await request(client, progress)
+    if change.assurance and not as_json:  # there is none if nothing had to change
+        _print_change(change)
+    for warning in change.warnings:
+        warn(warning)
+    if not change.revision:
+        return change, None
+    click.echo(f"Stored as revision {change.revision}. Ctrl-C no longer stops it.", err=True)
+    with progress_bar() as progress:
+        return change, await client.watch(change.revision, progress)
 
 
 def warn_of_unreached(result: Result) -> None:

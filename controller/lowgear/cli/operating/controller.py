@@ -44,9 +44,17 @@ def _time_option(flag: str, default: float, meaning: str) -> Callable[[Command],
 @_time_option(
     "--lost-after", ControllerOptions.lost_after, "Plan without an agent that is away this long."
 )
-@_time_option("--drift-window", ControllerOptions.drift_window, "Judge drift over this much time.")
+@_time_option(
+    "--drift-window", ControllerOptions.drift_window, "Judge drift and latency over this much time."
+)
 @click.option(
     "--replan-on-drift", is_flag=True, help="Plan again on drift, at most once in five windows."
+)
+@click.option(
+    "--act-on-latency/--no-act-on-latency",
+    default=True,
+    show_default=True,
+    help="Put the servers of a missed objective at full speed.",
 )
 @_time_option(
     "--plan-timeout",
@@ -64,6 +72,7 @@ def controller(
     lost_after: float,
     drift_window: float,
     replan_on_drift: bool,
+    act_on_latency: bool,
     plan_timeout: float,
     emulation: Path | None,
 ) -> None:
@@ -81,7 +90,13 @@ def controller(
             store,
             EmulatedAddresses(emulation) if emulation else RealAddresses(),
             ControllerOptions(
-                step_timeout, drain, lost_after, drift_window, replan_on_drift, plan_timeout
+                step_timeout,
+                drain,
+                lost_after,
+                drift_window,
+                replan_on_drift,
+                plan_timeout,
+                act_on_latency,
             ),
             tls=security.tls,
             allow_plaintext=security.allow_plaintext,

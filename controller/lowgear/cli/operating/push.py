@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.operating.changes import dry_run_option, make_change
+from lowgear.cli.operating.changes import Sequel, dry_run_option, make_change
+from lowgear.cli.operating.push_watch import watch_push
 from lowgear.cli.operating.remote import Remote, message_option, remote_options
-from lowgear.cli.options import FleetFlags, planning_options
+from lowgear.cli.options import THRESHOLD, FleetFlags, planning_options
 from lowgear.cli.output import json_option
 
 if TYPE_CHECKING:
+    from lowgear.control.api.client import Client
     from lowgear.fleet.model import Fleet
+    from lowgear_proto.v1.operator_pb2 import Change
 
 
 @click.command()
@@ -22,6 +25,12 @@ if TYPE_CHECKING:
 @click.argument("second", metavar="[POLICY]", type=click.Path(path_type=Path), required=False)
 @dry_run_option
 @click.option("--force", is_flag=True, help="Take a policy with no certificate unchecked.")
+@click.option(
+    "--watch",
+    type=THRESHOLD,
+    metavar="TIME",
+    help="Then wait this long, such as 5min, and roll back if an objective that held is missed.",
+)
 @message_option
 @planning_options
 @remote_options
@@ -31,6 +40,7 @@ def push(
     second: Path | None,
     dry_run: bool,
     force: bool,
+    watch: float | None,
     message: str,
     flags: FleetFlags,
     remote: Remote,
@@ -43,12 +53,14 @@ def push(
     no certificate for the fleet is simulated, and refused if it misses an objective.
 
     Exits with 0 if it is in force, 1 if it was refused or rolled back, and 3 if that is unknown.
-    A dry run exits with 1 if the change would be refused.
+    A dry run exits with 1 if the change would be refused, and --watch if an objective breaks.
     """
     from lowgear.cli.views.cautions import warn_if_smooth_does_not_apply
     from lowgear.control.api.client import PushOptions
 
     fleet_path, policy_path = (None, first) if not second and _is_policy(first) else (first, second)
+    if watch and dry_run:
+        raise click.UsageError("--watch has nothing to watch in a dry run. Leave one of them out.")
     if policy_path:
         flags.refuse_planning()
     if not fleet_path and (flags.threshold or flags.violation):
@@ -62,8 +74,15 @@ def push(
         # Settled here, since the message cannot tell --headroom 0 from no flag.
         warn_if_smooth_does_not_apply(fleet, flags.planning["smooth"])
         options.MergeFrom(PushOptions(**vars(fleet.planning.overridden(**flags.planning))))
+    then = None
+    if watch:
+        before = remote.call(lambda client: client.status())
+
+        async def then(client: Client, change: Change) -> Sequel:
+            return await watch_push(client, before, change.revision, watch, as_json)
+
     make_change(
-        remote, lambda client, progress: client.push(*documents, options, progress), as_json
+        remote, lambda client, progress: client.push(*documents, options, progress), as_json, then
     )
 
 

@@ -10,10 +10,12 @@ import click
 
 from lowgear.cli.operating.remote import Remote, as_dict, figure, planning_of, remote_options
 from lowgear.cli.output import json_option, print_json, print_table, say
-from lowgear.text import listed
+from lowgear.text import listed, percent, significant
 
 if TYPE_CHECKING:
-    from lowgear_proto.v1.operator_pb2 import AgentStatus, Drift, Status
+    from google.protobuf.message import Message
+
+    from lowgear_proto.v1.operator_pb2 import AgentStatus, ApplicationStatus, Drift, Latency, Status
 
 _MOST_ROWS = 50
 
@@ -23,7 +25,7 @@ _MOST_ROWS = 50
 @remote_options
 @json_option
 def status(everything: bool, remote: Remote, as_json: bool) -> None:
-    """Show the policy in force, each agent, and any drift from the plan."""
+    """Show the policy in force, each agent, the latency that users get, and any drift."""
     found = remote.call(lambda client: client.status())
     if as_json:
         print_json(as_dict(found))
@@ -34,7 +36,8 @@ def status(everything: bool, remote: Remote, as_json: bool) -> None:
     _print_agents(found.agents, most)
     _print_applications(found, most)
     drift = [f"Drift: {_describe(drift)}" for drift in found.drift[:most]]
-    if notes := [*drift, *(f"Warning: {warning}" for warning in found.warnings)]:
+    work = [f"Work: {_corrected_work(a)}" for a in found.applications if a.work_differs][:most]
+    if notes := [*drift, *work, *(f"Warning: {warning}" for warning in found.warnings)]:
         say("\n" + "\n".join(notes))
 
 
@@ -56,6 +59,8 @@ def _headlines(status: Status) -> Iterator[str]:
         yield f"The rollout is at step {rollout.step}{waiting}."
     if status.replanning:
         yield f"A new plan is being made: {status.replanning}."
+    if entry.drained:
+        yield f"Drained until `lowgear undrain`: {listed(entry.drained)}."
     if status.paused:
         yield "Paused: servers run at full speed until `lowgear resume`."
 
@@ -72,7 +77,7 @@ def _print_agents(agents: Sequence[AgentStatus], most: int | None) -> None:
     print_table(
         [
             *("Agent", "Role", "State", ">Rev", ">Speed", ">plan", ">Load", ">plan"),
-            *(">Model W", ">RAPL W", "Notes"),
+            *(">Late", ">Model W", ">RAPL W", "Notes"),
         ],
         (
             [
@@ -84,6 +89,7 @@ def _print_agents(agents: Sequence[AgentStatus], most: int | None) -> None:
                 figure(agent, "planned_speed", ".4g"),
                 figure(agent, "utilisation", ".0%"),
                 figure(agent, "planned_utilisation", ".0%"),
+                figure(agent.latency, "late_share", ".1%"),
                 figure(agent, "modelled_power", ",.1f"),
                 figure(agent, "measured_power", ",.1f"),
                 "; ".join(_notes(agent)),
@@ -98,31 +104,70 @@ def _notes(agent: AgentStatus) -> list[str]:
         agent.reason,
         f"lost: {agent.lost}" if agent.lost else "",
         "the guard holds full speed" if agent.guarding and not agent.warnings else "",
+        "at full speed for a missed objective" if agent.hurried else "",
+        f"{agent.open:,} still open" if agent.open else agent.uncounted,
         *agent.warnings,
     ]
     return [note for note in notes if note]
 
 
 def _print_applications(status: Status, most: int | None) -> None:
-    if status.applications:
-        say()
-        print_table(
-            ["Application", ">Rate", ">plan"],
-            (
-                [
-                    application.name,
-                    f"{application.rate:.4g}" if application.HasField("rate") else "unknown",
-                    f"{application.planned_rate:.4g}",
-                ]
-                for application in status.applications[:most]
-            ),
-        )
+    if not status.applications:
+        return
+    say()
+    missed_first = sorted(status.applications, key=lambda a: a.latency.verdict != "missed")
+    print_table(
+        ["Application", ">Rate", ">plan", ">Work", ">plan", ">Late", "Objective", "Verdict"],
+        (
+            [
+                application.name,
+                _known(application, "rate", "{:.4g}"),
+                f"{application.planned_rate:.4g}",
+                _known(application, "work", "{:.3g}"),
+                f"{application.planned_work:.3g}",
+                _known(application.latency, "late_share", "{:.2%}"),
+                _objective(application.latency),
+                application.latency.verdict or "-",
+            ]
+            for application in missed_first[:most]
+        ),
+    )
+
+
+def _known(message: Message, field: str, pattern: str) -> str:
+    return pattern.format(getattr(message, field)) if message.HasField(field) else "unknown"
+
+
+def _objective(latency: Latency) -> str:
+    if not latency.verdict:
+        return "none"
+    seconds = latency.threshold
+    limit = (
+        f"{significant(1000 * seconds, 4)} ms" if seconds < 1 else f"{significant(seconds, 4)} s"
+    )
+    return f"at most {percent(latency.violation)} over {limit}"
+
+
+def _corrected_work(application: ApplicationStatus) -> str:
+    real, planned = (
+        f"{significant(1000 * w, 3)} Mcycles" for w in (application.work, application.planned_work)
+    )
+    return (
+        f"by its servers' CPU time, a request of {application.name} takes {real}, where {planned} "
+        f"were planned. Make that the `mean` of its `work` (for a trace, multiply `scale` by "
+        f"{application.work / application.planned_work:.3g}), and push again."
+    )
 
 
 def _describe(drift: Drift) -> str:
     subject = " on ".join(filter(None, [drift.application, drift.server]))
     if drift.kind == "utilisation" and not drift.server:
         subject = f"the servers of {subject}"
+    if drift.counted_in == "requests":
+        return (
+            f"{subject} gets {drift.observed:.4g} requests a second, "
+            f"where {drift.planned:.4g} were planned."
+        )
     if drift.kind == "rate":
         fewer = drift.observed < drift.planned
         return (

@@ -11,11 +11,12 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from lowgear.control import clock
+from lowgear.control.agents.late_counts import LateCounts
 from lowgear.control.agents.readings import Readings
 from lowgear.control.health import Checks
 from lowgear.control.options import ControllerOptions
 from lowgear.control.rollout.steps import AgentStates
-from lowgear_proto.features import features_needed
+from lowgear_proto.features import DRAIN, features_needed
 from lowgear_proto.v1.agent_pb2 import (
     Answer,
     Assignment,
@@ -26,7 +27,7 @@ from lowgear_proto.v1.agent_pb2 import (
     Version,
 )
 
-AgentState = Literal["applied", "pending", "rejected", "down", "unassigned"]
+AgentState = Literal["applied", "pending", "rejected", "down", "drained", "unassigned"]
 
 # An agent that restarts, or redials after its longest back-off, is back within this time.
 RETURN_SECONDS = 5.0
@@ -70,7 +71,9 @@ class AgentConnection:
         self.turned_away = -math.inf  # when a fault of the controller's own last kept it out
         self.software_version = ""
         self.readings = Readings(window)
+        self.late_counts = LateCounts()
         self.checks: Checks | None = None  # a balancer's last results, however old
+        self.open: Mapping[str, int] = {}  # and its last count of what has yet to drain, by server
         self.desired: Assignment | None = None
         self.revision = 0  # of the assignment in force; 0 if we cannot be sure
         self._serial_in_force = 0
@@ -83,7 +86,7 @@ class AgentConnection:
         self._answer: Answer | None = None
         self._owing_since = math.inf  # it lasts across streams, or redialling would hide it
         self._answered_at = self._reported_at = -math.inf
-        self._reported_since_answer = False
+        self._reported_since_answer = self._counted_since_answer = False
 
     @property
     def applied(self) -> bool:
@@ -127,6 +130,20 @@ class AgentConnection:
         return self.applied and self._reported_since_answer and self.is_reporting and old_enough
 
     @property
+    def can_count_open(self) -> bool:
+        return self.stream is not None and DRAIN in self.stream.features
+
+    @property
+    def has_counted_open(self) -> bool:
+        """Whether `open` was counted under its current routes."""
+        return self.has_reported_on_assignment() and self._counted_since_answer
+
+    @property
+    def owes_open_count(self) -> bool:
+        is_at_work = self.can_count_open and self.applied and not self.is_silent
+        return is_at_work and not self._counted_since_answer
+
+    @property
     def state(self) -> AgentState:
         if self.stream is None:
             return "down"
@@ -140,6 +157,7 @@ class AgentConnection:
         self.stream, self.software_version = stream, clipped(hello.software_version)
         self._due, self._answer, self._reported_at = True, None, -math.inf
         self.readings.restart()
+        self.late_counts = LateCounts()
         held = hello.applied
         if held != Version(epoch=self._version.epoch, serial=self._serial_in_force):
             self.revision = 0
@@ -176,7 +194,7 @@ class AgentConnection:
             self._owing_since = math.inf if self._answer or not self._sent else clock.now()
             return
         self._owing_since, self._answered_at = math.inf, clock.now()
-        self._reported_since_answer = False
+        self._reported_since_answer = self._counted_since_answer = False
         self._answer = Answer(applied=answer.applied, reason=clipped(answer.reason))
         if answer.applied:
             self.revision, self._serial_in_force = self._sent.revision, self._version.serial
@@ -184,12 +202,19 @@ class AgentConnection:
     def take_report(self, report: Report) -> bool:
         """Returns whether it has news for a rollout."""
         self.readings.add(report)
+        self.late_counts.add(report.late_counts)
         if not report.HasField("balancer"):
             return False
         checks = Checks.of(report.balancer)
         news = checks != self.checks or not self._reported_since_answer
         if news:
             self.checks = checks
+        if report.balancer.HasField("draining"):
+            left = {server: n for server, n in report.balancer.draining.open.items() if n}
+            news |= left.keys() != self.open.keys() or not self._counted_since_answer
+            self.open, self._counted_since_answer = left, True
+        elif not self.can_count_open:
+            self.open = {}
         self._reported_at, self._reported_since_answer = clock.now(), True
         return news
 

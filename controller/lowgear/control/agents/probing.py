@@ -8,27 +8,34 @@ from collections.abc import Mapping, Sequence
 
 from lowgear.control.agents.connections import AgentConnection, Connections, Stream, clipped
 from lowgear.control.rollout.back_ends import Unasked
-from lowgear_proto.features import PROBE
-from lowgear_proto.v1.agent_pb2 import Probe, ProbeResult, Route
+from lowgear_proto.features import BY_NAME, PROBE
+from lowgear_proto.v1.agent_pb2 import Probe, ProbeResult, Route, RoutingAssignment
 
 _PATIENCE_SECONDS = 5.0
 _ids = itertools.count(1)
 
 
 async def probe_back_ends(
-    balancers: Connections, routes: Mapping[str, Sequence[Route]]
+    balancers: Connections,
+    routes: Mapping[str, Sequence[Route]],
+    proposed: Mapping[str, RoutingAssignment] | None = None,
 ) -> dict[str, ProbeResult]:
-    """The results of those balancers that are attached, able to probe, and answer in time."""
-    streams = {
-        name: agent.stream
-        for name, agent in balancers.items()
-        if name in routes and agent.stream and PROBE in agent.stream.features
-    }
-    results = await asyncio.gather(
-        *(_ask(stream, routes[name]) for name, stream in streams.items())
-    )
+    """The results of those balancers that are attached, able to probe, and answer in time.
+
+    Those that know back ends by name also say whether they would take the `proposed` routes.
+    """
+    asking = {}
+    for name, agent in balancers.items():
+        if agent.stream and PROBE in agent.stream.features:
+            rehearsal = (
+                proposed.get(name) if proposed and BY_NAME in agent.stream.features else None
+            )
+            if name in routes or rehearsal:
+                probe = Probe(id=next(_ids), routes=routes.get(name), proposed=rehearsal)
+                asking[name] = _ask(agent.stream, probe)
+    results = await asyncio.gather(*asking.values())
     return {
-        name: result for name, result in zip(streams, results, strict=True) if result is not None
+        name: result for name, result in zip(asking, results, strict=True) if result is not None
     }
 
 
@@ -41,8 +48,7 @@ def why_unasked(agent: AgentConnection | None, step_timeout: float) -> Unasked:
     return Unasked.SLOW if PROBE in agent.stream.features else Unasked.OLD
 
 
-async def _ask(stream: Stream, routes: Sequence[Route]) -> ProbeResult | None:
-    probe = Probe(id=next(_ids), routes=routes)
+async def _ask(stream: Stream, probe: Probe) -> ProbeResult | None:
     stream.probe_results[probe.id] = answer = asyncio.get_running_loop().create_future()
     stream.probes_to_send.append(probe)
     stream.wake.set()
@@ -53,6 +59,7 @@ async def _ask(stream: Stream, routes: Sequence[Route]) -> ProbeResult | None:
     if not answer.done():
         return None
     result: ProbeResult = answer.result()
+    result.refusal = clipped(result.refusal)
     for backend in result.backends:
         backend.failure = clipped(backend.failure)
     return result

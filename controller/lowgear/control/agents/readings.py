@@ -6,6 +6,7 @@ import math
 from collections import deque
 from typing import Literal
 
+from lowgear.control.agents.late_counts import totals_of
 from lowgear_proto.v1.agent_pb2 import Report
 
 _SAMPLES_PER_WINDOW = 10
@@ -43,7 +44,7 @@ class Readings:
         """Forget the past: it belongs to another plan."""
         self._samples.clear()
 
-    def host_rate(self, counter: Literal["work", "energy_joules"]) -> float | None:
+    def host_rate(self, counter: Literal["work", "cpu_work", "energy_joules"]) -> float | None:
         if not self.seconds:
             return None
         first, last = self._samples[0].host, self.latest.host
@@ -64,4 +65,15 @@ class Readings:
             / self.seconds
             for b in self.latest.balancer.backends
             if (b.application, b.server) in first
+        }
+
+    def request_rates(self) -> dict[str, float]:
+        """By the application's name as a service gave it, which may be empty."""
+        if not (self.seconds and self.latest.late_counts):
+            return {}
+        first = totals_of(self._samples[0].late_counts)
+        return {
+            key.application: max(0, total.requests - first[key].requests) / self.seconds
+            for key, total in totals_of(self.latest.late_counts).items()
+            if key in first
         }

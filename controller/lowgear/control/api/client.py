@@ -29,6 +29,7 @@ USER_HEADER = "lowgear-user"  # who is calling, where no certificate says so
 
 _PART_BYTES = 2**20
 _QUERY_SECONDS = 20.0
+_LONGEST_POLL_SECONDS = 1.0
 _RESTART_SECONDS = 20.0  # how long `watch` waits for a controller to come back
 
 Progress = Callable[[str, float], None]
@@ -83,6 +84,29 @@ class Client:
     ) -> pb.Change:
         await self.history(limit=1)
         return await self._change(self._stub.Rollback(request, metadata=self._user), progress)
+
+    async def set_drained(
+        self, request: pb.SetDrainedRequest, progress: Progress | None = None
+    ) -> pb.Change:
+        await self.history(limit=1)
+        return await self._change(self._stub.SetDrained(request, metadata=self._user), progress)
+
+    async def statuses(self, seconds: float) -> AsyncIterator[pb.Status]:
+        """The status now, and again and again for so long, even if the controller restarts."""
+        began = heard = time.monotonic()
+        while True:
+            try:
+                status = await self.status()
+            except UnreachableError:
+                if time.monotonic() - heard >= _RESTART_SECONDS:
+                    raise
+            else:
+                heard = time.monotonic()
+                yield status
+                if heard - began >= seconds:
+                    return
+            # A large fleet's status is costly, and a long wait is in no hurry.
+            await asyncio.sleep(min(_LONGEST_POLL_SECONDS, 0.2 + (heard - began) / 10))
 
     async def watch(self, revision: int, progress: Progress | None = None) -> pb.Result:
         """Wait until a revision is applied or rolled back, even if the controller restarts."""

@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 from lowgear.control.agents.connections import AgentState
 from lowgear.control.api.status import StatusReporter
 from lowgear.control.rollout.steps import Step
+from lowgear.control.watch.lateness import Verdict
 from lowgear_proto.v1.operator_pb2 import Status
 
 _SCRAPE_SECONDS = 10
@@ -31,7 +32,7 @@ class StatusCollector(Collector):
 
     async def _gather(self) -> list[GaugeMetricFamily]:
         status = await self._reporter.status()
-        families = [*_policy(status), *_agents(status), *_traffic(status)]
+        families = [*_policy(status), *_agents(status), *_traffic(status), *_objectives(status)]
         if expiries := self._reporter.expiries():
             what = "When the first of the certificates in use runs out"
             first = min(expiries.values())
@@ -60,6 +61,11 @@ def _agents(status: Status) -> Iterator[GaugeMetricFamily]:
     yield _gauge("servers_lost", "Servers that count as lost", lost)
     guarding = sum(agent.guarding for agent in status.agents)
     yield _gauge("servers_guarding", "Servers that their guard holds at full speed", guarding)
+    hurried = sum(agent.hurried for agent in status.agents)
+    yield _gauge("servers_hurried", "Servers at full speed for a missed objective", hurried)
+    yield _gauge(
+        "servers_drained", "Servers that an operator has drained", counts["server", "drained"]
+    )
 
 
 def _traffic(status: Status) -> Iterator[GaugeMetricFamily]:
@@ -69,7 +75,42 @@ def _traffic(status: Status) -> Iterator[GaugeMetricFamily]:
     planned = {(app.name,): app.planned_rate for app in status.applications}
     yield _gauges("application_planned_rate", "Requests a second", ["application"], planned)
     seen = {(app.name,): app.rate for app in status.applications if app.HasField("rate")}
-    yield _gauges("application_rate", "Connections a second", ["application"], seen)
+    yield _gauges(
+        "application_rate", "Requests, or else connections, a second", ["application"], seen
+    )
+    planned = {(app.name,): app.planned_work for app in status.applications}
+    yield _gauges("application_planned_work", "Gigacycles a request", ["application"], planned)
+    seen = {(app.name,): app.work for app in status.applications if app.HasField("work")}
+    yield _gauges("application_work", "The same, from CPU time", ["application"], seen)
+
+
+def _objectives(status: Status) -> Iterator[GaugeMetricFamily]:
+    of_apps = {(app.name,): app.latency for app in status.applications if app.HasField("latency")}
+    thresholds = {name: latency.threshold for name, latency in of_apps.items()}
+    yield _gauges(
+        "application_threshold_seconds",
+        "From this on, a request is late",
+        ["application"],
+        thresholds,
+    )
+    allowed = {name: latency.violation for name, latency in of_apps.items()}
+    yield _gauges("application_allowed_late_share", "By the objective", ["application"], allowed)
+    seen = {name: each.late_share for name, each in of_apps.items() if each.HasField("late_share")}
+    yield _gauges("application_late_share", "Over the last drift window", ["application"], seen)
+    every = {("application", *name): latency for name, latency in of_apps.items()} | {
+        ("server", agent.name): agent.latency
+        for agent in status.agents
+        if agent.HasField("latency")
+    }
+    counts = Counter(latency.verdict for latency in every.values())
+    verdicts = {(verdict,): counts[verdict] for verdict in get_args(Verdict)}
+    yield _gauges("objectives", "Objectives with each verdict", ["verdict"], verdicts)
+    missed = {owner: 1 for owner, latency in every.items() if latency.verdict == "missed"}
+    yield _gauges(
+        "objective_missed", "1 while it is missed beyond chance", ["kind", "name"], missed
+    )
+    unhelped = sum(every[owner].missed_at_full_speed for owner in missed)
+    yield _gauge("objectives_missed_at_full_speed", "Those that full speed has not saved", unhelped)
 
 
 def _gauge(name: str, meaning: str, value: float) -> GaugeMetricFamily:

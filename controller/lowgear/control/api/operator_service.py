@@ -1,4 +1,4 @@
-"""The calls behind push, rollback, pause, resume, status and history."""
+"""The calls behind push, rollback, drain, undrain, pause, resume, status and history."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import logging
 import math
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -64,10 +65,16 @@ class OperatorService(OperatorServiceServicer):
         self, request: pb.RollbackRequest, context: Context
     ) -> AsyncIterator[pb.Progress]:
         async with _operator(context) as who:
-            revision, message, dry_run = request.revision, clipped(request.message), request.dry_run
-            async for progress in _followed(
-                lambda report: self._queue.rollback(revision, who, message, dry_run, report)
-            ):
+            request.message = clipped(request.message)
+            async for progress in _followed(partial(self._queue.rollback, request, who)):
+                yield progress
+
+    async def SetDrained(
+        self, request: pb.SetDrainedRequest, context: Context
+    ) -> AsyncIterator[pb.Progress]:
+        async with _operator(context) as who:
+            request.message = clipped(request.message)
+            async for progress in _followed(partial(self._queue.set_drained, request, who)):
                 yield progress
 
     async def Watch(self, request: pb.WatchRequest, context: Context) -> AsyncIterator[pb.Progress]:

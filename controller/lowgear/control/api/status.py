@@ -8,17 +8,24 @@ from collections.abc import Container, Iterator
 from dataclasses import replace
 
 from lowgear.control.agents.connections import AgentConnection, Connections
+from lowgear.control.api.status_traffic import (
+    application_statuses,
+    latency_status,
+    latency_warnings,
+)
 from lowgear.control.api.status_warnings import find_warnings
-from lowgear.control.rollout.inability import INABILITY
+from lowgear.control.changes.draining import count_open
+from lowgear.control.revisions.objectives import Owner
+from lowgear.control.rollout.inability import inability_of
 from lowgear.control.rollout.steps import waiting_for
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
 from lowgear.control.watch.drift import Observation, find_keep_alive
+from lowgear.control.watch.latency import LatencyWatch
 from lowgear.control.watch.monitor import Monitor
 from lowgear.control.watch.replanner import Replanner
 from lowgear_proto.v1.operator_pb2 import (
     AgentStatus,
-    ApplicationStatus,
     Drift,
     RolloutStatus,
     Status,
@@ -31,11 +38,12 @@ class StatusReporter:
         store: Store,
         state: FleetState,
         monitor: Monitor,
+        latency: LatencyWatch,
         replanner: Replanner,
         expires: float | None,
     ) -> None:
         self._state, self._monitor, self._replanner = state, monitor, replanner
-        self._store, self._expires = store, expires
+        self._store, self._latency, self._expires = store, latency, expires
 
     async def status(self) -> Status:
         state = self._state
@@ -46,6 +54,7 @@ class StatusReporter:
                 break
         target, seen = state.target, self._monitor.observe(whole_window=False)
         keep_alive = find_keep_alive(seen, target.expected)
+        lateness = latency_warnings(state, self._latency, seen)
         return Status(
             revision=rollout.target,
             entry=replace(entry, summary=target.summary).to_message() if entry else None,
@@ -57,10 +66,10 @@ class StatusReporter:
             ),
             paused=rollout.paused,
             agents=self._agents(seen),
-            applications=self._applications(seen, keep_alive),
+            applications=application_statuses(state, self._latency, seen, keep_alive),
             drift=map(self._in_fleet_time, self._monitor.drift),
             warnings=find_warnings(
-                state, self._monitor, self._replanner.problem, keep_alive, self.expiries()
+                state, self._monitor, lateness, self._replanner.problem, keep_alive, self.expiries()
             ),
             replanning=self._replanner.planning_for,
         )
@@ -73,22 +82,38 @@ class StatusReporter:
 
     def _agents(self, seen: Observation) -> Iterator[AgentStatus]:
         state, config = self._state, self._state.target.config
-        unable = config.beyond(state.balancers.states().features)
+        features, drained = state.balancers.states().features, state.target.drained
+        unable = config.beyond(features)
         for name in [*config.balancers, *_attached(state.balancers, config.balancers)]:
             status = _agent_status(name, "balancer", state.balancers.get(name))
             if name in unable:
-                status.state, status.reason = "rejected", f"It {INABILITY}."
+                status.state = "rejected"
+                status.reason = f"It {inability_of(name, config, features)}."
             yield status
         for name in config.servers:
             yield self._server(name, seen.work.get(name))
-        for name in _attached(state.servers, config.servers):
+        for name in sorted(drained):
+            yield self._drained(name)
+        for name in _attached(state.servers, config.servers.keys() | drained):
             yield _agent_status(name, "server", state.servers[name])
+
+    def _drained(self, name: str) -> AgentStatus:
+        status = _agent_status(name, "server", self._state.servers.get(name))
+        status.state = "drained"
+        left, status.uncounted = count_open(self._state, name)
+        if left is not None:
+            status.open = left
+        return status
 
     def _server(self, name: str, work: float | None) -> AgentStatus:
         target, agent = self._state.target, self._state.servers.get(name)
         expected = target.expected.servers[name]
         status = _agent_status(name, "server", agent)
         status.lost = self._monitor.lost.get(name, "")
+        status.hurried = name in self._state.rollout.hurried
+        scale = self._state.addresses.time_scale
+        if latency := latency_status(self._latency, Owner("server", name), scale):
+            status.latency.CopyFrom(latency)
         status.planned_speed = target.config.servers[name].busy_speed
         status.planned_utilisation = expected.work.mean / expected.capacity
         if agent and agent.stream and agent.desired and agent.applied:
@@ -102,21 +127,18 @@ class StatusReporter:
                 status.modelled_power = power
         return status
 
-    def _applications(
-        self, seen: Observation, keep_alive: Container[str]
-    ) -> Iterator[ApplicationStatus]:
-        scale = self._state.addresses.time_scale
-        for name, expected in self._state.target.expected.requests.items():
-            rates = seen.connections.get(name)
-            rate = scale * sum(rates.values()) if rates and name not in keep_alive else None
-            yield ApplicationStatus(name=name, planned_rate=scale * expected.mean, rate=rate)
-
     def _in_fleet_time(self, drift: Drift) -> Drift:
         if drift.kind != "rate":
             return drift
         scale = self._state.addresses.time_scale
         planned, observed = scale * drift.planned, scale * drift.observed
-        return Drift(kind="rate", application=drift.application, planned=planned, observed=observed)
+        return Drift(
+            kind="rate",
+            application=drift.application,
+            planned=planned,
+            observed=observed,
+            counted_in=drift.counted_in,
+        )
 
 
 def _attached(connections: Connections, apart_from: Container[str]) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from lowgear.control.health import named
 from lowgear.control.rollout.inability import explain_inability
@@ -21,12 +21,14 @@ _EXPIRY_NOTICE_DAYS = 14
 def find_warnings(
     state: FleetState,
     monitor: Monitor,
+    lateness: Iterable[str],
     replan_problem: str,
     keep_alive: Collection[str],
     expiries: Mapping[str, float],
 ) -> Iterator[str]:
     """Failing requests come first."""
     yield from describe_outages(monitor.outages)
+    yield from lateness
     if state.stalled:
         yield f"The rollout cannot go on. {state.stalled}"
     if replan_problem:
@@ -66,12 +68,13 @@ def _of_overload(state: FleetState) -> Iterator[str]:
             "too low, it keeps at most its old share, or none under least requests, and other "
             "servers take the rest. Check that agent."
         )
-    if not (boosted := rollout.boosted):
+    if not (boosted := rollout.boosted - state.target.drained):
         return
-    held = _held_servers(routing)
+    held, lingering = _held_servers(routing), boosted & state.still_open
     causes = {
         f"{listed(held)} {'are' if len(held) > 1 else 'is'} held to an older share": held,
         f"balancers avoid {listed(named(routing.avoided))}": routing.avoided,
+        f"old connections are still open on {listed(lingering)}": lingering,
         "an older revision may still carry traffic": len(rollout.live) > 1,
     }
     cause = ", and ".join(text for text, holds in causes.items() if holds)
@@ -130,13 +133,14 @@ def _of_balancers(state: FleetState) -> Iterator[str]:
         )
     if rollout.step is not Step.DONE:
         return
-    if unable := state.target.config.beyond(balancers.states().features):
+    features = balancers.states().features
+    if unable := state.target.config.beyond(features):
+        why = explain_inability(unable, state.target.config, features)
         unknown = UNKNOWN in rollout.live
         speeds = "run at full speed" if unknown else "keep speeds that cover those too"
         yield (
-            f"Revision {rollout.target} is not sent to every balancer, because "
-            f"{explain_inability(unable)} Until then it keeps the routes that it has, and servers "
-            f"{speeds}."
+            f"Revision {rollout.target} is not sent to every balancer, because {why} Until then "
+            f"it keeps the routes that it has, and servers {speeds}."
         )
     rejections = {
         name: reason

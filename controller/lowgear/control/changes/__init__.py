@@ -1,1 +1,1 @@
-"""Pushes and roll-backs on their way in: queued, planned or checked, and previewed."""
+"""Pushes, roll-backs and drains on their way in: queued, planned or checked, and previewed."""

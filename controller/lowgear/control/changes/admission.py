@@ -22,7 +22,7 @@ from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import MOST_WEIGHT, Check, Policy
 from lowgear.planning.certificate import is_certified, verify
 from lowgear.planning.power import modelled_power, saving_from_sleep
-from lowgear.text import percent
+from lowgear.text import listed, percent
 
 _MOST_MISSES = 5
 
@@ -50,22 +50,41 @@ def replan(job: Replan, plan: Callable[..., Policy]) -> JobResult:
     """A plan for the new conditions or, failing that, full speed. `plan` is `lowgear.plan`."""
     chosen = _parse(job.pushed.policy)
     pushed = replace(restore_fleet(job.pushed.fleet), balancing=chosen.balancing)
-    options = chosen.options_in_effect
+    if (kept := _unaffected_by_drains(job, pushed, chosen)) is not None:
+        return JobResult(kept)
+    options, available = chosen.options_in_effect, pushed.without(job.conditions.drained)
+    hosts = {name: {s.name for s in servers} for name, servers in hosts_of(available).items()}
+    if stranded := [app.name for app in pushed.applications if app.name not in hosts]:
+        raise InputError(
+            f"Refused: every server of {listed(stranded)} is drained. Nothing was changed. "
+            "Run `lowgear undrain` on one of them first."
+        )
     fleet, shortfall, dead = job.conditions.applied_to(pushed), "", frozenset[BackEnd]()
     previous = job.previous.summary.conditions.applied_to(pushed), _parse(job.previous.policy)
     try:
         policy = plan(fleet, **asdict(options), previous=previous)
     except PlanningError as error:
         # A server whose agent is away most likely still serves, and now every one is needed.
-        hosts = {name: {s.name for s in servers} for name, servers in hosts_of(pushed).items()}
         fleet = job.conditions.leaving_out(job.dead, hosts).applied_to(pushed)
         policy, shortfall, dead = _stopgap(fleet), str(error), job.dead
     assurance: Assurance = "unchecked" if shortfall else "certified"
     power = modelled_power(fleet, policy) + saving_from_sleep(fleet, policy)
-    summary = Summary(
-        policy.method, assurance, power, job.conditions, options, fleet.slo, dead=dead
-    )
+    summary = Summary(policy.method, assurance, power, job.conditions, options, fleet.slo)
+    summary = replace(summary, dead=dead, stopgap=bool(shortfall))
     return JobResult(Proposal(job.pushed.fleet, _encode(policy), summary), shortfall)
+
+
+def _unaffected_by_drains(job: Replan, fleet: Fleet, policy: Policy) -> Proposal | None:
+    """The operator's own policy, if all that has changed is that servers it does not use left."""
+    summary, drained = job.pushed.summary, job.conditions.drained
+    used = {server for app in fleet.applications for server in policy.servers_of(app.name)}
+    if job.conditions != summary.conditions.with_drained(drained) or summary.is_stopgap:
+        return None
+    if not used.isdisjoint(drained):
+        return None
+    counted = summary.conditions.applied_to(fleet).servers
+    power = summary.power - sum(server.idle_power for server in counted if server.name in drained)
+    return replace(job.pushed, summary=replace(summary, conditions=job.conditions, power=power))
 
 
 def _stopgap(fleet: Fleet) -> Policy:

@@ -31,6 +31,19 @@ class Replan:
     dead: frozenset[BackEnd]  # those of the lost that no balancer can reach
 
 
+def job_for(
+    conditions: Conditions, dead: frozenset[BackEnd], pushed: Proposal, in_force: Proposal
+) -> Replan | None:
+    """What to ask of the planner. Nothing, if the operator's own policy fits again."""
+    if conditions == pushed.summary.conditions and not pushed.summary.is_stopgap:
+        return None
+    # A stopgap, or a plan that lacks a server which is back, is a poor one to start from.
+    old = in_force.summary.conditions
+    lacking = (old.without | old.drained) - (conditions.without | conditions.drained)
+    start = pushed if lacking or in_force.summary.is_stopgap else in_force
+    return Replan(pushed, start, conditions, dead)
+
+
 class JobResult(NamedTuple):
     proposal: Proposal
     shortfall: str = ""  # why there is no certified plan, if this is a stopgap

@@ -111,15 +111,15 @@ def _differences(old: dict[str, Route], new: dict[str, Route]) -> Iterator[str]:
     if not (kept := old.keys() & new.keys()):
         return
     before, after = old[min(kept)], new[min(kept)]
-    if any(
+    if after.address and any(
         getattr(before, part) != getattr(after, part) for part in ("address", "port", "protocol")
     ):
         yield f"listens on {after.address} port {after.port}"
-    places = {backend.server: Address(backend.address, backend.port) for backend in before.backends}
+    places = {b.server: Address(b.address, b.port) for b in before.backends if b.address}
     if moves := [
         f"{b.server} from {places[b.server]} to {Address(b.address, b.port)}"
         for b in after.backends
-        if places.get(b.server) not in (None, Address(b.address, b.port))
+        if b.address and places.get(b.server) not in (None, Address(b.address, b.port))
     ]:
         more = f", and {len(moves) - 1} more" if len(moves) > 1 else ""
         yield f"other back-end addresses ({moves[0]}{more})"

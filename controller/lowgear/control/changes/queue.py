@@ -1,4 +1,4 @@
-"""Pushes and roll-backs, one at a time and in the order that they came."""
+"""Pushes, roll-backs and drains, one at a time and in the order that they came."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ from dataclasses import replace
 from typing import Any
 
 from lowgear.control.agents.probing import probe_back_ends, why_unasked
+from lowgear.control.changes.capacity import with_less_capacity
+from lowgear.control.changes.drain_planner import DrainPlanner
+from lowgear.control.changes.draining import as_choice, drain_warnings
 from lowgear.control.changes.jobs import Admit, Planner, ProgressCallback
 from lowgear.control.changes.preview import absence_warnings, compare
 from lowgear.control.errors import StoreError
@@ -22,7 +25,8 @@ from lowgear.control.runner import RolloutRunner
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import DamagedStoreError, Store
 from lowgear.errors import InputError, LowgearError
-from lowgear_proto.v1.operator_pb2 import Change
+from lowgear.text import listed
+from lowgear_proto.v1.operator_pb2 import Change, RollbackRequest, SetDrainedRequest
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +39,7 @@ class ChangeQueue:
         self, store: Store, state: FleetState, runner: RolloutRunner, planner: Planner
     ) -> None:
         self._store, self._state, self._runner, self._planner = store, state, runner, planner
+        self._drains = DrainPlanner(state, planner)
         self._turn = asyncio.Lock()
         self._operators = 0  # that hold the turn or wait for it
         self._background: asyncio.Task[None] | None = None
@@ -49,19 +54,42 @@ class ChangeQueue:
         async with self._operator_turn(dry_run, progress):
             if not job.fleet:
                 job = replace(job, fleet=(await self.in_force()).fleet)
-            result = await self._planner(job, progress)
-            return await self._submit(result.proposal, who, "push", message, dry_run=dry_run)
+            chosen = (await self._planner(job, progress)).proposal
+            proposal = await self._drains.around(chosen, job.force, progress)
+            return await self._submit(proposal, who, "push", message, dry_run=dry_run)
 
     async def rollback(
-        self, revision: int, who: str, message: str, dry_run: bool, progress: ProgressCallback
+        self, request: RollbackRequest, who: str, progress: ProgressCallback
     ) -> Change:
-        async with self._operator_turn(dry_run, progress):
-            if revision:
-                proposal = await asyncio.to_thread(self._proposal_at, revision)
+        async with self._operator_turn(request.dry_run, progress):
+            if request.undoing:
+                await asyncio.to_thread(self._check_is_latest, request.undoing)
+            if revision := request.revision:
+                chosen = await asyncio.to_thread(self._choice_at, revision)
             else:
-                revision, proposal = await asyncio.to_thread(self._previous_choice)
-            message = f"to revision {revision}" + (f": {message}" if message else "")
-            return await self._submit(proposal, who, "rollback", message, dry_run=dry_run)
+                revision, chosen = await asyncio.to_thread(self._previous_choice)
+            proposal = await self._drains.around(as_choice(chosen), False, progress)
+            if request.undoing:
+                await asyncio.to_thread(self._check_capacity, proposal, revision)
+            message = f"to revision {revision}" + (request.message and f": {request.message}")
+            return await self._submit(proposal, who, "rollback", message, dry_run=request.dry_run)
+
+    async def set_drained(
+        self, request: SetDrainedRequest, who: str, progress: ProgressCallback
+    ) -> Change:
+        """There is no new revision if those servers already are as asked."""
+        if not (request.drained or request.force):
+            await self._drains.until_healthy(request, progress)  # re-plans go on meanwhile
+        async with self._operator_turn(request.dry_run, progress):
+            in_force = await self.in_force()
+            base, chosen = await self.operators_choice()
+            proposal = await self._drains.plan(request, chosen, in_force, progress)
+            if proposal is None:
+                return Change()
+            proposal = replace(proposal, summary=replace(proposal.summary, base=base))
+            action: Action = "drain" if request.drained else "undrain"
+            message = listed(set(request.servers)) + (request.message and f": {request.message}")
+            return await self._submit(proposal, who, action, message, dry_run=request.dry_run)
 
     async def in_background(self, work: Coroutine[Any, Any, None]) -> None:
         """Do the controller's own work while `idle`. It is dropped if an operator comes."""
@@ -89,7 +117,7 @@ class ChangeQueue:
     async def operators_choice(self) -> tuple[int, Proposal]:
         """The push or roll-back that is in force, or that the re-plan in force was made from."""
         base = await asyncio.to_thread(self._store.operators_choice, self._state.rollout.target)
-        return base, await asyncio.to_thread(self._store.proposal, base)
+        return base, await asyncio.to_thread(self._store.choice, base)
 
     async def _submit(
         self, proposal: Proposal, who: str, action: Action, message: str, *, dry_run: bool = False
@@ -99,11 +127,16 @@ class ChangeQueue:
         revision = await asyncio.to_thread(state.unpack, proposal)
         change = await asyncio.to_thread(compare, state.target, revision, advise=action == "push")
         features = state.balancers.states().features
-        # A re-plan keeps the balancing, so it leaves no balancer further behind than it is.
-        if action != "replan" and (refusal := why_unfollowable(revision.config, features)):
+        # Other changes keep the balancing, so they leave no balancer further behind than it is.
+        is_chosen = action in ("push", "rollback")
+        if is_chosen and (
+            refusal := why_unfollowable(revision.config, state.target.config, features)
+        ):
             found = ProbeFindings(refusal=refusal)
         else:
-            found = await self._check_back_ends(revision)
+            found = await self._check_back_ends(revision, rehearse=action != "replan")
+        if proposal.chosen:
+            change.warnings.extend(drain_warnings(proposal, revision))
         change.warnings.extend(found.warnings)
         if found.refusal and not dry_run:
             details = "".join(f"\n  {warning}" for warning in found.warnings[:_MOST_DETAILS])
@@ -130,12 +163,14 @@ class ChangeQueue:
             raise InputError("The controller has no fleet yet. Run: lowgear push FLEET [POLICY]")
         return await asyncio.to_thread(self._store.proposal, self._state.rollout.target)
 
-    async def _check_back_ends(self, revision: Revision) -> ProbeFindings:
+    async def _check_back_ends(self, revision: Revision, *, rehearse: bool) -> ProbeFindings:
         """Have the balancers try the new back ends, before any traffic depends on them."""
         state, staying = self._state, self._state.routing
-        if not (added := await asyncio.to_thread(added_back_ends, staying.config, revision.config)):
+        added = await asyncio.to_thread(added_back_ends, staying.config, revision.config)
+        proposed = revision.config.balancers if rehearse else None
+        results = await probe_back_ends(state.balancers, added, proposed)
+        if not (added or results):
             return ProbeFindings()
-        results = await probe_back_ends(state.balancers, added)
         unasked = {
             name: why_unasked(state.balancers.get(name), state.options.step_timeout)
             for name in added.keys() - results.keys()
@@ -144,18 +179,29 @@ class ChangeQueue:
             judge_probes, staying, revision.config, results, state.checks, unasked
         )
 
-    def _proposal_at(self, revision: int) -> Proposal:
+    def _choice_at(self, revision: int) -> Proposal:
         entry = self._store.entry(revision)
         if entry is None or entry.summary is None:
             raise InputError(f"There is no policy at revision {revision}. See `lowgear history`.")
-        return self._store.proposal(revision)
+        return self._store.choice(revision)
+
+    def _check_is_latest(self, revision: int) -> None:
+        if (latest := self._store.choice_before(self._state.last_revision + 1)) != revision:
+            raise InputError(f"Revision {latest} has replaced it since. Nothing was changed.")
+
+    def _check_capacity(self, proposal: Proposal, revision: int) -> None:
+        if weaker := with_less_capacity(self._state.unpack(proposal), self._state.target):
+            raise InputError(
+                f"Revision {revision} has less capacity for {listed(weaker)}, so going back could "
+                "make it worse. Nothing was changed. To go back anyway, run `lowgear rollback`."
+            )
 
     def _previous_choice(self) -> tuple[int, Proposal]:
         try:
             latest = self._store.choice_before(self._state.last_revision + 1)
             if not (earlier := self._store.choice_before(latest)):
                 raise InputError("There is no earlier push to go back to. See `lowgear history`.")
-            return earlier, self._store.proposal(earlier)
+            return earlier, self._store.choice(earlier)
         except DamagedStoreError as error:
             raise StoreError(
                 f"Damage in the store {self._store.path} hides the push to go back to. Nothing was "

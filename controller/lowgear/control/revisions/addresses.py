@@ -28,6 +28,8 @@ class Addresses(Protocol):
 
 
 class RealAddresses:
+    """What the fleet file leaves out is empty. Only a balancer that knows names can route that."""
+
     time_scale = 1.0
 
     def listeners(self, fleet: Fleet) -> Mapping[str, Mapping[str, Listener]]:
@@ -38,21 +40,11 @@ class RealAddresses:
         }
 
     def backend(self, server: Server, application: Application) -> tuple[str, int]:
-        if server.address is None:
-            raise InputError(
-                f"A balancer routes {application.name} to server {server.name}, which has no "
-                "address. Give it an `address` in the fleet file."
-            )
-        return server.address, server.ports.get(application.name, _listener(application).port)
+        return server.address or "", server.ports.get(application.name, _listener(application).port)
 
 
 def _listener(application: Application) -> Listener:
-    if application.listen is None:
-        raise InputError(
-            f"A balancer routes application {application.name}, which has no listener. "
-            "Give it `listen: {address, port}` in the fleet file."
-        )
-    return application.listen
+    return application.listen or Listener("", 0)
 
 
 @dataclass(frozen=True)

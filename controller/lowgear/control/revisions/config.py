@@ -6,7 +6,7 @@ Agents get exactly this once a rollout has ended. Until then, see rollout/assign
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -14,11 +14,11 @@ from typing import NamedTuple
 from lowgear.control.revisions.addresses import Addresses
 from lowgear.control.revisions.pools import expected_shares, highest_shares
 from lowgear.control.revisions.variability import lead, swing
-from lowgear.fleet.model import Application, Balancing, Fleet, Listener, Server
+from lowgear.fleet.model import Application, Balancing, Fleet, Listener, Objective, Server
 from lowgear.fleet.policy import Policy
 from lowgear_proto.features import features_needed
 from lowgear_proto.v1 import agent_pb2
-from lowgear_proto.v1.agent_pb2 import Backend, Route, RoutingAssignment, SpeedAssignment
+from lowgear_proto.v1.agent_pb2 import Route, RoutingAssignment, SpeedAssignment
 
 _PROTOCOLS = {"tcp": agent_pb2.PROTOCOL_TCP, "udp": agent_pb2.PROTOCOL_UDP}
 _GUARD_SECONDS = 1.0  # about the shortest time over which a host's guard judges its load
@@ -61,12 +61,27 @@ def hosts_of(fleet: Fleet) -> dict[str, list[Server]]:
     return hosts
 
 
-def configure(fleet: Fleet, policy: Policy, addresses: Addresses) -> Config:
-    """A server that the policy leaves out stays a standby, so that balancers see it return."""
+def objective_shown(
+    fleet: Fleet, application: Application, hosts: Iterable[Server]
+) -> Objective | None:
+    """An application's own objective, or else the laxest of its servers', to measure it by."""
+    inherited = (slo for server in hosts if (slo := fleet.objective_of(server)))
+    return application.slo or max(inherited, key=lambda s: (s.threshold, s.violation), default=None)
+
+
+def configure(
+    whole: Fleet, policy: Policy, addresses: Addresses, drained: Collection[str] = ()
+) -> Config:
+    """A server that the policy leaves out stays a standby, so that balancers see it return.
+
+    A drained one is no part of the configuration. Balancers only count what is open on it.
+    """
+    fleet = whole.without(drained)
     shares, highest = expected_shares(policy), highest_shares(fleet, policy)
     covered = {app.name: _covered(app, policy, addresses) for app in fleet.applications}
     applications = {application.name: application for application in fleet.applications}
-    hosts, servers = hosts_of(fleet), {}
+    hosts, servers = hosts_of(whole), {}
+    shown = {a.name: objective_shown(whole, a, hosts[a.name]) for a in fleet.applications}
     for server in fleet.servers:
         mix = [(applications[a], shares.get((a, server.name), 0.0)) for a in server.applications]
         servers[server.name] = _speed_plan(server, policy, addresses)
@@ -78,10 +93,14 @@ def configure(fleet: Fleet, policy: Policy, addresses: Addresses) -> Config:
         servers[server.name].MergeFrom(traffic)
         threshold = _tightest_threshold(fleet, server, mix)
         servers[server.name].threshold_seconds = threshold * addresses.time_scale
+        timed = {fleet.objective_of(server), *(shown[name] for name in server.applications)}
+        servers[server.name].late_threshold_seconds.extend(
+            sorted({_seconds(slo, addresses) for slo in timed if slo})
+        )
     balancers = {
         name: RoutingAssignment(
             routes=[
-                _route(applications[app], listener, hosts[app], policy, addresses)
+                _route(whole, applications[app], listener, hosts[app], policy, addresses, drained)
                 for app, listener in listeners.items()
             ]
         )
@@ -185,27 +204,37 @@ def _longest_threshold(fleet: Fleet) -> float:
     return max((o.threshold for o in objectives if o), default=_THRESHOLD_WITHOUT_OBJECTIVE)
 
 
+def _seconds(objective: Objective | None, addresses: Addresses) -> float:
+    return objective.threshold * addresses.time_scale if objective else 0.0
+
+
 def _route(
+    fleet: Fleet,
     application: Application,
     listener: Listener,
     hosts: Sequence[Server],
     policy: Policy,
     addresses: Addresses,
+    drained: Collection[str],
 ) -> Route:
     shares, weights = policy.routing[application.name], policy.weights.get(application.name, {})
-    index = {server.name: position for position, server in enumerate(hosts)}
-    backends = []
-    for server in hosts:
-        address, port = addresses.backend(server, application)
-        share, weight = shares.get(server.name, 0.0), weights.get(server.name, 0)
-        backends.append(
-            Backend(server=server.name, address=address, port=port, share=share, weight=weight)
-        )
-    return Route(
+    route = Route(
         application=application.name,
         address=listener.address,
         port=listener.port,
         protocol=_PROTOCOLS[listener.protocol],
-        backends=backends,
-        sequence=[index[name] for name in policy.sequences.get(application.name, ())],
+        threshold_seconds=_seconds(objective_shown(fleet, application, hosts), addresses),
     )
+    for server in hosts:
+        address, port = addresses.backend(server, application)
+        (route.drained if server.name in drained else route.backends).add(
+            server=server.name,
+            address=address,
+            port=port,
+            share=shares.get(server.name, 0.0),
+            weight=weights.get(server.name, 0),
+            threshold_seconds=_seconds(fleet.objective_of(server), addresses),
+        )
+    index = {backend.server: position for position, backend in enumerate(route.backends)}
+    route.sequence.extend(index[name] for name in policy.sequences.get(application.name, ()))
+    return route

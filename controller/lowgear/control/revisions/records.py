@@ -11,7 +11,7 @@ from lowgear.fleet.model import Application, Balancing, Fleet, Objective, Server
 from lowgear.fleet.policy import Options
 from lowgear_proto.v1 import operator_pb2
 
-Action = Literal["push", "rollback", "replan", "pause", "resume"]
+Action = Literal["push", "rollback", "replan", "drain", "undrain", "pause", "resume"]
 Outcome = Literal["rolling out", "applied", "rolled back"]
 Assurance = Literal["certified", "simulated", "unchecked"]
 
@@ -24,6 +24,12 @@ class Conditions:
     rates: Mapping[str, float] = field(default_factory=dict)  # a factor for each application
     work: float = 1.0  # a factor on the size of every request
     down: frozenset[BackEnd] = frozenset()  # left out, on servers that still host something else
+    drained: frozenset[str] = frozenset()  # by an operator. Unlike the lost, they are no standbys
+
+    def with_drained(self, servers: frozenset[str]) -> Conditions:
+        """Exactly those are drained. One that is, is not lost as well."""
+        down = frozenset(back_end for back_end in self.down if back_end[1] not in servers)
+        return replace(self, without=self.without - servers, down=down, drained=servers)
 
     def leaving_out(
         self, back_ends: frozenset[BackEnd], hosts: Mapping[str, Collection[str]]
@@ -39,7 +45,7 @@ class Conditions:
         )
 
     def applied_to(self, fleet: Fleet) -> Fleet:
-        fleet = fleet.without(self.without)
+        fleet = fleet.without(self.without | self.drained)
         if self.down:
             fleet = replace(fleet, servers=tuple(map(self._with_fewer_applications, fleet.servers)))
         if not self.rates and self.work == 1:
@@ -65,14 +71,16 @@ class Summary:
     conditions: Conditions = field(default_factory=Conditions)
     options: Options | None = None  # None in entries from the first release
     slo: Objective | None = None  # the fleet's top-level objective
-    base: int = 0  # of a re-plan: the operator's revision; 0 in entries from the first release
+    base: int = 0  # of a re-plan or a drain: the operator's revision; 0 in the first release
     dead: frozenset[BackEnd] = frozenset()  # of a stopgap: the only back ends that it leaves out
     balancing: Balancing = "random"
+    stopgap: bool = False  # the first release did not record it; ask `is_stopgap`
 
     @property
     def is_stopgap(self) -> bool:
         """A re-plan found nothing that keeps the objectives, and settled for full speed."""
-        return self.assurance == "unchecked" and self.conditions != Conditions()
+        only_drained = Conditions(drained=self.conditions.drained)
+        return self.stopgap or (self.assurance == "unchecked" and self.conditions != only_drained)
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,16 @@ class Proposal:
 
     fleet: bytes  # a snapshot of the fleet as it was pushed
     policy: bytes  # a policy file
+    summary: Summary
+    # What the operator asked for, if this stands in for it while servers are drained.
+    chosen: Proposal | None = None
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """`Proposal.chosen`, in an entry. Its fleet is the entry's."""
+
+    policy_digest: str
     summary: Summary
 
 
@@ -94,6 +112,7 @@ class Entry:
     outcome: Outcome
     reason: str = ""
     summary: Summary | None = None  # a pause or a resume has none
+    deferred: Deferred | None = None
 
     def to_message(self) -> operator_pb2.Entry:
         message = operator_pb2.Entry(
@@ -112,6 +131,7 @@ class Entry:
             message.power = self.summary.power
             message.without.extend(sorted(self.summary.conditions.without))
             message.down.extend(named(self.summary.conditions.down))
+            message.drained.extend(sorted(self.summary.conditions.drained))
             if options := self.summary.options:
                 slo = vars(self.summary.slo) if self.summary.slo else {}
                 message.planning.CopyFrom(operator_pb2.Planning(**vars(options), **slo))

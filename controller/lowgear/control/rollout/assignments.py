@@ -10,6 +10,7 @@ from lowgear_proto.v1.agent_pb2 import Assignment, Route, RoutingAssignment
 # Each ends the sentence "This server runs at full speed because ...".
 _ROUTES_UNKNOWN = "the controller does not yet know how the traffic is routed"
 _BOOSTED = "it may get more traffic than its speed was planned for"
+_HURRIED = "a latency objective that it serves was missed"
 
 
 def server_assignments(state: Rollout, configs: Configs) -> dict[str, Assignment]:
@@ -22,7 +23,7 @@ def server_assignments(state: Rollout, configs: Configs) -> dict[str, Assignment
         if not plans:
             continue
         revision = state.target if state.target in plans else max(plans)
-        reason = _ROUTES_UNKNOWN if UNKNOWN in live else _BOOSTED if name in state.boosted else ""
+        reason = _ROUTES_UNKNOWN if UNKNOWN in live else _own_reason(name, state)
         speed = cover(
             list(plans.values()),
             as_ladder=bool(plans[revision].ladder),
@@ -46,6 +47,10 @@ def balancer_assignments(state: Rollout, configs: Configs) -> dict[str, Assignme
                 revision=state.routing, routing=RoutingAssignment(routes=routes)
             )
     return assignments
+
+
+def _own_reason(server: str, state: Rollout) -> str:
+    return _BOOSTED if server in state.boosted else _HURRIED if server in state.hurried else ""
 
 
 def _with_split(route: Route, split: Split | None) -> Route:

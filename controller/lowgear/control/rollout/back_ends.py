@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import lru_cache
 
 from lowgear.control.health import BackEnd, Checks, avoided_by_any
 from lowgear.control.revisions.config import Config
@@ -62,6 +63,11 @@ def with_back_ends_removed(old: Config, new: Config) -> dict[str, frozenset[str]
     return found
 
 
+@lru_cache(maxsize=8)
+def emptied_by(new: Config, old: Config) -> frozenset[BackEnd]:
+    return frozenset(b for b, share in old.shares.items() if share and not new.shares.get(b))
+
+
 def judge_probes(
     staying: Routing,
     new: Config,
@@ -70,10 +76,16 @@ def judge_probes(
     unasked: Mapping[str, Unasked],
 ) -> ProbeFindings:
     """`results` are the balancers' checks of the added back ends, and `checks` of the others."""
+    for balancer, result in sorted(results.items()):
+        if result.refusal:
+            return ProbeFindings(
+                refusal=f"balancer {balancer} would reject it. {result.refusal.rstrip('.')}."
+            )
     added = added_back_ends(staying.config, new)
     failures = {
         balancer: {(b.application, b.server): b.failure for b in result.backends if b.failure}
         for balancer, result in results.items()
+        if balancer in added
     }
     warnings = list(_failure_warnings(added, failures))
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
@@ -155,10 +167,12 @@ def _failure_warnings(
                 key = route.application, backend.server
                 if key in failed and key not in told:
                     told.add(key)
+                    place = f", at {Address(backend.address, backend.port)}," * bool(
+                        backend.address
+                    )
                     yield (
-                        f"The new back end of {route.application} on {backend.server}, at "
-                        f"{Address(backend.address, backend.port)}, does not answer balancer "
-                        f"{balancer}: {failed[key]}."
+                        f"The new back end of {route.application} on {backend.server}{place} does "
+                        f"not answer balancer {balancer}: {failed[key]}."
                     )
 
 

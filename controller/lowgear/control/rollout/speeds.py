@@ -33,6 +33,7 @@ def cover(
         mean_rate=max(plan.mean_rate * factor for plan, factor in drawn),
         burst_seconds=max(plan.burst_seconds for plan in plans),
         threshold_seconds=min(plan.threshold_seconds for plan in plans),
+        late_threshold_seconds=sorted({t for plan in plans for t in plan.late_threshold_seconds}),
         switch_delay_seconds=min(plan.switch_delay_seconds for plan in plans),
     )
 

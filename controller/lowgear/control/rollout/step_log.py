@@ -33,6 +33,10 @@ def log_transition(old: Rollout, new: Rollout) -> None:
         )
     if relieved := old.boosted - new.boosted:
         log.info("%s: the extra traffic is gone; returning to the planned speed", listed(relieved))
+    if hurried := new.hurried - old.hurried:
+        log.warning("%s: going to full speed, as an objective is missed", listed(hurried))
+    if eased := old.hurried - new.hurried:
+        log.info("%s: no longer held at full speed for an objective", listed(eased))
     if new.step is Step.DONE and (drained := old.live - new.live):
         log.info("lowering speeds: the traffic of revision %d has drained", max(drained))
 

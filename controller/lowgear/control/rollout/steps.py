@@ -7,7 +7,8 @@ covers the speeds of every live revision (see assignments.py). So the steps are:
 
     raise   the target becomes live; wait until the servers confirm
     move    send the balancers the target's routes; wait until they confirm
-    drain   wait for the requests that the old routes sent
+    drain   wait for the requests that the old routes sent: for a time, and on the back ends that
+            get no more, until balancers count none open
     lower   the old revision is no longer live; wait until the servers confirm
 
 A host that is down does not hold this up. A balancer that missed a move keeps its revision
@@ -16,7 +17,10 @@ live, and so does one that lacks a feature for the new routes. A server that mis
 
 A server that may get more than any live revision gives it (see overload.py) is *boosted* to full
 speed. Where we send it that traffic, it confirms first. It stays boosted until every balancer has
-shown that the traffic is gone. If even full speed would not do, the traffic is not moved.
+shown that the traffic is gone. If even full speed would not do, the traffic is not moved. A server
+on which connections outlast the drain is boosted too, until they have ended.
+
+Apart from all that, a server is *hurried* to full speed while watch/latency.py asks for it.
 
 The runner stores each `Rollout` before it sends anything that follows from it. Nothing else
 needs to survive a crash.
@@ -33,7 +37,12 @@ from enum import StrEnum
 
 from lowgear.control.health import BackEnd, Checks, avoided_by_any, named
 from lowgear.control.revisions.config import Config
-from lowgear.control.rollout.back_ends import added_back_ends, back_ends_of, with_back_ends_removed
+from lowgear.control.rollout.back_ends import (
+    added_back_ends,
+    back_ends_of,
+    emptied_by,
+    with_back_ends_removed,
+)
 from lowgear.control.rollout.inability import explain_inability
 from lowgear.control.rollout.overload import Routing, above_plan, harmed_by
 from lowgear.text import listed
@@ -74,6 +83,7 @@ class Rollout:
     # By balancer, the applications that were alive and lose a back end in this move.
     at_risk: Mapping[str, frozenset[str]] = field(default_factory=dict)
     restoring: bool = False  # there is no policy to go back to, so agents that fail are passed by
+    hurried: frozenset[str] = frozenset()  # servers held at full speed for a missed objective
 
     @property
     def live(self) -> frozenset[int]:
@@ -118,6 +128,9 @@ class Observed:
     steady: frozenset[str] = frozenset()  # and whose earlier routes have drained
     timed_out: bool = False  # this step has had its time
     drained: bool = False  # so has the last revision that began to drain
+    still_open: frozenset[str] = frozenset()  # servers with traffic on back ends that get no more
+    counting: frozenset[str] = frozenset()  # balancers that are about to say which those are
+    to_hurry: frozenset[str] = frozenset()
 
     @property
     def avoided(self) -> frozenset[BackEnd]:
@@ -148,6 +161,7 @@ def begin_anew(state: Rollout, target: int, configs: Configs, seen: Observed) ->
         managed=state.managed,
         paused=state.paused,
         pause_revision=state.pause_revision,
+        hurried=state.hurried,
     )
     return replace(begin(blank, target, configs, seen), restoring=True)
 
@@ -164,7 +178,10 @@ def advance(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
 
 
 def waiting_for(state: Rollout, configs: Configs, seen: Observed) -> frozenset[str]:
-    """The agents whose answers this step still needs."""
+    """The agents whose answers this step still needs, or the servers that have yet to empty."""
+    if state.step is Step.DRAIN:
+        emptying = _emptying(state, configs, seen)
+        return (emptying & seen.still_open) | seen.counting if emptying else emptying
     members, agents = _concerned(state, configs, seen)
     expected = (state.awaited | agents.attached | agents.returning) & members
     applied = agents.applied
@@ -185,7 +202,8 @@ def _next_step(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
         # A boost can end with this step only if the balancers' next reports are in.
         unheard = (state.routed.keys() & seen.balancers.applied) - seen.steady
         reports_due = state.boosted and unheard & seen.balancers.attached and not seen.timed_out
-        if reports_due or not seen.drained:
+        still_emptying = waiting_for(state, configs, seen) and not seen.timed_out
+        if reports_due or still_emptying or not seen.drained:
             return state
         return _enter(Step.LOWER, _end_drain(state, configs, seen), configs, seen)
     if not (state.failed or state.restoring) and (failure := _failure(state, configs, seen)):
@@ -207,7 +225,7 @@ def _failure(state: Rollout, configs: Configs, seen: Observed) -> str | None:
     features = seen.balancers.features
     unable = configs[state.target].beyond(features) - configs[state.fallback].beyond(features)
     if unable and state.step is not Step.LOWER:
-        return explain_inability(unable)
+        return explain_inability(unable, configs[state.target], features)
     for balancer in sorted(state.at_risk.keys() & seen.reported):
         if cut_off := state.at_risk[balancer] - seen.checks[balancer].reached:
             return (
@@ -305,13 +323,24 @@ def _explain_harm(harmed: frozenset[str], change: Routing) -> str:
 def _end_drain(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     """Drop the revisions that have drained, and the boosts that no balancer can still need."""
     if state.draining:
-        state = replace(state, draining=frozenset())
+        lingering = _emptying(state, configs, seen) & seen.still_open
+        state = replace(state, draining=frozenset(), boosted=state.boosted | lingering)
     if state.boosted and state.routed.keys() <= seen.steady:
         released = _no_longer_behind(state, seen.servers.ready)
         needed = _needing_boost(state, configs, seen) | _needing_boost(released, configs, seen)
         needed |= seen.servers.attached.intersection(state.behind)  # it may be about to confirm
-        return replace(state, boosted=state.boosted & needed)
+        return replace(state, boosted=state.boosted & (needed | seen.still_open))
     return state
+
+
+def _emptying(state: Rollout, configs: Configs, seen: Observed) -> frozenset[str]:
+    """The servers that had a share of some application which they now have not.
+
+    Those that are lost or dead are left out: nothing would ever close their connections.
+    """
+    old = [configs[number] for number in state.draining]
+    emptied = frozenset[BackEnd]().union(*(emptied_by(configs[state.routing], o) for o in old))
+    return frozenset(server for _, server in emptied - seen.avoided) - seen.servers.excused
 
 
 def _boost(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
@@ -332,7 +361,8 @@ def _note_servers(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     in_use = frozenset[str]().union(*(configs[revision].servers for revision in state.live))
     managed = (state.managed & known) | (seen.servers.attached & in_use)
     behind = {name: revision for name, revision in state.behind.items() if name in in_use}
-    noted = replace(state, managed=managed, boosted=state.boosted & known, behind=behind)
+    boosted, hurried = state.boosted & known, seen.to_hurry & known
+    noted = replace(state, managed=managed, boosted=boosted, behind=behind, hurried=hurried)
     return state if noted == state else noted
 
 

@@ -11,16 +11,18 @@ import uuid
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
 from lowgear.control.errors import StoreError
-from lowgear.control.revisions.records import Entry, Proposal
+from lowgear.control.revisions.records import Deferred, Entry, Proposal
 from lowgear.control.rollout.steps import Rollout
 
-FORMAT = 1
+# A store has format 1 until it records a drain, which a reader of format 1 would not keep.
+FORMAT = 2
 _APPLICATION_ID = int.from_bytes(b"LOWG")
 # SQLite notices damage to its own structure, but not to the values in it; hence the digests.
 _SCHEMA = (
@@ -29,7 +31,7 @@ _SCHEMA = (
     "CREATE TABLE history (revision INTEGER PRIMARY KEY, entry BLOB NOT NULL, digest TEXT NOT NULL,"
     " fleet TEXT REFERENCES documents, policy TEXT REFERENCES documents)",
     f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT}",
+    "PRAGMA user_version = 1",
 )
 _ROLLOUT, _ENTRY = TypeAdapter(Rollout), TypeAdapter(Entry)
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
@@ -89,10 +91,17 @@ class Store:
         digests = self._one("SELECT fleet, policy FROM history WHERE revision = ?", revision)
         return Proposal(self._document(digests[0]), self._document(digests[1]), entry.summary)
 
+    def choice(self, revision: int) -> Proposal:
+        """What the operator asked for at a revision, though drained servers may have put it off."""
+        proposal, entry = self.proposal(revision), self.entry(revision)
+        if not (deferred := entry.deferred if entry else None):
+            return proposal
+        return Proposal(proposal.fleet, self._document(deferred.policy_digest), deferred.summary)
+
     def operators_choice(self, revision: int) -> int:
         """The push or roll-back that a revision is, or that it was re-planned from."""
         entry = self.entry(revision)
-        if entry and entry.action == "replan":
+        if entry and entry.action in ("replan", "drain", "undrain"):
             base = entry.summary.base if entry.summary else 0
             return base or self.choice_before(revision)
         return revision
@@ -123,6 +132,10 @@ class Store:
         documents = (proposal.fleet, proposal.policy) if proposal else ()
         with self._transaction():
             fleet, policy = [self._keep(document) for document in documents] or (None, None)
+            if proposal and (chosen := proposal.chosen):
+                entry = replace(entry, deferred=Deferred(self._keep(chosen.policy), chosen.summary))
+            if proposal and proposal.summary.conditions.drained:
+                self._db.execute(f"PRAGMA user_version = {FORMAT}")
             self._db.execute(
                 "INSERT INTO history VALUES (?, ?, ?, ?, ?)",
                 (entry.revision, *_encode(_ENTRY, entry), fleet, policy),

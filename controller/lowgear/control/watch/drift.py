@@ -29,6 +29,7 @@ class Observation:
     seconds: float
     connections: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # app, server
     work: Mapping[str, float] = field(default_factory=dict)
+    by_request: frozenset[str] = frozenset()  # applications whose `connections` are requests
 
 
 def find_drift(seen: Observation, plan: Expected) -> list[Drift]:
@@ -40,6 +41,7 @@ def find_drift(seen: Observation, plan: Expected) -> list[Drift]:
         rate, expected = sum(by_server.values()), plan.requests[name]
         if _strays(rate, expected, seen.seconds, plan.headroom):
             drift.append(Drift(kind="rate", application=name, planned=expected.mean, observed=rate))
+            drift[-1].counted_in = "requests" if name in seen.by_request else "connections"
         for stray in _share_drift(name, by_server, plan.shares, seen.seconds):
             if not (plan.pools and stray.planned):  # least requests fixes only a standby's share
                 drift.append(stray)
@@ -66,6 +68,8 @@ def find_keep_alive(seen: Observation, plan: Expected) -> frozenset[str]:
     accounts = WorkAccounts(seen.connections, seen.work, plan)
     found = set()
     for name, by_server in seen.connections.items():
+        if name in seen.by_request:
+            continue
         # A trace's quiet stretches are no excuse: they have little work too.
         expected = replace(plan.requests[name], swing=Swing())
         few = _falls_short(sum(by_server.values()), expected, seen.seconds)

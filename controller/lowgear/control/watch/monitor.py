@@ -34,9 +34,8 @@ _MUTE = Trouble("its agent is connected, but does not answer", patience=1.0)
 class Monitor:
     def __init__(self, state: FleetState) -> None:
         self._state, target = state, state.target
-        conditions = target.summary.conditions if target.summary else Conditions()
-        left_out = conditions.left_out(target.expected.hosts)
-        self._losses = Losses([*conditions.without, *left_out], clock.now())
+        left_out = target.conditions.left_out(target.expected.hosts)
+        self._losses = Losses([*target.without, *left_out], clock.now())
         self._absent = Trouble("its agent is away", state.options.lost_after)
         self._refusing = Trouble("its agent rejects its assignment", state.options.lost_after)
         self.lost: dict[str, str] = {}  # whole servers, with the reason for each
@@ -73,12 +72,15 @@ class Monitor:
         state, config = self._state, self._state.target.config
         connections: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
         unreported, spans = Counter[str](), [state.options.drift_window]
+        by_connection: set[str] = set()
         for name, routing in config.balancers.items():
             unreported.update(route.application for route in routing.routes)
             if readings := _readings(state.balancers, name, whole_window):
                 rates = readings.connection_rates()
                 spans.append(readings.seconds)
-                unreported.subtract({application for application, _ in rates})
+                reported = {application for application, _ in rates}
+                unreported.subtract(reported)
+                by_connection |= reported.difference(readings.latest.balancer.routed_by_request)
                 for (application, server), rate in rates.items():
                     connections[application][server] += rate
         work = {}
@@ -88,7 +90,7 @@ class Monitor:
                 work[name] = work_rate
                 spans.append(readings.seconds)
         known = {app: rates for app, rates in connections.items() if unreported[app] == 0}
-        return Observation(min(filter(None, spans)), known, work)
+        return Observation(min(filter(None, spans)), known, work, frozenset(known) - by_connection)
 
     def _log_outages(self) -> None:
         outages, logged, reporting = self.outages, self._logged_outages, self._state.fresh_checks

@@ -6,10 +6,9 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from lowgear.control.changes.jobs import Replan
 from lowgear.control.health import BackEnd, Health, named
 from lowgear.control.options import ControllerOptions
-from lowgear.control.revisions.records import Conditions, Proposal, Summary
+from lowgear.control.revisions.records import Conditions, Summary
 from lowgear.control.revisions.revision import Revision
 from lowgear.control.watch.drift import Observation, observed_conditions
 from lowgear.control.watch.losses import Subject, dispensable
@@ -48,16 +47,6 @@ def find_need(
     if summary.is_stopgap and dead != summary.dead:
         return Need(new, dead, f"health changed for {listed(named(dead ^ summary.dead))}", False)
     return None
-
-
-def job_for(need: Need, pushed: Proposal, in_force: Proposal) -> Replan | None:
-    """What to ask of the planner. Nothing, if the operator's own policy fits again."""
-    if need.conditions == pushed.summary.conditions and not pushed.summary.is_stopgap:
-        return None
-    # A stopgap, or a plan that lacks a server which is back, is a poor one to start from.
-    lacking = in_force.summary.conditions.without - need.conditions.without
-    start = pushed if lacking or in_force.summary.is_stopgap else in_force
-    return Replan(pushed, start, need.conditions, need.dead)
 
 
 def is_stale(planned: Need, now: Need | None, in_force: Revision, made: Summary) -> bool:

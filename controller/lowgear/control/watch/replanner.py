@@ -7,12 +7,12 @@ import logging
 from dataclasses import replace
 
 from lowgear.control import clock
-from lowgear.control.changes.jobs import Planner
+from lowgear.control.changes.jobs import Planner, job_for
 from lowgear.control.changes.queue import ChangeQueue
 from lowgear.control.state import FleetState
 from lowgear.control.watch.drift import Observation
 from lowgear.control.watch.monitor import Monitor
-from lowgear.control.watch.replan_rules import Attempts, Need, find_need, is_stale, job_for
+from lowgear.control.watch.replan_rules import Attempts, Need, find_need, is_stale
 from lowgear.errors import LowgearError
 
 log = logging.getLogger(__name__)
@@ -70,7 +70,7 @@ class Replanner:
     async def _replan(self, need: Need, traffic: Observation | None) -> None:
         base, pushed = await self._queue.operators_choice()
         proposal, why = pushed, f"{need.why}; the policy of revision {base} fits again"
-        if job := job_for(need, pushed, await self._queue.in_force()):
+        if job := job_for(need.conditions, need.dead, pushed, await self._queue.in_force()):
             self.planning_for = why = need.why
             try:
                 proposal, shortfall = await self._planner(job, None)
