@@ -145,6 +145,8 @@ class Agent:
         self.reports = True
         self.rates = {}  # connections a second to each back end, or {"work": gigacycles a second}
         self.warnings = []
+        self.late = None  # as a balancer, the share of its requests that it counts as late
+        self.open = {}  # and what it counts as still open, by server
         self._hello = pb.Hello(name=name, role=ROLES[role], applied=applied, features=features)
         self._address, self._tls = address, tls
         self._stopped = threading.Event()
@@ -221,7 +223,23 @@ class Agent:
                         {backend.server, backend.port, (route.application, backend.server)}
                     ),
                 )
+                if self.late is not None:
+                    self._count_late(report, route, backend)
+        if "drain" in self._hello.features:
+            report.balancer.draining.CopyFrom(pb.Draining(open=self.open))
         return report
+
+    def _count_late(self, report, route, backend):
+        key = "late", backend.server
+        self._totals[key] = self._totals.get(key, 0) + round(self.late * self.rates[backend.server])
+        report.balancer.routed_by_request.append(route.application)
+        report.late_counts.add(
+            application=route.application,
+            server=backend.server,
+            threshold_seconds=backend.threshold_seconds,
+            requests=self._totals[backend.server],
+            late=self._totals[key],
+        )
 
 
 def _is_planner(process):

@@ -5,10 +5,13 @@ from dataclasses import replace
 import pytest
 
 from lowgear.control.agents import connections
+from lowgear.control.api import status
+from lowgear.control.changes.drain_planner import DrainPlanner
 from lowgear.control.revisions import config
 from lowgear.control.rollout import assignments, steps
 from lowgear.control.state import FleetState
 from lowgear.control.watch import losses, replan_rules
+from lowgear.control.watch.lateness import Lateness
 from tests.control.faultsim import schedules
 
 pytestmark = pytest.mark.slow
@@ -76,15 +79,38 @@ def take_every_agent_for_able(monkeypatch):
         monkeypatch.setattr(module, "features_needed", lambda routing: frozenset())
 
 
+def let_a_push_end_every_drain(monkeypatch):
+    async def as_chosen(self, chosen, force, progress):
+        return chosen
+
+    monkeypatch.setattr(DrainPlanner, "around", as_chosen)
+
+
+def call_a_drained_server_empty_at_once(monkeypatch):
+    monkeypatch.setattr(status, "count_open", lambda state, server: (0, ""))
+
+
+def only_warn_of_a_missed_objective(monkeypatch):
+    monkeypatch.setattr(assignments, "_HURRIED", "")
+
+
+def stay_at_full_speed_for_ever(monkeypatch):
+    monkeypatch.setattr(Lateness, "_release", lambda self, now: None)
+
+
 @pytest.mark.parametrize(
     ("bug", "symptom", "hint"),
     [
-        (forget_that_others_stand_in, "was sent", 20),
-        (evict_whole_servers, "which never failed", 7),
-        (excuse_servers_that_any_balancer_misses, "rejected a push that was applied", 152),
-        (never_drain, "was sent", 0),
-        (leave_slow_servers_their_weights, "was sent", 331),
-        (take_every_agent_for_able, "was sent weights", 2),
+        (forget_that_others_stand_in, "was sent", 35),
+        (evict_whole_servers, "which never failed", 22),
+        (excuse_servers_that_any_balancer_misses, "rejected a push that was applied", 461),
+        (never_drain, "was sent", 1),
+        (leave_slow_servers_their_weights, "was sent", 471),
+        (take_every_agent_for_able, "was sent weights", 7),
+        (let_a_push_end_every_drain, "which is drained", 11),
+        (call_a_drained_server_empty_at_once, "is not empty", 10),
+        (only_warn_of_a_missed_objective, "is late, and slow", 2),
+        (stay_at_full_speed_for_ever, "does not settle", 2),
     ],
 )
 def test_a_bug_is_found_within_the_schedules_that_ci_runs(monkeypatch, bug, symptom, hint):

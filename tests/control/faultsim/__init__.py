@@ -8,7 +8,7 @@ are scripted around the real agent's routing decisions, and the planner is a for
     hosts.py      the agents, and their streams
     world.py      the controller's lives, the operator, and the load that each server really gets
     events.py     what can happen, and how a schedule is drawn. Add new faults here
-    checks.py     what must hold
+    checks.py     what must hold, with drain_checks.py and latency_checks.py
     schedules.py  running a schedule, and shrinking one that fails
 
 Run many with: python -m tests.control.faultsim --schedules 1000

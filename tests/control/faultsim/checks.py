@@ -6,6 +6,8 @@ from collections import defaultdict
 from lowgear.control.rollout.steps import Step
 from lowgear.files.snapshot import restore_fleet
 from tests.control.faultsim import fleets
+from tests.control.faultsim.drain_checks import DrainChecks
+from tests.control.faultsim.latency_checks import LatencyChecks
 from tests.control.faultsim.world import SETTINGS
 
 MARGIN = 1.05  # the controller lets 2% pass, and that can add up
@@ -22,12 +24,14 @@ class Checks:
         self._suspects = set()  # the servers and back ends that have had a fault
         self._judged = set()
         self._seen_revision = 0
+        self.drains, self.latency = DrainChecks(world), LatencyChecks(world)
         world.after_assignment = self.assignments_overload_nobody
 
     def note_event(self):
         """Call it after each event but a wait."""
         world = self.world
         self.last_event = world.now
+        self.latency.note_event()
         typos = {
             (application, server.name)
             for request in world.requests[-1:]
@@ -48,13 +52,18 @@ class Checks:
         self.only_what_failed_is_left_out()
         self.pushes_end_as_they_should()
         self._forget_outages_that_are_over()
+        self.drains.nothing_uses_a_drained_server()
+        self.latency.only_late_servers_are_hurried()
         world = self.world
+        if world.controller and world.controller.state.target.drained:
+            self.drains.empty_means_empty(world.status())
         changes = [host.changed for host in world.hosts.values()]
         changes += [balancer.failed_over for balancer in world.balancers.values()]
-        if world.controller and world.now - max(self.last_event, *changes) >= REACTION:
+        if world.controller and (calm := world.now - max(self.last_event, *changes)) >= REACTION:
             status = world.status()
             self.real_loads_are_held_or_told(status)
             self.mute_agents_are_lost(status)
+            self.latency.misses_are_met_with_full_speed(status, calm)
 
     def assignments_overload_nobody(self):
         """At every instant. It leaves out what balancers do on their own about dead back ends."""
@@ -146,12 +155,14 @@ class Checks:
         assert world.paused in (None, world.state.paused), "a pause was lost, or made up"
         if world.state.paused:
             world.set_paused(False)
+        if drained := world.controller.state.target.drained:
+            self._undrain(sorted(drained))
         entries = world.store.entries().values()
         chosen = [e for e in entries if e.action in ("push", "rollback") and e.outcome == "applied"]
         if chosen and not world.state.target:  # only a backup's policy that would have done harm
             assert world.restored and "it would overload" in world.state.reason, "no policy is left"
             chosen = []
-        proposal = world.store.proposal(chosen[0].revision) if chosen else None
+        proposal = world.store.choice(chosen[0].revision) if chosen else None
         if proposal is None or any(s.ports for s in restore_fleet(proposal.fleet).servers):
             world.wait(REACTION)
             request = world.roll_out(world.fleet, fleets.plan(world.fleet))
@@ -162,6 +173,13 @@ class Checks:
         while not self._has_settled(policy):
             assert world.now < deadline, f"the fleet does not settle: {world.status()}"
             world.wait(2)
+
+    def _undrain(self, servers):
+        world = self.world
+        world.wait(REACTION)
+        request = world.set_drained(servers, False, force=True)
+        assert world.wait_until(lambda: request.refusal or world.outcome(request))
+        assert world.outcome(request) == "applied", f"a healthy fleet cannot undrain: {request}"
 
     def _has_settled(self, policy):
         world = self.world

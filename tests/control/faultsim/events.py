@@ -24,6 +24,21 @@ def roll_back(world):
     world.roll_back()
 
 
+def set_drained(world, server, drained, force=False):
+    world.set_drained([server], drained, force)
+
+
+def keep_alive(world, server, kept):
+    (world.keep_alive.add if kept else world.keep_alive.discard)(server)
+    for balancer in world.balancers.values():
+        balancer.kept_open &= world.keep_alive
+
+
+def lateness(world, server, cause):
+    world.is_timed = True
+    world.lateness[server] = cause
+
+
 def set_paused(world, paused):
     if world.paused is not None:  # the operator waits for one answer before asking again
         world.set_paused(paused)
@@ -110,6 +125,9 @@ def end_all_faults(world):
     world.dead_services, world.cut_paths = set(), set()
     world.planner_fails = world.disk_is_full = False
     world.writes_until_crash = 0
+    world.lateness.clear()
+    for server in world.servers:
+        keep_alive(world, server, False)
     world.notice_change()
     world.start()
     for each in world.hosts.values():
@@ -144,7 +162,8 @@ def draw_schedule(chance, fleet):
         if chance.random() < 0.4:  # faults matter most when they meet a change
             happening += _push(chance, fleet)
         for event in happening:
-            schedule += [event, ("wait", chance.choice([0, 0.25, 0.5, 1, 2, 4, 4, 7, 14, 25]))]
+            waits = [1, 14, 35] if event[0] == "lateness" else [0, 0.25, 0.5, 1, 2, 4, 4, 7, 14, 25]
+            schedule += [event, ("wait", chance.choice(waits))]
     return schedule
 
 
@@ -166,6 +185,21 @@ def _typo(chance, fleet):
 
 def _pause(chance, fleet):
     return ("set_paused", True), ("set_paused", False)
+
+
+def _drain(chance, fleet):
+    what = "set_drained", chance.choice(fleet.servers).name
+    return (*what, True, chance.random() < 0.3), (*what, False)
+
+
+def _keep_alive(chance, fleet):
+    what = "keep_alive", chance.choice(fleet.servers).name
+    return (*what, True), (*what, False)
+
+
+def _lateness(chance, fleet):
+    what = "lateness", chance.choice(fleet.servers).name
+    return (*what, chance.choice(["speed", "other"])), (*what, None)
 
 
 def _controller_fault(chance, fleet):
@@ -225,4 +259,5 @@ def _some_servers(chance, fleet):
 _KINDS = (
     *(_typo, _pause, _controller_fault, _controller_fault, _bad_link, _death, _death, _cut, _cut),
     *(_server_agent_fault, _server_agent_fault, _balancer_agent_fault, _other_router),
+    *(_drain, _drain, _keep_alive, _lateness),
 )

@@ -1,9 +1,10 @@
 """Scripted agents. They go on by their last assignment, whatever happens to the controller."""
 
 import asyncio
-from collections import deque
+from collections import Counter, deque
 from contextlib import suppress
 
+from lowgear_agent.balancer.draining import DrainingBackends
 from lowgear_agent.balancer.shares import cut_off, without_dead
 from lowgear_agent.balancer.validation import read_routes
 from lowgear_agent.daemon.agent import refusal
@@ -11,6 +12,7 @@ from lowgear_proto.v1 import agent_pb2 as pb
 
 KEEPALIVE = 6  # seconds until the controller notices that a link is gone
 DRAIN = 1.0  # for which requests stay on a server after the routes have changed
+REQUESTS = 100  # that a back end in use answers between two reports
 
 
 class Aborted(Exception):
@@ -182,7 +184,10 @@ class BalancerHost(Host):
         self.routes = ()
         self.replaced = []  # earlier routes, with the time until which their requests remain
         self.failed_over = 0.0  # when it last changed its draw on its own
+        self.kept_open = set()  # servers with a connection from before they were emptied
         self._dead = frozenset()
+        self._draining = DrainingBackends()
+        self._requests, self._late = Counter(), Counter()  # by application and server
         self._report = None
 
     @property
@@ -201,8 +206,15 @@ class BalancerHost(Host):
     def tick(self):
         super().tick()
         if self.runs and self.routes:
-            self._report = self._report or self._check()
-            self.send(report=self._report)
+            if self._report is None or self._draining.endpoints:
+                self._report = self._check()
+            timing = self.world.is_timed and not self.is_old
+            self.send(report=self._with_late_counts(self._report) if timing else self._report)
+
+    def open_on(self):
+        """The servers that still have requests which it sent them under earlier routes."""
+        recent = (routes for until, routes in self.replaced if until > self.world.now)
+        return self.kept_open.union(*map(_in_use, recent))
 
     def notice_change(self):
         self._report = None
@@ -217,7 +229,29 @@ class BalancerHost(Host):
             for route in self.routes
             for b in route.backends
         ]
-        return pb.Report(balancer=pb.BalancerReport(backends=backends))
+        report = pb.Report(balancer=pb.BalancerReport(backends=backends))
+        if not self.is_old:
+            self._draining.follow([*self.routes, *self.programmed])
+            busy = self.open_on()
+            counts = {e: 1 for e in self._draining.endpoints if _server_at(e) in busy}
+            report.balancer.draining.CopyFrom(pb.Draining(open=self._draining.settle(counts)))
+        return report
+
+    def _with_late_counts(self, plain):
+        report = pb.Report(balancer=plain.balancer)
+        for route in self.programmed:
+            for b in route.backends:
+                key = route.application, b.server
+                self._requests[key] += 0 if b.is_standby else REQUESTS
+                self._late[key] += 0 if b.is_standby else REQUESTS * self.world.is_late(b.server)
+                report.late_counts.add(
+                    application=route.application,
+                    server=b.server,
+                    threshold_seconds=b.threshold,
+                    requests=self._requests[key],
+                    late=self._late[key],
+                )
+        return report
 
     def _failing(self, routes):
         return frozenset(
@@ -229,7 +263,7 @@ class BalancerHost(Host):
 
     def _hello(self):
         hello = super()._hello()
-        hello.features.extend([] if self.is_old else ["probe"])
+        hello.features.extend([] if self.is_old else ["probe", "drain"])
         hello.features.extend(["least-requests"] if self.follows_weights else [])
         return hello
 
@@ -252,6 +286,15 @@ class BalancerHost(Host):
         if not self.is_old and cut_off(self.routes, routes, self._failing(self.routes + routes)):
             return "no back end answers"
         recent = [each for each in self.replaced if each[0] > self.world.now]
+        self.kept_open |= (_in_use(self.routes) - _in_use(routes)) & self.world.keep_alive
         self.replaced, self.routes = [*recent, (self.world.now + DRAIN, self.routes)], routes
         self._report = self._check()
         return None
+
+
+def _in_use(routes):
+    return {b.server for route in routes for b in route.backends if not b.is_standby}
+
+
+def _server_at(endpoint):
+    return f"s{endpoint.address.packed[-1]}"

@@ -6,7 +6,7 @@ import sqlite3
 import threading
 from collections import defaultdict, deque
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from lowgear.control.changes.admission import admit, replan
 from lowgear.control.changes.jobs import Admit
@@ -23,7 +23,7 @@ from lowgear_proto.v1 import operator_pb2 as pb
 from tests.control.faultsim import fleets
 from tests.control.faultsim.hosts import DRAIN, Aborted, BalancerHost, Context, ServerHost
 
-SETTINGS = ControllerOptions(step_timeout=10, drain=DRAIN, lost_after=8)
+SETTINGS = ControllerOptions(step_timeout=10, drain=DRAIN, lost_after=8, drift_window=20)
 MOST_WRITES = 100  # in ten seconds. More is a controller that goes round in circles
 
 
@@ -44,13 +44,14 @@ class StoreInMemory(Store):
 
 @dataclass
 class Request:
-    """A push or a roll-back."""
+    """A push, a roll-back, a drain or its end."""
 
     began: float
     fleet: object = None
     revision: int = 0  # once it is acknowledged
     refusal: str = ""
     task: object = None
+    drains: dict = field(default_factory=dict)  # whether each server is to be drained
 
 
 class World:
@@ -66,6 +67,9 @@ class World:
             self.clients[app.name] = dict.fromkeys(ways, 1 / len(ways))
         self.dead_services = set()  # (application, server)
         self.cut_paths = set()  # (balancer, server)
+        self.keep_alive = set()  # servers whose clients never hang up
+        self.is_timed = False  # balancers count late requests
+        self.lateness = {}  # by server: "speed" if full speed cures it, or "other"
         self.planner_fails = self.disk_is_full = False
         self.writes_until_crash = 0
         self._writes = deque(maxlen=MOST_WRITES)  # when the latest ones were
@@ -185,10 +189,16 @@ class World:
             options = pb.PushOptions(force=True)
             yield pb.PushPart(options=options, fleet=dump_fleet(fleet), policy=document)
 
-        return self._request(lambda service: service.Push(parts(), Context()), fleet)
+        return self.ask(lambda service: service.Push(parts(), Context()), fleet)
 
     def roll_back(self):
-        return self._request(lambda service: service.Rollback(pb.RollbackRequest(), Context()))
+        return self.ask(lambda service: service.Rollback(pb.RollbackRequest(), Context()))
+
+    def set_drained(self, servers, drained, force=False):
+        asked = pb.SetDrainedRequest(servers=servers, drained=drained, force=force)
+        request = self.ask(lambda service: service.SetDrained(asked, Context()))
+        request.drains = dict.fromkeys(servers, drained)
+        return request
 
     def set_paused(self, paused):
         async def asking(service, before):
@@ -222,9 +232,10 @@ class World:
 
     def is_at_rest(self):
         state = self.state
-        return state.step is Step.DONE and state.live == {state.target} and not state.boosted
+        flat_out = state.boosted or state.hurried
+        return state.step is Step.DONE and state.live == {state.target} and not flat_out
 
-    def _request(self, call, fleet=None):
+    def ask(self, call, fleet=None):
         async def following(updates):
             try:
                 async for update in updates:
@@ -246,6 +257,10 @@ class World:
             and (application, server) not in self.dead_services
             and (balancer, server) not in self.cut_paths
         )
+
+    def is_late(self, server):
+        cause, host = self.lateness.get(server), self.servers[server]
+        return cause == "other" or (cause == "speed" and host.speed < host.full_speed)
 
     def notice_change(self):
         for balancer in self.balancers.values():

@@ -47,6 +47,11 @@ class WatchedObjectives:
         return named or (next(iter(served)) if len(served) == 1 else None)
 
 
+def slice_seconds(threshold: float, utilisation: float) -> float:
+    """A queue that makes requests late drains at the rate of the spare capacity."""
+    return max(_SHORTEST_SLICE, threshold / (1 - min(utilisation, _BUSIEST)))
+
+
 def watched_objectives(
     whole: Fleet, policy: Policy, expected: Expected, time_scale: float
 ) -> WatchedObjectives:
@@ -66,13 +71,12 @@ def watched_objectives(
         owner: Owner, slo: Objective, servers: Collection[str], *, is_stated: bool = True
     ) -> WatchedObjective:
         loads = (expected.servers[s].work.mean / expected.servers[s].capacity for s in servers)
-        threshold, busiest = slo.threshold * time_scale, min(_BUSIEST, max(loads, default=0.0))
+        threshold = slo.threshold * time_scale
         return WatchedObjective(
             threshold,
             slo.violation,
             tolerated=max(slo.violation, foreseen.get(owner, 0.0)),
-            # A queue that makes requests late drains at the rate of the spare capacity.
-            slice_seconds=max(_SHORTEST_SLICE, threshold / (1 - busiest)),
+            slice_seconds=slice_seconds(threshold, max(loads, default=0.0)),
             servers=frozenset(servers),
             is_stated=is_stated,
         )
