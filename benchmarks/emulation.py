@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -19,6 +20,12 @@ CASES = {
     "Paper's fleet, certified": ("paper.yaml", {}),
     "Paper's fleet, --ladder --smooth": ("paper.yaml", {"ladder": True, "smooth": True}),
     "Xeon fleet, certified": ("xeon.yaml", {}),
+    "Paper's fleet, least requests": ("paper.yaml", {"balancing": "least-requests"}),
+    "Paper's fleet, least requests, HAProxy": (
+        "paper.yaml",
+        {"balancing": "least-requests", "router": "haproxy"},
+    ),
+    "Paper's fleet, certified, HAProxy": ("paper.yaml", {"router": "haproxy"}),
 }
 
 
@@ -29,13 +36,12 @@ def first_demo(folder):
     return Row("lowgear emulate, with nothing compiled", f"{demo.seconds:.0f} s", "under 60 s", met)
 
 
-def against_the_simulator(title, folder):
-    name, options = CASES[title]
-    fleet = load_fleet(EXAMPLES / name)
+def against_the_simulator(title, folder, name, balancing="random", router="loopback", **options):
+    fleet = replace(load_fleet(EXAMPLES / name), balancing=balancing)
     policy = plan(fleet, **options)
     save_policy(policy, folder / "policy.json")
     simulated = simulate(fleet, policy, requests=REQUESTS)
-    arguments = ["--policy", folder / "policy.json", "--requests", REQUESTS]
+    arguments = ["--policy", folder / "policy.json", "--requests", REQUESTS, "--router", router]
     seen = lowgear("emulate", EXAMPLES / name, *arguments).output
     objectives = [fleet.slo, *(application.slo for application in fleet.applications)]
     late_within = LATE_WITHIN * min(slo.violation for slo in objectives if slo)
@@ -54,5 +60,6 @@ def against_the_simulator(title, folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         rows = [first_demo(Path(scratch))]
-        rows += [against_the_simulator(title, Path(scratch)) for title in CASES]
+        for title, (name, options) in CASES.items():
+            rows.append(against_the_simulator(title, Path(scratch), name, **options))
     report(rows)

@@ -117,10 +117,10 @@ def emulating(*arguments):
 
 
 @contextlib.contextmanager
-def started(path, policy, requests, folder):
+def started(path, policy, requests, folder, *flags):
     save_policy(policy, folder / "policy.json")
     arguments = ["--policy", folder / "policy.json", "--requests", requests, "--json"]
-    with emulating(path, *arguments) as run:
+    with emulating(path, *arguments, *flags) as run:
         yield run
 
 

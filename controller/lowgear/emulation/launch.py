@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from lowgear.emulation.interrupts import Interrupts, taking_interrupts
 from lowgear.emulation.sandbox import Sandbox, open_sandbox
 from lowgear.emulation.topology import Topology, build_topology
-from lowgear.fleet.model import Fleet
+from lowgear.fleet.model import Balancing, Fleet
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,21 @@ class Emulation:
         self.interrupts.check()
         self.sandbox.check()
 
+    async def start_haproxies(self, balancing: Balancing) -> None:
+        """With their agents. Call this once the services listen, or checks would find them dead."""
+        agents = self.topology.agents()
+        for balancer, haproxy in self.topology.haproxies.items():
+            await haproxy.start(self.sandbox, balancing)
+            self.sandbox.start(agents[balancer])
+
 
 @contextmanager
-def launch(fleet: Fleet, time_scale: float) -> Iterator[Emulation]:
-    """Start the controller and the agents, without waiting for them."""
+def launch(fleet: Fleet, time_scale: float, haproxy: str | None = None) -> Iterator[Emulation]:
+    """Start the controller and the agents that need no HAProxy, without waiting for them."""
     with taking_interrupts() as interrupts, open_sandbox() as sandbox:
-        topology = build_topology(fleet, sandbox.folder, time_scale)
-        for program in (topology.controller(), *topology.agents().values()):
-            sandbox.start(program)
+        topology = build_topology(fleet, sandbox.folder, time_scale, haproxy)
+        sandbox.start(topology.controller())
+        for name, agent in topology.agents().items():
+            if name not in topology.haproxies:
+                sandbox.start(agent)
         yield Emulation(fleet, topology, sandbox, interrupts)

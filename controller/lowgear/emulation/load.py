@@ -5,16 +5,16 @@ from __future__ import annotations
 import asyncio
 import os
 import random
+import socket
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from typing import NamedTuple
 
 from lowgear.emulation.clock import PATIENCE, Clock
 from lowgear.emulation.host import protocol
 from lowgear.fleet.model import Fleet
 from lowgear.simulation.traffic.sources import request_stream
-
-# Each takes two files here and two in a router; a Mac allows a process 10,240.
-MAX_UNANSWERED = 4000
 
 
 class Request(NamedTuple):
@@ -47,11 +47,11 @@ def requests_of(fleet: Fleet, seed: int, start: float) -> Iterator[Request]:
 
 
 class LoadGenerator:
-    """Opens a connection for each request, to one of its application's balancers at random.
+    """Sends each request to one of its application's balancers at random.
 
-    A balancer counts a request as open until its client closes. So a new request first lets the
-    replies that are on their way through its balancer arrive: scaled time would magnify their
-    millisecond, and least requests would take idle servers for busy ones.
+    A balancer counts a request as open until its reply has passed, or its client has closed. So a
+    new request first lets the replies that are on their way through its balancer arrive: scaled
+    time would magnify their millisecond, and least requests would take idle servers for busy ones.
     """
 
     def __init__(
@@ -61,6 +61,7 @@ class LoadGenerator:
         clock: Clock,
         record: Callable[[Response], None],
         timeout: float,
+        keep_alive: bool = False,
     ) -> None:
         self._requests = requests
         self._next = next(requests, None)
@@ -68,6 +69,7 @@ class LoadGenerator:
         self._clock = clock
         self._record = record
         self._timeout = timeout  # real seconds
+        self._clients = _Clients(protocol.MAX_IDLE if keep_alive else 0)
         self._random = random.Random(0)
         self._unanswered: dict[int, _Call] = {}  # by the number of the request
 
@@ -88,8 +90,11 @@ class LoadGenerator:
         """Send no more. Requests that are under way carry on."""
         self._next = None
 
+    def close(self) -> None:
+        self._clients.close()
+
     def _send(self, request: Request) -> None:
-        if self.unanswered >= MAX_UNANSWERED:
+        if self.unanswered >= protocol.MAX_UNANSWERED:
             self._record(Response(request, 0.0, None, "too many requests were unanswered"))
             return
         self._clock.depart(request.number)
@@ -106,7 +111,7 @@ class LoadGenerator:
             async with asyncio.timeout(self._timeout):
                 if ahead:
                     await asyncio.wait(ahead, timeout=PATIENCE)
-                server = await _ask(port, request)
+                server = await self._clients.ask(port, request)
         except TimeoutError:
             failure = f"no answer in {self._timeout:.0f} s"
         except OSError as error:
@@ -116,15 +121,41 @@ class LoadGenerator:
         self._record(Response(request, latency, server, failure))
 
 
-async def _ask(port: int, request: Request) -> str:
+class _Clients:
+    """A request takes a connection that is idle, or else opens one, so none waits for another."""
+
+    def __init__(self, most_idle: int) -> None:
+        self._most_idle = most_idle  # to each port
+        self._idle = defaultdict[int, list[socket.socket]](list)
+
+    async def ask(self, port: int, request: Request) -> str:
+        idle = self._idle[port]
+        is_new = not idle
+        with ExitStack() as closing:
+            connection = closing.enter_context(protocol.open_socket() if is_new else idle.pop())
+            if is_new:
+                await asyncio.get_running_loop().sock_connect(connection, (protocol.LOOPBACK, port))
+            server = await _exchange(connection, request)
+            if len(idle) < self._most_idle:
+                closing.pop_all()
+                idle.append(connection)
+        return server
+
+    def close(self) -> None:
+        self._most_idle = 0
+        for idle in self._idle.values():
+            while idle:
+                idle.pop().close()
+
+
+async def _exchange(connection: socket.socket, request: Request) -> str:
     loop = asyncio.get_running_loop()
-    with protocol.open_socket() as connection:
-        await loop.sock_connect(connection, (protocol.LOOPBACK, port))
-        await loop.sock_sendall(connection, protocol.encode_request(request.number, request.work))
-        reply = b""
-        while not reply.endswith(b"\n"):
-            received = await loop.sock_recv(connection, protocol.MAX_LINE)
-            if not received:
-                raise ConnectionError("connection closed without an answer")
-            reply += received
-    return reply[:-1].decode()
+    message = protocol.encode_request(request.number, request.work, request.application)
+    await loop.sock_sendall(connection, message)
+    reply = b""
+    while (server := protocol.decode_reply(reply)) is None:
+        received = await loop.sock_recv(connection, protocol.MAX_MESSAGE)
+        if not received:
+            raise ConnectionError("connection closed without an answer")
+        reply += received
+    return server

@@ -11,14 +11,12 @@ from typing import Never
 
 from lowgear.control.api.client import PushOptions, connect
 from lowgear.control.errors import UnreachableError
-from lowgear.emulation.sandbox import EmulationError
+from lowgear.emulation.sandbox import START_SECONDS, EmulationError
 from lowgear.files.policy_file import policy_to_json
 from lowgear.files.snapshot import dump_fleet
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Policy
 from lowgear_proto.v1.operator_pb2 import Status
-
-START_SECONDS = 120
 
 
 async def await_agents(address: str, names: Collection[str]) -> None:

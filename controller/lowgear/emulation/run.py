@@ -41,6 +41,7 @@ async def _push_and_send(
     emulation: Emulation, testbed: Testbed, policy: Policy, traffic: Traffic
 ) -> Result:
     address = emulation.topology.address
+    await emulation.start_haproxies(policy.balancing)
     await operator.await_agents(address, emulation.topology.agents())
     revision = await operator.push(address, emulation.fleet, policy)
     traffic.on_start()

@@ -17,7 +17,8 @@ from lowgear.emulation.cleanup import sweep
 from lowgear.errors import LowgearError
 from lowgear_proto.file_limit import raise_file_limit
 
-MAX_FOLDER_BYTES = 80  # a Mac allows 103 for the path of a Unix socket
+MAX_FOLDER_BYTES = 76  # a Mac allows 103 for the path of a Unix socket
+START_SECONDS = 120
 # Settings that are meant for the operator's real fleet.
 _NOT_INHERITED = {"LOWGEAR_CONTROLLER", "LOWGEAR_CA", "LOWGEAR_CERT", "LOWGEAR_KEY"}
 
@@ -29,9 +30,14 @@ class EmulationError(LowgearError):
 @dataclass(frozen=True)
 class Program:
     title: str  # for messages, such as "the controller"
-    module: str
+    module: str | None  # Python's. With None, the arguments are the whole command
     arguments: Sequence[str]
     log: Path
+    working_folder: Path | None = None
+
+    @property
+    def command(self) -> Sequence[str]:
+        return _python(self.module, *self.arguments) if self.module else self.arguments
 
 
 @dataclass(frozen=True)
@@ -55,9 +61,10 @@ class Sandbox:
 
     def start(self, program: Program) -> Child:
         environment = {k: v for k, v in os.environ.items() if k not in _NOT_INHERITED}
-        with program.log.open("ab") as log:
+        with program.log.open("ab") as log, _explaining(program):
             process = subprocess.Popen(
-                _python(program.module, *program.arguments),
+                program.command,
+                cwd=program.working_folder,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -101,6 +108,15 @@ def open_sandbox() -> Iterator[Sandbox]:
         yield sandbox
     finally:
         sandbox.close()
+
+
+@contextmanager
+def _explaining(program: Program) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = f"{program.command[0]}: {error.strerror}"
+        raise EmulationError(f"Cannot start {program.title} ({cause}).") from error
 
 
 def _python(module: str, *arguments: str) -> list[str]:

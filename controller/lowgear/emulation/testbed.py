@@ -6,7 +6,7 @@ import asyncio
 import itertools
 import time
 from collections.abc import AsyncIterator, Callable, Collection, Coroutine
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, replace
 from typing import Never, TypeVar
 
@@ -77,8 +77,11 @@ class Testbed:
             self._clock,
             self._counts.record,
             timeout=max(SHORTEST_TIMEOUT, 20 * longest * self._clock.time_scale),
+            keep_alive=bool(self._topology.haproxies),
         )
-        return await alongside(self._observe(load, warm_up=longest), self._watch(load, carry_on))
+        with closing(load):
+            observing = self._observe(load, warm_up=longest)
+            return await alongside(observing, self._watch(load, carry_on))
 
     async def _observe(self, load: LoadGenerator, warm_up: float) -> Observations:
         start, started_at, cold = self._clock.now(), time.monotonic(), self._usage()

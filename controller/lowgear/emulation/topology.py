@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from lowgear.emulation.haproxy import BackendServer, HaproxyInstance
 from lowgear.emulation.host.cpufreq import build_tree
 from lowgear.emulation.host.protocol import LOOPBACK
 from lowgear.emulation.sandbox import EmulationError, Program
@@ -36,6 +37,10 @@ class EmulatedHost:
     def socket(self) -> Path:
         return self.folder / "activity"
 
+    @property
+    def durations_socket(self) -> Path:
+        return self.folder / "activity.durations"
+
 
 @dataclass(frozen=True)
 class EmulatedBalancer:
@@ -52,6 +57,7 @@ class Topology:
     address: str  # the controller's
     hosts: tuple[EmulatedHost, ...]
     routers: tuple[EmulatedBalancer, ...]
+    haproxies: Mapping[str, HaproxyInstance]  # by balancer; none with the loopback router
 
     def listener_ports(self) -> dict[str, list[int]]:
         """The ports at which each application's clients may connect."""
@@ -62,9 +68,10 @@ class Topology:
         return ports
 
     def controller(self) -> Program:
+        """It only watches latency, or full speed would make a bad policy look good."""
         store, addresses = str(self.folder / "store.db"), str(self.folder / "emulation.json")
         arguments = ["controller", "--listen", self.address, "--store", store]
-        arguments += ["--emulation", addresses, "--drain", str(self.drain)]
+        arguments += ["--emulation", addresses, "--drain", str(self.drain), "--no-act-on-latency"]
         return Program("the controller", "lowgear.cli", arguments, self.folder / "controller.log")
 
     def agents(self, guard: str = "arrivals") -> dict[str, Program]:
@@ -75,7 +82,9 @@ class Topology:
             role += ["--socket", str(host.socket), "--guard", guard]
             programs[host.server.name] = self._agent(host.server.name, host.folder, role)
         for router in self.routers:
-            role = ["--role", "balancer", "--router", "loopback"]
+            haproxy = self.haproxies.get(router.name)
+            role = ["--role", "balancer"]
+            role += haproxy.agent_flags() if haproxy else ["--router", "loopback"]
             programs[router.name] = self._agent(router.name, router.folder, role)
         return programs
 
@@ -85,8 +94,13 @@ class Topology:
         return Program(f"the agent of {name}", "lowgear_agent", arguments, folder / "agent.log")
 
 
-def build_topology(fleet: Fleet, folder: Path, time_scale: float) -> Topology:
-    """Choose ports, and write the hosts' trees and the controller's map of addresses."""
+def build_topology(
+    fleet: Fleet, folder: Path, time_scale: float, haproxy: str | None = None
+) -> Topology:
+    """Choose ports, and write the hosts' trees and the controller's map of addresses.
+
+    Given the path of `haproxy`, each balancer routes through one of its own.
+    """
     ports = free_ports()
     # Folders are numbered, since a name may be too long for a socket's path.
     hosts = tuple(
@@ -110,7 +124,14 @@ def build_topology(fleet: Fleet, folder: Path, time_scale: float) -> Topology:
     }
     (folder / "emulation.json").write_text(json.dumps(addresses))
     drain = min(2 * longest_threshold(fleet) * time_scale, _LONGEST_DRAIN)
-    return Topology(folder, time_scale, drain, f"{LOOPBACK}:{next(ports)}", hosts, routers)
+    servers = [BackendServer(h.server.name, h.port, h.server.applications) for h in hosts]
+    haproxies = {
+        router.name: HaproxyInstance(haproxy, router.name, router.folder, router.ports, servers)
+        for router in routers
+        if haproxy
+    }
+    address = f"{LOOPBACK}:{next(ports)}"
+    return Topology(folder, time_scale, drain, address, hosts, routers, haproxies)
 
 
 def _balancers(fleet: Fleet) -> tuple[Balancer, ...]:

@@ -2,15 +2,18 @@
 
 import asyncio
 import contextlib
+import math
 import socket
 
 import pytest
 
 from lowgear.emulation.clock import Clock
 from lowgear.emulation.host.cpufreq import POLICY, Driver, build_tree
+from lowgear.emulation.host.protocol import MAX_MESSAGE, encode_request
 from lowgear.emulation.host.service import serving
 from lowgear.emulation.sandbox import open_sandbox
 from lowgear.emulation.topology import EmulatedHost, free_ports
+from lowgear_agent.server.durations import parse_durations
 from tests.builders import server
 
 
@@ -51,14 +54,14 @@ class Bench:
 
 
 @contextlib.asynccontextmanager
-async def open_bench(**settings):
+async def open_bench(time_scale=1.0, **settings):
     with open_sandbox() as sandbox, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as agent:
         host = EmulatedHost(server(low=1, high=4, **settings), sandbox.folder, next(free_ports()))
         build_tree(host.sysfs, host.server)
         write_speed(host.sysfs, "1000000\n")
         agent.bind(str(host.socket))
         agent.setblocking(False)
-        clock = ManualClock(time_scale=1.0)
+        clock = ManualClock(time_scale)
         async with serving(host, clock) as service:
             yield Bench(host, service, clock, agent)
 
@@ -75,19 +78,45 @@ async def open_bench(**settings):
 def test_a_request_is_served_at_the_speed_in_the_tree(written_at, delay, busy):
     async def scenario():
         async with open_bench(switch_delay=delay) as bench:
-            reply = await bench.send(b"7 8.0\n")
+            reply = await bench.send(encode_request(7, 8.0, "web"))
             await bench.told(b"1")
             if written_at:
                 bench.step(written_at, write=4)
             bench.step(10)
-            assert await reply.readline() == b"s\n"
+            assert await reply.readline() == b"HTTP/1.1 200 OK\r\n"
             await bench.told(b"0")
             assert bench.service.usage(10).busy == pytest.approx(busy)
 
     asyncio.run(scenario())
 
 
-@pytest.mark.parametrize("junk", [b"GET / HTTP/1.1\r\n", b"1 nan\n", b"1 -2\n", b"9" * 2000])
+def test_the_agent_hears_each_duration_in_real_seconds_under_its_application():
+    async def scenario():
+        async with open_bench(time_scale=0.1, cores=2) as bench:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as agent:
+                agent.bind(f"{bench.host.socket}.durations")
+                agent.settimeout(30)
+                for number, application in enumerate(["ü/a b", "web"], 1):
+                    bench.step(number)
+                    await bench.send(encode_request(number, 6.0 - number, application))
+                    await bench.told(b"%d" % number)
+                bench.step(6)
+                heard = dict(parse_durations(agent.recv(4096)) for _ in range(2))
+                assert heard == {"ü/a b": [0.5], "web": [0.4]}
+
+    asyncio.run(scenario())
+
+
+@pytest.mark.parametrize(
+    "junk",
+    [
+        b"GET / HTTP/1.1\r\nHost: a\r\n\r\n",
+        encode_request(1, math.nan, "web"),
+        encode_request(1, -2, "web"),
+        b"9" * MAX_MESSAGE,
+    ],
+    ids=["page", "nan", "negative", "endless"],
+)
 def test_health_checks_and_junk_are_not_requests(junk):
     async def scenario():
         async with open_bench() as bench:

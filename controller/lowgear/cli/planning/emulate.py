@@ -42,6 +42,13 @@ if TYPE_CHECKING:
 @click.option(
     "--keep-running", is_flag=True, help="Send until Ctrl-C, so that you can try push and status."
 )
+@click.option(
+    "--router",
+    type=click.Choice(["loopback", "haproxy"]),
+    default="loopback",
+    show_default=True,
+    help="The proxy inside the agent, or a real HAProxy that the emulation starts for itself.",
+)
 @click.option("--method", type=click.Choice(["certified", "m2"]), help="As for `lowgear plan`.")
 @planning_options
 @seed_option
@@ -56,6 +63,7 @@ def emulate(
     policy_path: Path | None,
     requests: int | None,
     keep_running: bool,
+    router: str,
     method: Method | None,
     flags: FleetFlags,
     seed: int,
@@ -90,12 +98,13 @@ def emulate(
             )
         fleet = replace(fleet, balancing=given.balancing)  # so that its certificate holds
         cautions.warn_if_planned_for_another_fleet(fleet, given)
+    haproxy = _haproxy_for(given, flags.planning) if router == "haproxy" else None
     time_scale = time_scale or sizing.choose_time_scale(fleet)
     sizing.check_time_scale(fleet, time_scale)
     if method == "m2":
         cautions.warn_of_what_m2_lacks(fleet, flags.planning["ladder"], flags.planning["smooth"])
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain a lost controller ourselves
-    with launch(fleet, time_scale) as emulation:
+    with launch(fleet, time_scale, haproxy) as emulation:
         policy = given or _plan(emulation, method or "certified", flags.planning, seed)
         if keep_running:
             result = _run_until_interrupted(emulation, policy, seed)
@@ -103,6 +112,17 @@ def emulate(
             requests = requests or sizing.default_requests(fleet, time_scale)
             result = _run(emulation, policy, requests, seed)
     _print(result, as_json)
+
+
+def _haproxy_for(given: Policy | None, planning: PlanningFlags) -> str:
+    from lowgear.emulation.haproxy import find_haproxy
+
+    if planning["smooth"] or (given and given.sequences):
+        raise click.UsageError(
+            "HAProxy cannot follow the sequences of smooth routing. Plan without --smooth, or "
+            "leave out --router."
+        )
+    return find_haproxy()
 
 
 def _print(result: Result, as_json: bool) -> None:

@@ -13,7 +13,7 @@ from lowgear.emulation.launch import Emulation
 from lowgear.emulation.result import ObservedLateness, Result, ServerResult
 from lowgear.emulation.testbed import Progress
 from lowgear.files.policy_file import save_policy
-from lowgear.planning.baselines import full_speed
+from lowgear.planning.baselines import full_speed, least_requests_at
 from lowgear.text import percent
 
 TICKER_SECONDS = 2.0
@@ -70,7 +70,9 @@ def _figure(value: float | None) -> str:
 def invite(emulation: Emulation) -> None:
     """Print commands that work as they stand, with a second policy to push."""
     other = emulation.topology.folder / "full-speed.json"
-    save_policy(full_speed(emulation.fleet), other)
+    # Of the same balancing, since a running HAProxy cannot change its own.
+    flat_out = full_speed if emulation.fleet.balancing == "random" else least_requests_at
+    save_policy(flat_out(emulation.fleet), other)
     lines = [f"The emulation is running, with its logs in {emulation.topology.folder}."]
     lines += ["In another terminal, try:", ""]
     for command in (["status"], ["push", str(other)], ["rollback"]):

@@ -1,4 +1,4 @@
-"""The service on an emulated host: takes requests over TCP, and tells its agent their count."""
+"""The service on an emulated host: answers HTTP, and tells its agent counts and durations."""
 
 from __future__ import annotations
 
@@ -8,19 +8,24 @@ import math
 import socket
 import time
 from collections.abc import AsyncIterator, Callable
-from typing import cast
+from typing import NamedTuple, cast
 
 from lowgear.emulation.clock import Clock
 from lowgear.emulation.host import protocol
 from lowgear.emulation.host.cpu import CpuUsage, EmulatedCpu
 from lowgear.emulation.host.cpufreq import Driver
+from lowgear.emulation.host.durations import DurationBatches
 from lowgear.emulation.topology import EmulatedHost
 
 # Real seconds.
 REPEAT = 0.5  # between datagrams, when the count does not change
 REACTION = 0.05  # a speed that is written this soon after a count is the answer to that count
 
-_Job = tuple[int, asyncio.Transport]
+
+class _Job(NamedTuple):
+    question: protocol.Question
+    client: asyncio.Transport
+    admitted: float  # fleet time
 
 
 class EmulatedService:
@@ -43,7 +48,8 @@ class EmulatedService:
         self._clock = clock
         self._driver = driver
         self._agent = agent
-        self._reply = f"{host.server.name}\n".encode()
+        self._durations = DurationBatches(agent, host.durations_socket)
+        self._reply = protocol.encode_reply(host.server.name)
         self._speed = driver.speed()
         self._processor = EmulatedCpu[_Job](host.server, self._speed, clock.now(), asleep)
         self._told: int | None = None
@@ -52,22 +58,24 @@ class EmulatedService:
     def step(self, now: float) -> None:
         """Follow the tree, and answer what has finished. Call this about once a millisecond."""
         self._follow_tree(now)
-        self._answer(self._processor.run_events(now))
+        self._answer(self._processor.run_events(now), now)
         self._tell_agent()
+        self._durations.send_if_due()
 
     def usage(self, now: float) -> CpuUsage:
         self._catch_up(now)
         return self._processor.usage
 
-    def admit(self, number: int, work: float, client: asyncio.Transport) -> None:
-        self._catch_up(self._clock.now())
-        self._clock.arrive(number)
-        self._processor.admit(work, (number, client))
+    def admit(self, question: protocol.Question, client: asyncio.Transport) -> None:
+        now = self._clock.now()
+        self._catch_up(now)
+        self._clock.arrive(question.number)
+        self._processor.admit(question.work, _Job(question, client, now))
         self._tell_agent()
 
     def _catch_up(self, now: float) -> None:
         self._follow_tree(now)
-        self._answer(self._processor.run(now))
+        self._answer(self._processor.run(now), now)
         self._tell_agent()  # or a departure would hide the arrival that follows it
 
     def _follow_tree(self, now: float) -> None:
@@ -75,14 +83,16 @@ class EmulatedService:
         if speed == self._speed:
             return
         if (now - self._processor.time) * self._clock.time_scale > REACTION:
-            self._answer(self._processor.run(now))
+            self._answer(self._processor.run(now), now)
         self._speed = speed
         self._processor.ask(speed)
 
-    def _answer(self, finished: list[_Job]) -> None:
-        for number, client in finished:
+    def _answer(self, finished: list[_Job], now: float) -> None:
+        for question, client, admitted in finished:
+            # In real seconds, as the agent's thresholds are, but without the clock's waiting.
+            self._durations.add(question.application, (now - admitted) * self._clock.time_scale)
             if not client.is_closing():
-                self._clock.depart(number, reply=True)
+                self._clock.depart(question.number, reply=True)
                 client.write(self._reply)
 
     def _tell_agent(self) -> None:
@@ -96,9 +106,9 @@ class EmulatedService:
 
 
 class _Connection(asyncio.Protocol):
-    """Reads one request. The peer closes, and a health check does so without asking anything."""
+    """Reads one request at a time. The peer closes; a health check does so without asking."""
 
-    def __init__(self, admit: Callable[[int, float, asyncio.Transport], None]) -> None:
+    def __init__(self, admit: Callable[[protocol.Question, asyncio.Transport], None]) -> None:
         self._admit = admit
         self._received = b""
 
@@ -106,16 +116,16 @@ class _Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
 
     def data_received(self, data: bytes) -> None:
-        line, newline, _ = (self._received + data).partition(b"\n")
-        self._received = b"" if newline else line
-        if not newline and len(line) < protocol.MAX_LINE:
+        head, complete, _ = (self._received + data).partition(protocol.END_OF_HEAD)
+        self._received = b"" if complete else head
+        if not complete and len(head) < protocol.MAX_MESSAGE:
             return
         try:
-            number, work = protocol.decode_request(line)
+            question = protocol.decode_request(head)
         except ValueError:
             self._transport.abort()
         else:
-            self._admit(number, work, self._transport)
+            self._admit(question, self._transport)
 
 
 @contextlib.asynccontextmanager
