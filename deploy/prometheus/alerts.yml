@@ -65,6 +65,20 @@ groups:
         annotations:
           summary: "Load is well above the plan, and guards hold servers at full speed. Plan again."
 
+      - alert: LowgearObjectiveMissed
+        # Full speed may end a miss within a minute, and the plan still needs a look.
+        expr: max_over_time(lowgear_objective_missed[10m]) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "More requests of {{ $labels.kind }} {{ $labels.name }} were late than its objective allows, within the last 10 minutes. See `lowgear status`."
+
+      - alert: LowgearObjectiveMissedAtFullSpeed
+        expr: lowgear_objectives_missed_at_full_speed > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "An objective is still missed with its servers at full speed, so the cause is not CPU speed. `lowgear status` names it."
+
       - alert: LowgearDrift
         expr: lowgear_drift > 0
         for: 30m

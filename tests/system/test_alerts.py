@@ -21,6 +21,8 @@ HEALTHY = {
     "lowgear_certified": 1,
     "lowgear_paused": 0,
     "lowgear_servers_guarding": 0,
+    "lowgear_objectives_missed_at_full_speed": 0,
+    'lowgear_agents{role="server",state="drained"}': 1,
     'lowgear_drift{kind="rate"}': 0,
     "lowgear_certificate_expiry_timestamp_seconds": YEAR,
     "lowgear_agent_connected": 1,
@@ -35,6 +37,7 @@ HEALTHY = {
 }
 S1, S2 = (series for series in HEALTHY if "backend_healthy" in series)
 PORTS = next(series for series in HEALTHY if "backend_masquerade_ports" in series)
+MISSED = 'lowgear_objective_missed{kind="application",name="api"}'
 FAULTS = [
     ({}, []),
     ({"lowgear_revision": None}, ["ControllerDown"]),
@@ -46,6 +49,13 @@ FAULTS = [
     ({"lowgear_certified": 0}, ["Uncertified"]),
     ({"lowgear_certified": 0, "lowgear_paused": 1}, ["Paused"]),
     ({"lowgear_servers_guarding": 2}, ["Overloaded"]),
+    ({MISSED: 1}, ["ObjectiveMissed"]),
+    ({MISSED: "_x59 1 stale"}, ["ObjectiveMissed"]),  # in one scrape only, five minutes ago
+    ({MISSED: "_x56 1 stale"}, []),
+    (
+        {MISSED: 1, "lowgear_objectives_missed_at_full_speed": 1},
+        ["ObjectiveMissed", "ObjectiveMissedAtFullSpeed"],
+    ),
     ({'lowgear_drift{kind="rate"}': 1}, ["Drift"]),
     ({"lowgear_certificate_expiry_timestamp_seconds": 5 * 86400}, ["CertificateExpiring"]),
     ({"lowgear_agent_connected": 0}, ["AgentDisconnected"]),
@@ -69,7 +79,10 @@ def scenario(fault, alerts):
     query = 'group by (alertname) (ALERTS{alertstate="firing"})'
     return {
         "interval": "5m",
-        "input_series": [{"series": name, "values": f"{x}+0x60"} for name, x in series.items()],
+        "input_series": [
+            {"series": name, "values": x if isinstance(x, str) else f"{x}+0x60"}
+            for name, x in series.items()
+        ],
         "promql_expr_test": [{"expr": query, "eval_time": "5h", "exp_samples": firing}],
     }
 

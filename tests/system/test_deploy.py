@@ -266,6 +266,7 @@ def check_alerts_against(metrics):
     groups = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
     for rule in (rule for group in groups for rule in group["rules"]):
         for name, labels in re.findall(r"(lowgear_\w+)(?:\{(.*?)\})?", rule["expr"]):
-            samples = re.findall(rf"(?m)^{name}[ {{].*", metrics)
+            # A gauge that has samples only during a fault still has its TYPE line.
+            samples = re.findall(rf"(?m)^(?:# TYPE )?{name}[ {{].*", metrics)
             wanted = labels.split(", ")
             assert any(all(label in line for label in wanted) for line in samples), rule["alert"]
