@@ -116,10 +116,12 @@ def stay_at_full_speed_for_ever(monkeypatch):
 def test_a_bug_is_found_within_the_schedules_that_ci_runs(monkeypatch, bug, symptom, hint):
     """`hint` is the seed that found it last. It only saves time."""
     bug(monkeypatch)
-    failures = (
-        (s, schedules.failure_of(s, schedules.schedule_of(s))) for s in [hint, *range(1000)]
-    )
-    seed = next(seed for seed, failure in failures if failure and symptom in failure)
-    printed = schedules.report(seed)
+    failures = (schedules.failure_of(s, schedules.schedule_of(s)) for s in [hint, *range(1000)])
+    assert any(failure and symptom in failure for failure in failures)
+
+
+def test_a_failure_prints_its_seed_and_a_shorter_schedule(monkeypatch):
+    never_drain(monkeypatch)
+    seed, printed = next((s, told) for s in range(1000) if (told := schedules.report(s)))
     assert printed.startswith(f"Seed {seed} fails")
     assert printed.count("\n    ('") < len(schedules.schedule_of(seed))
