@@ -8,6 +8,7 @@ usage: python -m benchmarks.sweep [FLEETS [EFFORT [FIRST_SEED]]]
 import math
 import sys
 import time
+import traceback
 
 from scipy.stats import binom
 
@@ -30,6 +31,7 @@ def misstates_power(policy, judged, outcome):
 
 def main(count=200, effort=0.02, first=0):
     false_claims, not_found, objectives, above, misstated = 0, 0, 0, 0, 0
+    crashes = 0
     for seed in range(int(first), int(first + count)):
         fleet, _ = random_fleet(seed)
         options = {"ladder": seed % 5 == 1, "smooth": seed % 7 == 1}
@@ -40,6 +42,10 @@ def main(count=200, effort=0.02, first=0):
             false_claims += isinstance(error, InfeasibleError)
             not_found += not isinstance(error, InfeasibleError)
             print(f"{seed}: {error}", file=sys.stderr)
+            continue
+        except Exception:
+            crashes += 1
+            print(f"{seed}: {traceback.format_exc()}", file=sys.stderr)
             continue
         seconds = time.process_time() - started
         judged = reference.judge(fleet, policy, REFERENCE_REQUESTS, seed)
@@ -61,6 +67,7 @@ def main(count=200, effort=0.02, first=0):
     most = int(binom.ppf(0.5, objectives, 0.05))
     report(
         [
+            Row("Crashes", f"{crashes}", "0", not crashes),
             Row("False claims of infeasibility", f"{false_claims}", "0", not false_claims),
             Row("Fleets with no plan found", f"{not_found} of {count:g}", "0", not not_found),
             Row(
@@ -71,7 +78,7 @@ def main(count=200, effort=0.02, first=0):
             ),
             Row(
                 f"Stated powers over {POWER_TOLERANCE:.1%} from the judged one, beyond its noise",
-                f"{misstated} of {count - false_claims - not_found:g}",
+                f"{misstated} of {count - crashes - false_claims - not_found:g}",
                 "0",
                 not misstated,
             ),

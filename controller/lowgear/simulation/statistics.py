@@ -37,9 +37,9 @@ class Shares:
         """The variance, as a multiple of that of independent requests."""
         binomial = self.value * (1 - self.value)
         events = binomial * self.requests
-        seen = self.variance * self.requests / np.maximum(binomial, np.finfo(float).tiny)
+        seen = np.where(events > 0, self.variance * self.requests**2, 0.0)  # times their dispersion
         prior_late = np.maximum(self.prior_cluster, PRIOR_LATE)
-        blended = (seen * events + self.prior_cluster * prior_late) / (events + prior_late)
+        blended = (seen + self.prior_cluster * prior_late) / (events + prior_late)
         return np.maximum(blended, 1.0)
 
     def upper(self, confidence: ArrayLike) -> Floats:
