@@ -74,7 +74,7 @@ def _renaming(text: str) -> tuple[str, str]:
 _PLACES = (
     click.option(
         "--haproxy-socket",
-        type=click.Path(path_type=Path),
+        type=click.Path(readable=False, path_type=Path),  # the router says how to mend that
         help=f"HAProxy: its `stats socket`, at level admin.  [default: {DEBIANS_SOCKET}]",
     ),
     click.option(
