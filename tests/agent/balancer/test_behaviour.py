@@ -8,7 +8,7 @@ from lowgear_agent.balancer.options import RouterSettings
 from lowgear_agent.balancer.sockets import reset
 from lowgear_agent.errors import Rejected
 from tests.agent.balancer.randomness import SIGNIFICANCE, independence_p_value, split_p_value
-from tests.agent.balancer.testbed import PATIENCE, Bed, Loopback, ask, route
+from tests.agent.balancer.testbed import Bed, Loopback, ask, route
 from tests.waiting import until
 
 HOSTILE = [
@@ -90,20 +90,22 @@ class RouterBehaviour:
     def test_what_is_open_on_back_ends_without_new_traffic_is_counted_until_it_ends(self, bed):
         listener, balancer = bed.listener(), bed.balancer()
         drained, standby, gone, busy = bed.servers(["drained", "standby", "gone", "busy"])
+        turns = ["drained", "drained", "standby", "gone", "busy"]
+        shares = {drained: 0.4, standby: 0.2, gone: 0.2, busy: 0.2}
+        balancer.apply(route(listener, shares, sequence=turns))
         connections = []
-        for server in (drained, drained, standby, gone, busy):
-            balancer.apply(route(listener, {server: 1}))
+        for name in turns:
             connections.append(bed.connect(listener))
-            assert ask(connections[-1]) == server.name
+            assert ask(connections[-1]) == name
         planned = route(listener, {busy: 1, standby: 0})
         planned.drained.extend(route(listener, {drained: 0}).backends)
         balancer.apply(planned)
         assert until(balancer.still_open) == {"drained": 2, "standby": 1, "gone": 1}
         for connection in connections[1:4]:
             connection.close()
-        until(lambda: balancer.still_open() == {"drained": 1}, seconds=PATIENCE)
+        until(lambda: balancer.still_open() == {"drained": 1})
         reset(connections[0])
-        until(lambda: balancer.still_open() == {}, seconds=PATIENCE)
+        until(lambda: balancer.still_open() == {})
 
     def test_a_dead_back_end_leaves_rotation_and_comes_back(self, bed):
         listener, smooth, balancer = bed.listener(), bed.listener(), bed.balancer()
