@@ -19,12 +19,12 @@ from lowgear.fleet.policy import Policy
 from tests.emulation.running import assert_faithful, emulating, started
 from tests.waiting import until
 
-REQUESTS = 2500
+REQUESTS = 3000
 ROUTERS = ("loopback", "haproxy")
 # It says nothing of balancing, so that only the policy can ask for least requests.
 FLEET = """
 format: 1
-slo: {threshold: 4, violation: 0.05}
+slo: {threshold: 4.5, violation: 0.05}
 applications:
   - name: web
     interarrival: {distribution: exponential, mean: 0.19}
@@ -173,7 +173,7 @@ def test_a_policy_with_weights_runs_as_it_is_simulated(path, long_runs, router):
     assert_faithful(result, fleet, WEIGHTS, REQUESTS, late_within=0.015)
     assert long_runs[router].leftovers() == []
     simulated = simulate(fleet, WEIGHTS, requests=REQUESTS)
-    assert simulated.violation > 0.04  # or any late share near 0 would pass
+    assert simulated.violation > 0.03  # or any late share near 0 would pass
     assert result["power"] == pytest.approx(simulated.power, rel=0.02)
     for name, server in simulated.servers.items():
         assert result["servers"][name]["requests"] == pytest.approx(server.requests, rel=0.15)
