@@ -127,7 +127,7 @@ class Saturation:
             return f"{self._arrivals} requests came within {SURGE_SECONDS:g} s, and {serves}"
         if self._queue.full:
             return f"{self._waiting} requests were in progress at once, and {serves}"
-        if self._busy.full:
+        if self._busy.full and not expected.is_kept_full:
             return f"every core was busy for {self._busy.totals.seconds:.0f} s"
         return None
 

@@ -16,6 +16,7 @@ WORK_EVIDENCE = 16  # planned traffic fills the work bucket once in e^16 chances
 DISPERSION = 5  # ...the SCVs of its gaps and of its sizes add up to no more than this
 QUIET_SHARE = 0.1  # of capacity: less than this is never overload, even on an unused server
 SATURATED_SHARE = 0.95  # of the cores' time; the kernel's accounting loses a little
+KEPT_FULL_SHARE = 0.92  # of capacity; planned traffic above it strays over that share for long
 
 # A planned burst may saturate a host. These lie beyond what the bursts of two real traces do
 # to a server that is planned for them, which benchmarks/guard.py checks.
@@ -67,6 +68,8 @@ class PlannedLoad:
     threshold: float
     # Least requests may send the server this multiple of its load, just for running at full speed.
     attraction: float = 1.0
+    # Least requests refills a server as it empties, so a sound plan may keep it all but full.
+    is_kept_full: bool = False
 
     @classmethod
     def of(cls, plan: pb.SpeedAssignment, speed: float) -> PlannedLoad:
@@ -84,7 +87,8 @@ class PlannedLoad:
             )
         peak = LoadLevel(max(load, quiet), request_work, capacity)
         attraction = plan.full_speed / min(plan.ladder, default=speed) if plan.least_requests else 1
-        return cls(peak, mean, plan.cores, threshold, attraction)
+        is_kept_full = plan.least_requests and KEPT_FULL_SHARE <= (mean or peak).load / capacity < 1
+        return cls(peak, mean, plan.cores, threshold, attraction, is_kept_full)
 
     @cached_property
     def capacity(self) -> float:

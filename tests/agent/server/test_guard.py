@@ -110,3 +110,26 @@ def test_a_running_agent_goes_to_full_speed_says_so_and_comes_back(host, serve):
     assert host.khz() == 2_400_000
     until(lambda: not after(b"0"))
     assert (host.khz(), server.warnings()) == (1_200_000, "")
+
+
+@pytest.mark.parametrize(
+    ("planned", "least_requests", "present", "reason"),
+    [
+        (0.98, True, 3, None),
+        (0.98, True, 500, "in progress at once"),
+        (0.98, False, 3, "every core was busy"),
+        (0.9, True, 3, "every core was busy"),
+        (1.2, True, 3, "every core was busy"),
+    ],
+)
+def test_a_server_that_least_requests_is_to_keep_full_may_be_full(
+    planned, least_requests, present, reason
+):
+    plan = speeds(planned_load=planned, planned_rate=100, threshold_seconds=0.1).speed
+    plan.least_requests = least_requests
+    guard, expected = Guard(arrivals_only=True), PlannedLoad.of(plan, 1)
+    for _ in range(600):
+        guard.observe(Usage(1, 0.99, 0.99, 100, present=present), expected)
+        if guard.reason:
+            break
+    assert reason in guard.reason if reason else guard.reason is None
