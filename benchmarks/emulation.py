@@ -25,7 +25,6 @@ CASES = {
         "paper.yaml",
         {"balancing": "least-requests", "router": "haproxy"},
     ),
-    "Paper's fleet, certified, HAProxy": ("paper.yaml", {"router": "haproxy"}),
 }
 
 
