@@ -150,6 +150,7 @@ def test_a_restart_of_each_back_end_in_turn_with_drain_fails_no_request(fleet):
 def test_status_shows_the_clients_own_late_share_and_soon_a_slow_service(fleet):
     fleet.push(threshold=0.4)  # which no other test has counted by
     with Load(fleet.port, clients=1, pause=0.2):
+        until(lambda: fleet.latency()["threshold"] == 0.4, "status to follow the push")
         until(lambda: fleet.latency()["requests"], "the counting to begin")
     with Load(fleet.port, clients=16, pages=[0.5, *[0] * 15]) as load:
         load.next(600)
