@@ -61,6 +61,19 @@ def test_each_format_gives_back_the_load(line):
     assert "include waiting" in result["warnings"][0]
 
 
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [([], ["include waiting"]), (["--duration", "cpu", "--duration-unit", "s"], ["--scale"])],
+)
+def test_it_says_which_way_the_logged_time_errs(options, advice):
+    line = '::1 - - [24/Dec/2025:11:58:{:02} +0000] "GET / HTTP/1.1" 200 2 0.030000 cpu=0.010000\n'
+    result = fitted(log("".join(map(line.format, range(60)))), *options)
+    said = "".join(result["warnings"])
+    assert [words for words in ("include waiting", "--scale") if words in said] == advice
+    seconds = 0.01 if options else 0.03
+    assert result["traffic"]["app"]["mean_work"] == pytest.approx(seconds * SPEED)
+
+
 @pytest.mark.parametrize("line", LINES)
 def test_each_format_gives_the_arrival_of_each_request(line):
     fitted(log(log_of(line, FEW)), "--traffic", "trace", "-o", "out.yaml")

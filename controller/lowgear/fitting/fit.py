@@ -57,7 +57,7 @@ def fit_logs(paths: Sequence[Path], options: FitOptions) -> Fit:
     _period(requests, paths)  # before spreading could invent one
     warnings = [*_to_arrivals(requests), *requests.warnings, *_source_warnings(sources)]
     period = _period(requests, paths)
-    warnings += _waiting_warning(requests, options, period)
+    warnings += _duration_warning(requests, options, period)
     warnings += _turbo_warning(sources, options)
     streams = _split(requests)
     del requests  # ten million requests should not be held twice
@@ -156,14 +156,22 @@ def _source_warnings(sources: Sequence[LogSummary]) -> Iterator[str]:
         )
 
 
-def _waiting_warning(requests: Requests, options: FitOptions, period: float) -> Iterator[str]:
+def _duration_warning(requests: Requests, options: FitOptions, period: float) -> Iterator[str]:
     timed = [source.size for source in requests.sources if source.size_unit != "gigacycles"]
     if options.speed and any("cpu" not in column.casefold() for column in timed):
         seconds = requests.works.values.sum() / options.speed / options.scale
         yield (
-            "Durations logged under load include waiting for a core, a disk or another service, "
-            f"so the work may be overstated. On average {seconds / period:.3g} requests were in "
-            "progress; trust the work only if that is well below the number of cores."
+            "Durations logged under load include waiting for a worker, a core, a disk or another "
+            "service, so the work may be several times too high, and look bursty. On average "
+            f"{seconds / period:.3g} requests were in progress; trust the work only if that is "
+            "well below the number of cores. Otherwise log each request's CPU time, and name "
+            "that column with --duration."
+        )
+    elif timed:
+        yield (
+            "A handler's CPU time leaves out accepting, parsing and answering, and a tenth more "
+            "work can double the late share. `lowgear status` gives the real work of a request: "
+            "fit again with --scale to match it."
         )
 
 

@@ -128,6 +128,7 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **given: Any
         print_json({"applications": entries} | _findings(result))
     elif output:
         say(f"Wrote {output}. With servers and an objective, it makes a fleet file.")
+        say("If the service runs a fixed number of requests at once, give each server `workers`.")
     else:
         click.echo(writing.as_yaml(entries).encode(), nl=False)  # UTF-8 in any locale
 
