@@ -22,10 +22,12 @@ ROUND_ROBIN = policy(
 
 
 def seconds_until_guards_meet_doubled_traffic(live, servers):
-    """Unguarded, each server would be over its capacity, and its queue would only grow."""
+    """Unguarded, each server would be over its capacity, and its queue would only grow.
+
+    The seconds are counted in requests, since a starved machine skips some: then nothing doubles.
+    """
     until(lambda: not live.guarding(), "the planned speeds")
     with live.traffic() as extra:
-        began = time.monotonic()
         until(lambda: all(live.speed(s) == FULL_SPEED for s in servers), "the guards")
         acted = time.monotonic()
         extra.after(acted + 1.5)
@@ -33,7 +35,8 @@ def seconds_until_guards_meet_doubled_traffic(live, servers):
         until(lambda: statistics.median(r.latency for r in extra.next()) < 0.1, "short queues")
         assert live.guarding() == servers
     assert extra.failed == []
-    return acted - began
+    sent = sum(response.request.time <= acted for response in extra.responses)
+    return sent / live.fleet.applications[0].rate
 
 
 def test_doubled_traffic_sets_off_the_guard_which_then_lets_go(live):
