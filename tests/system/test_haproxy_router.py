@@ -201,6 +201,16 @@ def test_a_dead_server_is_rejected_before_any_traffic_moves(site):
     assert [(b.server, bool(b.failure)) for b in result.backends] == [("a", False), ("b", True)]
 
 
+def test_a_probe_tells_of_a_server_that_haproxy_has_yet_to_give_up_on(site):
+    haproxy, balancer = site.start(check="check inter 100ms fall 1000"), site.balancer()
+    until(lambda: haproxy.column("web", "status")["b"] == "UP")
+    site.web["b"].stop()
+    until(lambda: "L4CON" in haproxy.column("web", "check_status")["b"])
+    assert haproxy.column("web", "status")["b"].startswith("UP ")
+    result = balancer.probe(pb.Probe(routes=[route({"a": 0, "b": 0})]))
+    assert [(b.server, bool(b.failure)) for b in result.backends] == [("a", False), ("b", True)]
+
+
 def test_what_haproxy_cannot_follow_is_refused_with_the_fix_and_changes_nothing(site):
     algorithms = {"least": "leastconn", "two": "random", "fixed": "static-rr", "hash": "source"}
     haproxy = site.start(["web", *algorithms], advised=False)

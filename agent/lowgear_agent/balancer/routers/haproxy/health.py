@@ -51,7 +51,7 @@ class HaproxyHealth:
             seen = await read_snapshot(self._api)
         except AgentError:
             return {}
-        return {endpoint: self._fault(seen, endpoint) for endpoint in endpoints_of(routes)}
+        return {e: self._fault(seen, e, at_once=True) for e in endpoints_of(routes)}
 
     def follow(self, seen: Snapshot | None) -> None:
         """Take in a new snapshot. Without one, HAProxy is away, and its clients reach nothing."""
@@ -69,10 +69,12 @@ class HaproxyHealth:
                 log.info("Back end %s is up", endpoint)
         self.outages = self._found_dead = dead
 
-    def _fault(self, seen: Snapshot, endpoint: Endpoint) -> str | None:
+    def _fault(self, seen: Snapshot, endpoint: Endpoint, *, at_once: bool = False) -> str | None:
         row = seen.server(self._names.slot(*endpoint.name)) if endpoint.name else None
         if row is None:
             return "HAProxy has no such server"
         if row.awaits_first_check and (outage := self._found_dead.get(endpoint)):
             return outage.cause  # a reload has only made HAProxy forget
+        if at_once and row.is_going_down:
+            return f"HAProxy's last check of it failed: {row.check_text}"
         return row.fault

@@ -48,6 +48,13 @@ class ServerRow:
         return f"HAProxy has it as {state}" + (f": {self.check_text}" if has_failed else "")
 
     @property
+    def is_going_down(self) -> bool:
+        """Its last check failed, as in "UP 1/3", but too few have for HAProxy to take it out."""
+        return self.status.startswith("UP ") and not (
+            self.awaits_first_check or "passed" in self.check_text
+        )
+
+    @property
     def awaits_first_check(self) -> bool:
         """HAProxy counts such a server as up."""
         return self.check_status.endswith("INI")
