@@ -71,9 +71,13 @@ class Readings:
         """By the application's name as a service gave it, which may be empty."""
         if not (self.seconds and self.latest.late_counts):
             return {}
-        first = totals_of(self._samples[0].late_counts)
-        return {
-            key.application: max(0, total.requests - first[key].requests) / self.seconds
-            for key, total in totals_of(self.latest.late_counts).items()
-            if key in first
-        }
+        latest, rates = totals_of(self.latest.late_counts), {}
+        # A counter starts with its first request, so each goes by the oldest sample that has it.
+        for sample in reversed(self._samples):
+            if seconds := self.latest.uptime_seconds - sample.uptime_seconds:
+                for key, first in totals_of(sample.late_counts).items():
+                    if key in latest:
+                        rates[key.application] = (
+                            max(0, latest[key].requests - first.requests) / seconds
+                        )
+        return rates

@@ -17,7 +17,7 @@ from lowgear.control.watch.drift import Observation
 from lowgear.control.watch.work_accounts import WorkAccounts
 
 _LEAST_REQUESTS = 100
-_NOTICEABLE, _SIGMAS = 0.1, 3
+_NOTICEABLE, _SIGMAS = 0.05, 3
 
 Rates = Mapping[str, Mapping[str, float]]  # requests a second, by application and server
 
