@@ -33,7 +33,7 @@ def test_drain_says_what_is_left_and_returns_once_that_has_ended(controller):
     assert waiting.returncode == 0
 
     assert controller.run("undrain", "s1").exit_code == 0 and lb.shares == {"s1": 0.5, "s2": 0.5}
-    assert "Not drained: s1" in controller.run("undrain", "s1").stdout
+    assert "Already in service: s1" in controller.run("undrain", "s1").stdout
     told = [(e["action"], e["message"]) for e in controller.json("history")["entries"]]
     assert told == [("undrain", "s1"), ("drain", "s1: new disk"), ("push", "")]
 
@@ -47,7 +47,7 @@ def test_a_watched_push_stays_while_objectives_hold_and_goes_when_one_breaks(con
     until(lambda: "2.00%   at most 10% over 50 ms   met" in controller.run("status").stdout)
     until(lambda: "takes 13 Mcycles, where 10 Mcycles" in controller.run("status").stdout)
     held = controller.json("push", policy_file(tmp_path, 1.9, 1.9), "--force", "--watch", "1s")
-    assert held["watch"] == {"missed": [], "rolled_back": False}
+    assert not held["watch"]["rolled_back"] and "too short" in held["watch"]["doubts"][0]
 
     push = controller.spawn("push", policy_file(tmp_path, 1, 1), "--force", "--watch", "5min")
     until(lambda: s1.speed.busy_speed == 1)

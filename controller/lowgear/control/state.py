@@ -7,6 +7,7 @@ watch/latency.py sets `to_hurry`.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from lowgear.control import clock
@@ -15,6 +16,7 @@ from lowgear.control.errors import StoreError
 from lowgear.control.health import Checks, Health, avoided_by_any, judge_health
 from lowgear.control.options import ControllerOptions
 from lowgear.control.revisions.addresses import Addresses
+from lowgear.control.revisions.objectives import Owner
 from lowgear.control.revisions.records import Proposal
 from lowgear.control.revisions.revision import Revision, unpack
 from lowgear.control.rollout.overload import Routing
@@ -32,7 +34,10 @@ class FleetState:
         self.revisions = {UNKNOWN: Revision()}  # those that the rollout refers to, by number
         for number in self.rollout.revisions - {UNKNOWN}:
             self.revisions[number] = self.unpack(store.proposal(number))
-        self.to_hurry = self.rollout.hurried  # the servers that a missed objective needs flat out
+        # By objective, the servers that it needs at full speed.
+        self.to_hurry: Mapping[Owner, frozenset[str]] = dict.fromkeys(
+            self.rollout.hurried_for, self.rollout.hurried
+        )
         self.timers = Timers(clock.now())
         self.servers = Connections(store.epoch, options, expected=self.rollout.managed)
         self.balancers = Connections(store.epoch, options, expected=self.rollout.routed)

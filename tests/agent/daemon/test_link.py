@@ -120,7 +120,7 @@ def test_slow_probes_hold_up_no_assignment_and_too_many_are_answered_empty(tmp_p
         messages = [pb.ControllerMessage(probe=probe) for probe in probes]
         messages.append(pb.ControllerMessage(assignment=empty))
         first, surplus, applied, *slow = converse(agent, messages, len(messages))
-    assert first.hello.features == ["probe", "least-requests"]
+    assert first.hello.features == ["probe", "drain", "least-requests"]
     assert surplus.probe_result == pb.ProbeResult(id=MAX_PROBES)
     assert applied.answer.applied
     failures = {m.probe_result.id: m.probe_result.backends[0].failure for m in slow}

@@ -68,6 +68,8 @@ def test_a_drained_server_is_no_standby_even_when_all_others_are_dead(world):
 def test_a_drain_outlasts_pushes_roll_backs_restarts_and_leaving_the_fleet(world):
     drain(world, "s1")
     world.roll_out(fleet("23"), policy(s2=(0.5, 4), s3=(0.5, 4)))
+    world.wait(2)
+    assert agent(world, "s1").HasField("open")
     world.roll_out(fleet("123"), MOSTLY_S1)
     assert "s1" not in shares(world)
     ended(world, world.roll_back())
@@ -85,6 +87,19 @@ def test_a_policy_that_does_not_use_the_server_stays_as_it_is(world):
     drain(world, "s1")
     assert shares(world) == {"s2": 0.75, "s3": 0.25} and world.servers["s2"].speed == 5
     assert not warnings(world)  # it is unchecked, and still no stopgap
+
+
+def test_speeds_that_were_set_by_hand_are_not_lowered(world):
+    drain(world, "s1")
+    world.roll_out(fleet("123"), policy(**dict.fromkeys(world.servers, (1 / 3, 9))))
+    assert (world.servers["s2"].speed, shares(world)) == (9, {"s2": 0.5, "s3": 0.5})
+
+
+def test_traffic_that_lowgear_does_not_route_is_never_called_drained(world):
+    world.roll_out(fleet("123", balancers=()), EVEN)
+    assert "no balancer of the fleet routes web" in drain(world, "s1").refusal
+    drain(world, "s1", force=True)
+    assert not agent(world, "s1").HasField("open")
 
 
 def test_a_drain_that_leaves_too_little_needs_force_and_the_last_server_stays():

@@ -56,6 +56,17 @@ def test_only_the_late_server_speeds_up_and_it_returns_even_after_a_restart(worl
     assert not warnings(world)
 
 
+def test_a_restart_holds_full_speed_only_for_the_objective_that_was_missed(world):
+    own = replace(world.fleet.applications[0], slo=Objective(0.4, 0.05))  # nobody counts by that
+    world.roll_out(replace(world.fleet, applications=(own,)), EVEN)
+    for server in world.servers:
+        events.lateness(world, server, "speed")
+    assert world.wait_until(lambda: speeds(world, "123") == (FULL,) * 3, 30)
+    world.lateness.clear()
+    events.restart_controller(world)
+    assert world.wait_until(lambda: speeds(world, "123") == (3, 3, 3), 60)
+
+
 def test_a_cause_that_is_not_the_cpu_is_named(world):
     events.lateness(world, "s1", "other")
     world.wait(50)

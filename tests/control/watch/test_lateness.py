@@ -78,3 +78,11 @@ def test_totals_that_are_new_or_begin_again_add_nothing():
         counts.add([LateCount(application="web", requests=requests, late=late)])
         gains.append(counts.take()[Timed("web", "", 0)])
     assert gains == [(0, 0), (10, 1), (0, 0), (4, 1), (0, 0)]
+
+
+def test_a_miss_is_not_hidden_by_the_calm_before_it_though_clients_slow_down():
+    record, verdicts = Lateness(objective(0.1), 3600, 0), []
+    for now in range(1, 1000):
+        record.advance(GOOD if now <= 600 else Tally(8, 8), now, at_full_speed=now > 603)
+        verdicts.append(record.verdict)
+    assert set(verdicts[607:]) == {"missed"} and record.recent.late_share == 1

@@ -89,7 +89,9 @@ def undrain(
     from lowgear_proto.v1.operator_pb2 import SetDrainedRequest
 
     async def then(_: Client, change: Change) -> Sequel:
-        return Sequel({}, "" if change.assurance else f"Not drained: {listed(set(servers))}.")
+        return Sequel(
+            {}, "" if change.assurance else f"Already in service: {listed(set(servers))}."
+        )
 
     request = SetDrainedRequest(servers=servers, dry_run=dry_run, force=force, message=message)
     make_change(

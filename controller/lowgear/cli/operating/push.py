@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.operating.changes import Sequel, dry_run_option, make_change
-from lowgear.cli.operating.push_watch import watch_push
+from lowgear.cli.operating.changes import dry_run_option, make_change
+from lowgear.cli.operating.push_watch import PushWatch
 from lowgear.cli.operating.remote import Remote, message_option, remote_options
 from lowgear.cli.options import THRESHOLD, FleetFlags, planning_options
 from lowgear.cli.output import json_option
 
 if TYPE_CHECKING:
-    from lowgear.control.api.client import Client
+    from lowgear.control.api.client import Client, Progress
     from lowgear.fleet.model import Fleet
     from lowgear_proto.v1.operator_pb2 import Change
 
@@ -74,16 +74,17 @@ def push(
         # Settled here, since the message cannot tell --headroom 0 from no flag.
         warn_if_smooth_does_not_apply(fleet, flags.planning["smooth"])
         options.MergeFrom(PushOptions(**vars(fleet.planning.overridden(**flags.planning))))
-    then = None
+    watcher = None
     if watch:
-        before = remote.call(lambda client: client.status())
+        watcher = PushWatch(remote.call(lambda client: client.status()), watch, as_json)
 
-        async def then(client: Client, change: Change) -> Sequel:
-            return await watch_push(client, before, change.revision, watch, as_json)
+    async def request(client: Client, progress: Progress) -> Change:
+        change = await client.push(*documents, options, progress)
+        if watcher:
+            await watcher.note_stored(client)
+        return change
 
-    make_change(
-        remote, lambda client, progress: client.push(*documents, options, progress), as_json, then
-    )
+    make_change(remote, request, as_json, watcher.watch if watcher else None)
 
 
 def _is_policy(path: Path) -> bool:

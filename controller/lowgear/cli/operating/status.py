@@ -124,9 +124,10 @@ def _print_applications(status: Status, most: int | None) -> None:
                 _known(application, "rate", "{:.4g}"),
                 f"{application.planned_rate:.4g}",
                 _known(application, "work", "{:.3g}"),
-                f"{application.planned_work:.3g}",
+                f"{application.planned_work:.3g}" if application.planned_work else "unknown",
                 _known(application.latency, "late_share", "{:.2%}"),
-                _objective(application.latency),
+                # A controller of the first release states neither the work nor the objective.
+                _objective(application.latency) if application.planned_work else "unknown",
                 application.latency.verdict or "-",
             ]
             for application in missed_first[:most]
@@ -154,7 +155,8 @@ def _corrected_work(application: ApplicationStatus) -> str:
     )
     return (
         f"by its servers' CPU time, a request of {application.name} takes {real}, where {planned} "
-        f"were planned. Make that the `mean` of its `work` (for a trace, multiply `scale` by "
+        f"were planned. That includes whatever else runs there. If nothing does, make it "
+        f"the `mean` of its `work` (for a trace, multiply `scale` by "
         f"{application.work / application.planned_work:.3g}), and push again."
     )
 

@@ -53,7 +53,7 @@ def latency_status(watch: LatencyWatch, owner: Owner, time_scale: float) -> Late
         late_share=record.recent.late_share,
         requests=min(record.recent.requests, _MOST_REQUESTS),
         source=watch.sources.get(owner, "") if record.recent.requests else "",
-        holds_full_speed=record.holds_full_speed and watch.acts,
+        holds_full_speed=watch.acts and any(r.holds_full_speed for r in watch.answering_for(owner)),
         missed_at_full_speed=record.missed_at_full_speed,
     )
 
@@ -100,8 +100,9 @@ def _outlook(
         )
     if not watch.acts:
         return "Nothing is done about it, as the controller runs with --no-act-on-latency."
-    if not all((agent := state.servers.get(name)) and agent.applied for name in servers):
-        return "Not every agent of {servers} has confirmed full speed. Check those that are down."
+    agents = map(state.servers.get, servers)
+    if any(agent is None or agent.state in ("down", "rejected") for agent in agents):
+        return "Not all of {servers} can be sped up: an agent is down, or rejects it. Check them."
     if owner not in watch.timed:
         return (
             "Nothing reports its latency now, so {servers} stay at full speed until something "

@@ -68,10 +68,29 @@ def replan(job: Replan, plan: Callable[..., Policy]) -> JobResult:
         fleet = job.conditions.leaving_out(job.dead, hosts).applied_to(pushed)
         policy, shortfall, dead = _stopgap(fleet), str(error), job.dead
     assurance: Assurance = "unchecked" if shortfall else "certified"
+    is_by_hand = job.conditions.drained and job.pushed.summary.assurance != "certified"
+    if is_by_hand and not shortfall and (faster := _no_slower(policy, chosen)) != policy:
+        policy, assurance = replace(faster, certificate=None, headroom=None), "simulated"
     power = modelled_power(fleet, policy) + saving_from_sleep(fleet, policy)
     summary = Summary(policy.method, assurance, power, job.conditions, options, fleet.slo)
     summary = replace(summary, dead=dead, stopgap=bool(shortfall))
     return JobResult(Proposal(job.pushed.fleet, _encode(policy), summary), shortfall)
+
+
+def _no_slower(policy: Policy, chosen: Policy) -> Policy:
+    """An operator who set speeds by hand does not expect a drain to lower them."""
+    serving = {
+        server for application in policy.routing for server in policy.servers_of(application)
+    }
+    floors = {name: chosen.ladder_of(name)[0] for name in serving & chosen.speeds.keys()}
+    return replace(
+        policy,
+        speeds={name: max(speed, floors.get(name, 0)) for name, speed in policy.speeds.items()},
+        ladders={
+            name: tuple(max(rung, floors.get(name, 0)) for rung in rungs)
+            for name, rungs in policy.ladders.items()
+        },
+    )
 
 
 def _unaffected_by_drains(job: Replan, fleet: Fleet, policy: Policy) -> Proposal | None:

@@ -7,7 +7,12 @@ from dataclasses import replace
 
 from lowgear.control import clock
 from lowgear.control.agents.probing import probe_back_ends
-from lowgear.control.changes.draining import check_names, check_some_are_left, drained_routes
+from lowgear.control.changes.draining import (
+    check_names,
+    check_some_are_left,
+    drained_routes,
+    unrouted_on,
+)
 from lowgear.control.changes.jobs import Planner, ProgressCallback, Replan, job_for
 from lowgear.control.revisions.records import Proposal
 from lowgear.control.state import FleetState
@@ -36,6 +41,12 @@ class DrainPlanner:
         if drained == target.drained:
             return None
         check_some_are_left(drained - target.drained, target, health.down)
+        if not request.force and (unrouted := unrouted_on(drained - target.drained, target)):
+            raise InputError(
+                f"Refused: no balancer of the fleet routes {listed(unrouted)}, so Lowgear cannot "
+                "move that traffic. Nothing was changed. Take the server out of your own balancer, "
+                "and then add --force to plan without it."
+            )
         conditions = target.conditions.with_drained(drained)
         dead = conditions.left_out(target.expected.hosts) & (health.dead | in_force.summary.dead)
         if (job := job_for(conditions, dead, chosen, in_force)) is None:

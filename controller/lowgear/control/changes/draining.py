@@ -9,6 +9,7 @@ from lowgear.control.health import BackEnd
 from lowgear.control.revisions.config import Config
 from lowgear.control.revisions.records import Proposal
 from lowgear.control.revisions.revision import Revision
+from lowgear.control.rollout.shares import planned_shares
 from lowgear.control.state import FleetState
 from lowgear.errors import InputError
 from lowgear.text import listed, quoted, suggestion
@@ -41,6 +42,12 @@ def check_some_are_left(
             f"Refused: {listed(stranded)} would be left with no server that works. Nothing was "
             "changed. Undrain or repair another of its servers first."
         )
+
+
+def unrouted_on(servers: Collection[str], in_force: Revision) -> set[str]:
+    """Their applications that no balancer of the fleet routes, so that no drain can move them."""
+    hosted = {name for server in servers for name in in_force.promises.hosted.get(server, ())}
+    return hosted - planned_shares(in_force.config).keys()
 
 
 def as_choice(earlier: Proposal) -> Proposal:
@@ -81,7 +88,10 @@ def count_open(state: FleetState, server: str) -> tuple[int | None, str]:
         if any(not number or server in configs[number].servers for number in revisions)
     ]:
         return None, f"balancer {listed(behind)} has not confirmed that it sends it nothing"
-    names = drained_routes(state.target.config, {server})
+    if unrouted := unrouted_on({server}, state.target):
+        return None, f"no balancer of the fleet routes {listed(unrouted)}"
+    # Once it has left the fleet file, no route names it, and any balancer may be counting.
+    names = drained_routes(state.target.config, {server}) or state.target.config.balancers
     agents = {name: state.balancers.get(name) for name in names}
     present = _requests_present(state, server)
     counts: Mapping[str, int] = {
@@ -91,8 +101,6 @@ def count_open(state: FleetState, server: str) -> tuple[int | None, str]:
     }
     if uncounted := agents.keys() - counts.keys():
         return None, f"balancer {listed(uncounted)} has not counted: it is down, old, or just slow"
-    if not counts and present is None:
-        return None, "no balancer routes to it, and its service does not report its requests"
     # A proxy that was reloaded no longer sees the requests of its old process. The service does.
     return max(sum(counts.values()), present or 0), ""
 

@@ -37,6 +37,7 @@ from enum import StrEnum
 
 from lowgear.control.health import BackEnd, Checks, avoided_by_any, named
 from lowgear.control.revisions.config import Config
+from lowgear.control.revisions.objectives import Owner
 from lowgear.control.rollout.back_ends import (
     added_back_ends,
     back_ends_of,
@@ -84,6 +85,7 @@ class Rollout:
     at_risk: Mapping[str, frozenset[str]] = field(default_factory=dict)
     restoring: bool = False  # there is no policy to go back to, so agents that fail are passed by
     hurried: frozenset[str] = frozenset()  # servers held at full speed for a missed objective
+    hurried_for: frozenset[Owner] = frozenset()  # whose objectives those are
 
     @property
     def live(self) -> frozenset[int]:
@@ -130,7 +132,7 @@ class Observed:
     drained: bool = False  # so has the last revision that began to drain
     still_open: frozenset[str] = frozenset()  # servers with traffic on back ends that get no more
     counting: frozenset[str] = frozenset()  # balancers that are about to say which those are
-    to_hurry: frozenset[str] = frozenset()
+    to_hurry: Mapping[Owner, frozenset[str]] = field(default_factory=dict)
 
     @property
     def avoided(self) -> frozenset[BackEnd]:
@@ -162,6 +164,7 @@ def begin_anew(state: Rollout, target: int, configs: Configs, seen: Observed) ->
         paused=state.paused,
         pause_revision=state.pause_revision,
         hurried=state.hurried,
+        hurried_for=state.hurried_for,
     )
     return replace(begin(blank, target, configs, seen), restoring=True)
 
@@ -323,7 +326,9 @@ def _explain_harm(harmed: frozenset[str], change: Routing) -> str:
 def _end_drain(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     """Drop the revisions that have drained, and the boosts that no balancer can still need."""
     if state.draining:
+        # One that has left the configuration is sent nothing more, and keeps the speed that it has.
         lingering = _emptying(state, configs, seen) & seen.still_open
+        lingering = lingering.intersection(configs[state.target].servers)
         state = replace(state, draining=frozenset(), boosted=state.boosted | lingering)
     if state.boosted and state.routed.keys() <= seen.steady:
         released = _no_longer_behind(state, seen.servers.ready)
@@ -361,8 +366,14 @@ def _note_servers(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     in_use = frozenset[str]().union(*(configs[revision].servers for revision in state.live))
     managed = (state.managed & known) | (seen.servers.attached & in_use)
     behind = {name: revision for name, revision in state.behind.items() if name in in_use}
-    boosted, hurried = state.boosted & known, seen.to_hurry & known
-    noted = replace(state, managed=managed, boosted=boosted, behind=behind, hurried=hurried)
+    noted = replace(
+        state,
+        managed=managed,
+        boosted=state.boosted & known,
+        behind=behind,
+        hurried=frozenset[str]().union(*seen.to_hurry.values()) & known,
+        hurried_for=frozenset(seen.to_hurry),
+    )
     return state if noted == state else noted
 
 

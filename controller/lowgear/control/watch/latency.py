@@ -24,9 +24,8 @@ class LatencyWatch:
         self._state = state
         self._objectives: WatchedObjectives = state.target.objectives
         self._choice = self._operators_choice()
-        hurried = state.rollout.hurried  # the store has the servers, and not the reason
         self.records = {
-            owner: self._new_record(each, held=each.is_stated and each.servers <= hurried)
+            owner: self._new_record(each, held=owner in state.rollout.hurried_for)
             for owner, each in self._objectives.by_owner.items()
         }
         self.acts = state.options.act_on_latency
@@ -39,13 +38,16 @@ class LatencyWatch:
             self._look()
             await asyncio.sleep(_TICK_SECONDS)
 
-    def verdict(self, owner: Owner) -> Verdict:
-        """An application with no objective of its own misses only where one of its servers does."""
+    def answering_for(self, owner: Owner) -> list[Lateness]:
+        """An application with no objective of its own misses wherever one of its servers does."""
         record = self.records[owner]
-        if record.objective.is_stated or record.verdict != "unclear":
-            return record.verdict
-        servers = (self.records.get(Owner("server", name)) for name in record.objective.servers)
-        return "missed" if any(s and s.verdict == "missed" for s in servers) else "unclear"
+        names = () if record.objective.is_stated else record.objective.servers
+        servers = (self.records.get(Owner("server", name)) for name in names)
+        return [record, *filter(None, servers)]
+
+    def verdict(self, owner: Owner) -> Verdict:
+        is_missed = any(record.verdict == "missed" for record in self.answering_for(owner))
+        return "missed" if is_missed else self.records[owner].verdict
 
     def _look(self) -> None:
         state, now = self._state, clock.now()
@@ -59,8 +61,8 @@ class LatencyWatch:
                 flat_out = self._run_at_full_speed(record.objective.servers)
                 record.advance(timing.gain if timing else None, now, at_full_speed=flat_out)
         _log_changes(missed_before, self._missed())
-        held = [r.objective.servers for r in self.records.values() if r.holds_full_speed]
-        state.to_hurry = frozenset[str]().union(*held if self.acts else ())
+        held = ((o, r.objective.servers) for o, r in self.records.items() if r.holds_full_speed)
+        state.to_hurry = dict(held) if self.acts else {}
 
     def _follow_the_policy(self) -> None:
         if (objectives := self._state.target.objectives) is self._objectives:

@@ -20,8 +20,7 @@ from lowgear.control.revisions.objectives import WatchedObjective
 Verdict = Literal["met", "unclear", "missed", "unknown"]
 
 _PROOF = 16.0  # the logarithm of the winnings that rule out chance
-_MOST_FROM_A_SLICE = 2.0  # so that no burst of fewer than eight slices is proof
-_LEAST_MISSED_SECONDS = 10.0
+_FEWEST_SLICES = 8  # no shorter burst is proof
 _FIRST_PROBATION, _PROBATION_GROWTH, _LONGEST_PROBATION = 30.0, 4, 7200.0
 
 
@@ -32,21 +31,23 @@ class Evidence:
         self._limit = limit
         small = (limit * 4**n for n in range(math.ceil(math.log(0.25 / limit, 4))))
         self._stakes: Sequence[float] = (*small, 0.5, 0.9)
-        self._winnings = [0.0] * len(self._stakes)
+        self.forget()
 
-    def weigh(self, late_share: float) -> bool:
-        """Take in one slice. Returns whether the miss is now proven, and then begins again."""
+    def weigh(self, late_share: float, began: float) -> float | None:
+        """Take in a slice. If the miss is now proven, return when it began, and start again."""
         excess = late_share / self._limit - 1
-        self._winnings = [
-            max(0.0, won + min(_MOST_FROM_A_SLICE, math.log1p(stake * excess)))
-            for won, stake in zip(self._winnings, self._stakes, strict=True)
-        ]
-        if is_proven := max(self._winnings) >= _PROOF:
-            self.forget()
-        return is_proven
+        for index, stake in enumerate(self._stakes):
+            won, since = self._streaks[index]
+            gain = min(_PROOF / _FEWEST_SLICES, math.log1p(stake * excess))
+            self._streaks[index] = max(0.0, won + gain), since if won else began
+        won, since = max(self._streaks)
+        if won < _PROOF:
+            return None
+        self.forget()
+        return since
 
     def forget(self) -> None:
-        self._winnings = [0.0] * len(self._stakes)
+        self._streaks = [(0.0, 0.0)] * len(self._stakes)  # by stake: the winnings, and since when
 
 
 class Lateness:
@@ -60,7 +61,7 @@ class Lateness:
         self, objective: WatchedObjective, window: float, now: float, *, held: bool = False
     ) -> None:
         self.objective, self.holds_full_speed = objective, held
-        self.recent = Tally()  # over the window
+        self.recent = Tally()  # over the window, or since a proven miss began
         self.missed_at_full_speed = False
         self._window, self._gains = window, deque[tuple[float, Tally]]()
         self._evidence, self._slice, self._slice_began = Evidence(objective.tolerated), Tally(), now
@@ -93,17 +94,15 @@ class Lateness:
     def advance(self, gain: Tally | None, now: float, *, at_full_speed: bool) -> None:
         """`gain` is what has ended since the last call, or None if nobody times these requests."""
         self._is_timed = gain is not None
-        if at_full_speed and not self._was_at_full_speed:
+        if self.holds_full_speed and at_full_speed and not self._was_at_full_speed:
             self._evidence.forget()  # what follows tells whether speed is the cause
         self._was_at_full_speed = at_full_speed
         self._slide(gain or Tally(), now)
         if now - self._slice_began >= self.objective.slice_seconds and self._slice.requests:
-            share, self._slice, self._slice_began = (
-                self._slice.late / self._slice.requests,
-                Tally(),
-                now,
-            )
-            if self._evidence.weigh(share) and self.objective.is_stated:
+            onset = self._evidence.weigh(self._slice.late / self._slice.requests, self._slice_began)
+            self._slice, self._slice_began = Tally(), now
+            if onset is not None:
+                self._drop_until(onset)  # clients slow down in a miss, so the calm would hide it
                 self._miss(now)
         if self.holds_full_speed:
             self._recover(now)
@@ -112,23 +111,28 @@ class Lateness:
         if gain.requests:
             self._gains.append((now, gain))
             self.recent, self._slice = self.recent.plus(gain), self._slice.plus(gain)
-        while self._gains and now - self._gains[0][0] >= self._window:
+        self._drop_until(now - self._window)
+
+    def _drop_until(self, time: float) -> None:
+        while self._gains and self._gains[0][0] <= time:
             self.recent = self.recent.minus(self._gains.popleft()[1])
 
     def _miss(self, now: float) -> None:
+        if not self.objective.is_stated:
+            return
+        self.missed_at_full_speed = self.holds_full_speed and self._was_at_full_speed
         if not self.holds_full_speed:
             is_relapse = now - self._released_at < _LONGEST_PROBATION
             longer = min(_PROBATION_GROWTH * self._probation, _LONGEST_PROBATION)
             self._probation = longer if is_relapse else _FIRST_PROBATION
-        self.holds_full_speed, self.missed_at_full_speed = True, self._was_at_full_speed
-        self._missed_at, self._kept_since = now, None
+        self.holds_full_speed, self._missed_at, self._kept_since = True, now, None
 
     def _recover(self, now: float) -> None:
         """No news is not good news. No requests is: then none was late."""
         if not self._is_timed or self.recent.late > self.objective.tolerated * self.recent.requests:
             return
         if self._kept_since is None:
-            if now - self._missed_at >= _LEAST_MISSED_SECONDS:
+            if now - self._missed_at > _FEWEST_SLICES * self.objective.slice_seconds:
                 self._kept_since, self.missed_at_full_speed = now, False
         elif now - self._kept_since >= self._probation:
             self._release(now)
