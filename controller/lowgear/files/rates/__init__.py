@@ -1,0 +1,1 @@
+"""Recorded rates as people have them: CSV, Grafana's export, and Prometheus's JSON."""
