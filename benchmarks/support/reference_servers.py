@@ -49,6 +49,19 @@ def serve_alone(server, ladder, times, works, metered=(0.0, np.inf)):
     return responses, energy[0]
 
 
+@numba.njit(inline="always")
+def least_requests(opened, weights, last_pick, desk):
+    """The server that a desk picks. After an edit, delete reference_hosts.py's Numba cache."""
+    best, least, oldest = NOBODY, np.inf, 0
+    for server in range(weights.shape[1]):
+        count, weight = opened[desk, server], weights[desk, server]
+        if weight:
+            load = (count + 1) / weight if count else 0.0
+            if (load < least) | ((load == least) & (last_pick[desk, server] < oldest)):
+                best, least, oldest = server, load, last_pick[desk, server]
+    return best
+
+
 @numba.njit(nogil=True, cache=True)
 def serve(hardware, times, works, desks, weights, last_pick, metered):
     """Each request's server and response time, and each server's energy above idle.
@@ -121,16 +134,6 @@ def serve(hardware, times, works, desks, weights, last_pick, metered):
             last[server] = ahead
         present[server] -= 1
 
-    def least_requests(desk):
-        best, least = NOBODY, (np.inf, 0)
-        for server in range(servers):
-            count, weight = opened[desk, server], weights[desk, server]
-            if weight:
-                rank = ((count + 1) / weight if count else 0.0, last_pick[desk, server])
-                if rank < least:
-                    best, least = server, rank
-        return best
-
     for request in range(len(times) + 1):
         now = times[request] if request < len(times) else np.inf
         for server in range(servers):
@@ -144,7 +147,7 @@ def serve(hardware, times, works, desks, weights, last_pick, metered):
                 look_ahead(server)
         if request < len(times):
             desk = desks[request]
-            server = picks[request] = least_requests(desk)
+            server = picks[request] = least_requests(opened, weights, last_pick, desk)
             opened[desk, server] += 1
             last_pick[desk, server] = request
             work_until(server, now)
