@@ -17,6 +17,7 @@ COMMANDS = {
     "fit": "planning.fit",
     "plan": "planning.plan",
     "simulate": "planning.simulate",
+    "replay": "planning.replay",
     "compare": "planning.compare",
     "report": "planning.report",
     "calibrate": "planning.calibrate",

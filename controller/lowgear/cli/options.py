@@ -147,3 +147,21 @@ def planning_options(command: Command) -> Command:
         help="How the balancers pick a server.  [default: the fleet file's, or else random]",
     )
     return objective_options(balancing(headroom(ladder(smooth(command)))))
+
+
+def gear_options(command: Command) -> Command:
+    """Add --spare and --min-awake, which are None unless they were typed."""
+    default = "the fleet file's `planning`, or else"
+    spare = click.option(
+        "--spare",
+        type=click.IntRange(min=0),
+        metavar="N",
+        help=f"Gears hold with any N awake hosts lost.  [default: {default} 1]",
+    )
+    min_awake = click.option(
+        "--min-awake",
+        type=click.IntRange(min=0),
+        metavar="N",
+        help=f"Gears keep at least N hosts in use.  [default: {default} 0]",
+    )
+    return spare(min_awake(command))

@@ -11,6 +11,7 @@ from lowgear.files.fleet_sections import (
     FORMAT,
     ApplicationSection,
     FleetSection,
+    PlanningSection,
     ServerSection,
     TraceSection,
 )
@@ -19,7 +20,6 @@ from lowgear.fleet.model import (
     Application,
     Balancer,
     Fleet,
-    Options,
     PowerFormula,
     PowerTable,
     Renewal,
@@ -56,8 +56,9 @@ def assemble_fleet(document: Document, load_traces: TraceLoader) -> Fleet:
         for b in file.balancers
     )
     parts = {"applications": applications, "servers": servers, "balancers": balancers}
-    planning = file.planning.build() if file.planning else Options()
-    return Fleet(**file.values_for(Fleet, planning=planning, **parts))
+    planning = file.planning or PlanningSection.model_validate({})
+    asked = {"planning": planning.build(), "gearing": planning.gearing()}
+    return Fleet(**file.values_for(Fleet, **asked, **parts))
 
 
 def _sections_of(data: object) -> FleetSection:

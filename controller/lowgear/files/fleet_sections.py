@@ -14,6 +14,7 @@ from lowgear.files.documents.fields import (
     Delay,
     Duration,
     Headroom,
+    Hosts,
     Name,
     NotNegative,
     ObjectiveSection,
@@ -29,6 +30,7 @@ from lowgear.fleet.model import (
     Balancing,
     Distribution,
     DistributionKind,
+    Gearing,
     Listener,
     Options,
     PowerFormula,
@@ -263,9 +265,15 @@ class PlanningSection(Section):
     headroom: Headroom = Field(0.0, description="Hold at this much more traffic: 20%.")
     ladder: bool = Field(False, description="Let speed depend on the requests present.")
     smooth: bool = Field(False, description="Route by an even sequence, not a random draw.")
+    gears: bool = Field(False, description="Plan a policy for each level of load.")
+    spare: Hosts = Field(1, description="With gears: hold with any this many awake hosts lost.")
+    min_awake: Hosts = Field(0, description="With gears: keep at least this many hosts awake.")
 
     def build(self) -> Options:
         return Options(**self.values_for(Options))
+
+    def gearing(self) -> Gearing:
+        return Gearing(**self.values_for(Gearing))
 
 
 class FleetSection(Section):

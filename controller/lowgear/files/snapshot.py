@@ -23,6 +23,7 @@ from lowgear.fleet.model import (
     Distribution,
     Fleet,
     Floats,
+    Gearing,
     Options,
     Trace,
 )
@@ -38,8 +39,11 @@ def dump_fleet(fleet: Fleet) -> bytes:
     entry = facts_of(fleet)
     planning = entry.pop("planning")
     content = {"fleet": entry, "traces": [[len(trace.times), trace.period] for trace in traces]}
-    if planning != Options():
-        content["planning"] = planning  # within "fleet", an older controller would refuse it
+    gearing = facts_of(entry.pop("gearing", Gearing()))
+    if planning != Options() or gearing:
+        content["planning"] = (
+            facts_of(planning) | gearing
+        )  # within "fleet", an older controller would refuse it
     line = json.dumps(content, separators=(",", ":"), default=_entry).encode()
     arrays = [_pack(values) for trace in traces for values in (trace.times, trace.works)]
     return b"%s%d\n%s" % (_MAGIC, _FORMAT, zlib.compress(b"".join([line, b"\n", *arrays]), 3))

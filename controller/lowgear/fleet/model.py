@@ -245,6 +245,24 @@ class Options:
 
 
 @dataclass(frozen=True)
+class Gearing:
+    """Whether to follow the load with gears, and what they must keep in hand."""
+
+    gears: bool = False
+    spare: int = 1  # awake hosts that may be lost
+    min_awake: int = 0
+
+    def overridden(
+        self, gears: bool | None = None, spare: int | None = None, min_awake: int | None = None
+    ) -> Gearing:
+        return Gearing(
+            self.gears if gears is None else gears,
+            self.spare if spare is None else spare,
+            self.min_awake if min_awake is None else min_awake,
+        )
+
+
+@dataclass(frozen=True)
 class Fleet:
     """Applications, and the servers that may host them. Get one from `load_fleet`."""
 
@@ -255,6 +273,7 @@ class Fleet:
     # Used for any option that a command or a caller does not give.
     planning: Options = field(default=Options(), metadata=_CHOICES)
     balancing: Balancing = "random"
+    gearing: Gearing = field(default=Gearing(), metadata=_CHOICES)  # also from `planning`
 
     def objective_of(self, server: Server) -> Objective | None:
         return server.slo or self.slo

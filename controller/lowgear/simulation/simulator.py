@@ -11,7 +11,7 @@ from lowgear.fleet.model import Fleet, Floats
 from lowgear.fleet.policy import Policy
 from lowgear.simulation import schedule
 from lowgear.simulation.balancing.pool import LeastRequestsPool, PoolSetup
-from lowgear.simulation.balancing.shares import Dispatcher
+from lowgear.simulation.balancing.shares import Dispatcher, dispatched
 from lowgear.simulation.outcome import Outcome
 from lowgear.simulation.servers.queues import Queues
 from lowgear.simulation.totals import Pairs, summarise
@@ -102,17 +102,8 @@ class StaticFleet:
         return self._queues.failed
 
     def serve(self, block: schedule.Block, until: float) -> None:
-        total = sum(len(times) for times, _ in block)
-        all_times, all_works = np.empty(total), np.empty(total)
-        runs = np.empty((len(self.tallies), 2), np.int64)
-        start = 0
-        for (times, works), dispatcher, feeds in zip(
-            block, self._dispatchers, self._feeds, strict=True
-        ):
-            bounds = start + dispatcher.split(times, works, all_times[start:], all_works[start:])
-            runs[feeds, 0], runs[feeds, 1] = bounds[:-1], bounds[1:]
-            start += len(times)
-        self._queues.serve(all_times, all_works, runs, until)
+        dispatchers = zip(self._dispatchers, self._feeds, strict=True)
+        self._queues.serve(*dispatched(block, dispatchers, len(self.tallies)), until)
 
 
 def pairs_in_use(fleet: Fleet, policy: Policy) -> Pairs:

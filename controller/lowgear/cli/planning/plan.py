@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import FleetFlags, planning_options
+from lowgear.cli.options import FleetFlags, gear_options, planning_options
 from lowgear.cli.output import json_option, print_json, progress_bar, say
 
 if TYPE_CHECKING:
@@ -41,6 +42,12 @@ effort_option = click.option(
     help="For --method m2. Auto needs no extra.",
 )
 @planning_options
+@click.option(
+    "--gears/--no-gears",
+    default=None,
+    help="Plan a policy for each level of load.  [default: the fleet file's `planning`]",
+)
+@gear_options
 @seed_option
 @effort_option
 @click.option("--scheduler", metavar="ADDRESS", help="Simulate on this Dask cluster.")
@@ -51,12 +58,16 @@ def plan(
     method: Method,
     solver: Solver,
     flags: FleetFlags,
+    gears: bool | None,
+    spare: int | None,
+    min_awake: int | None,
     seed: int,
     effort: float,
     scheduler: str | None,
     as_json: bool,
 ) -> None:
     """Find the speeds, and the shares or weights, of least power."""
+    from lowgear.cli.planning.gears import gears_for, planning_for_gears, print_or_save_gears
     from lowgear.cli.views import cautions
     from lowgear.cli.views.policy import print_plan
     from lowgear.errors import PlanningError
@@ -67,6 +78,15 @@ def plan(
     fleet = flags.read(fleet_file)
     if output:
         check_writable(output, inputs=[fleet_file])
+    gearing = fleet.gearing.overridden(gears, spare, min_awake)
+    if gears and (method == "m2" or scheduler):
+        raise click.UsageError("--gears goes with neither --method m2 nor --scheduler.")
+    if gearing.gears and method != "m2":
+        fleet = replace(fleet, gearing=gearing, planning=planning_for_gears(fleet, flags))
+        print_or_save_gears(fleet, gears_for(fleet_file, fleet, seed, effort), output, as_json)
+        return
+    if spare is not None or min_awake is not None:
+        raise click.UsageError("--spare and --min-awake are for gears. Add --gears.")
     if method == "m2":
         cautions.warn_of_what_m2_lacks(fleet, flags.planning["ladder"], flags.planning["smooth"])
     else:

@@ -92,18 +92,18 @@ def _number_schema(quantity: Quantity, **bounds: float) -> WithJsonSchema:
     return WithJsonSchema({"type": ["number", "string"], "pattern": pattern, **bounds})
 
 
-def _whole_up_to(most: int) -> Callable[[object], int]:
+def _whole_up_to(most: int, least: int = 1) -> Callable[[object], int]:
     def parse(value: object) -> int:
         number = units.parse_whole(value)
-        if not 1 <= number <= most:
-            raise ValueError(f"must be between 1 and {most:,}, but is {quoted(value)}.")
+        if not least <= number <= most:
+            raise ValueError(f"must be between {least} and {most:,}, but is {quoted(value)}.")
         return number
 
     return parse
 
 
-def _whole_schema(most: int) -> WithJsonSchema:
-    return WithJsonSchema({"type": "integer", "minimum": 1, "maximum": most})
+def _whole_schema(most: int, least: int = 1) -> WithJsonSchema:
+    return WithJsonSchema({"type": "integer", "minimum": least, "maximum": most})
 
 
 Name = Annotated[
@@ -118,6 +118,9 @@ Workers = Annotated[
     int, PlainValidator(_whole_up_to(limits.WORKERS)), _whole_schema(limits.WORKERS)
 ]
 Count = Annotated[int, PlainValidator(_whole_up_to(limits.SERVERS)), _whole_schema(limits.SERVERS)]
+Hosts = Annotated[
+    int, PlainValidator(_whole_up_to(limits.SERVERS, 0)), _whole_schema(limits.SERVERS, 0)
+]
 Positive = Annotated[
     float, _above_zero(units.NUMBER), _number_schema(units.NUMBER, exclusiveMinimum=0)
 ]

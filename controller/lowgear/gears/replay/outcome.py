@@ -44,7 +44,7 @@ class Shift:
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    scores: Mapping[StrategyName, Score]  # `static` is absent if no one plan holds the peak
+    scores: Mapping[StrategyName, Score]
     courses: Mapping[StrategyName, Course]  # of gears and the autoscaler
     shifts: Sequence[Shift]  # of gears, whenever hosts were woken or let go
     hosts: int

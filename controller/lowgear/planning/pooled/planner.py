@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
@@ -14,10 +13,9 @@ from lowgear.planning.acceptance import checks_of
 from lowgear.planning.certified.certification import stress
 from lowgear.planning.certified.certification.policy import certified_policy, fingerprinted
 from lowgear.planning.certified.job import STRESSING, Job
-from lowgear.planning.certified.planner import planned_fleet, working_groups
+from lowgear.planning.certified.planner import planned_fleet
 from lowgear.planning.certified.sampling.trials import Ladder
-from lowgear.planning.groups import GroupedFleet
-from lowgear.planning.objectives import Objectives
+from lowgear.planning.clusters import clusters_of
 from lowgear.planning.pooled.proof import PoolProof, prove
 from lowgear.planning.pooled.sampling import (
     SEARCH,
@@ -36,7 +34,7 @@ def plan_pooled(fleet: Fleet, job: Job, progress: Progress) -> Policy:
     progress(STAGE, 0.0)
     job = replace(job, options=replace(job.options, smooth=False))  # there is no draw to even out
     planned = planned_fleet(fleet, job)
-    clusters, window = list(_clusters(planned)), stress.window_length(planned)
+    clusters, window = list(clusters_of(planned)), stress.window_length(planned)
     proofs, limits = [], []
     checks: list[Check] = []
     for index, cluster in enumerate(clusters):
@@ -71,19 +69,6 @@ def plan_pooled(fleet: Fleet, job: Job, progress: Progress) -> Policy:
     return fingerprinted(
         fleet, replace(policy, weights={name: weights[name] for name in policy.routing})
     )
-
-
-def _clusters(fleet: Fleet) -> Iterator[Fleet]:
-    """The parts of a fleet between which no request can pass. Each is planned alone."""
-    grouped = GroupedFleet(fleet, working_groups(fleet))
-    objectives = Objectives(grouped)
-    of_group, of_application = np.split(
-        objectives.linked(objectives.of_edge), [len(grouped.groups)]
-    )
-    for label in np.unique(of_application):
-        servers = [s for group in compress(grouped.groups, of_group == label) for s in group]
-        applications = compress(fleet.applications, of_application == label)
-        yield replace(fleet, applications=tuple(applications), servers=tuple(servers))
 
 
 def _short_run(proof: PoolProof, job: Job) -> Sampling:

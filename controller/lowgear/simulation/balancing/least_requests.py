@@ -59,7 +59,8 @@ NODE = np.dtype([("key", np.int64), ("player", np.int64)])
 
 # A back end's key is its load, and below that its last pick. Two loads that differ, do so by at
 # least 1/256², so this scale keeps them apart, and keeps equal ones equal.
-LOAD_SCALE, MOST_LOAD, PICK_BITS = 256.0**2, 2**31 - 1, 32
+LOAD_SCALE, MOST_LOAD, PICK_BITS = 256.0**2, 2**31 - 2, 32
+UNWEIGHTED = MOST_LOAD + 1  # it loses to any back end with a weight
 
 
 class Pool(NamedTuple):
@@ -148,6 +149,17 @@ def serve_pool(pool: Pool, arrivals: PoolArrivals, tallies: Tallies, first: int)
 def rank_all(choices: Records, backends: Records) -> None:
     for backend in backends:
         _rank(choices, backend)
+
+
+@compiled_in_place
+def retune(pool: Pool) -> None:
+    """Take up new speeds. Every server must have been advanced to the same time."""
+    queues, rungs, rooms, requests, events, _, _ = pool
+    for each in range(len(queues)):
+        server = at(each)
+        queue, room = queues[server], rooms[server]
+        wait = (requests[room.start].finish - queue.clock) * _set_pace(queue, rungs, server, room)
+        _schedule(events, queue, rungs, server, wait)
 
 
 @inlined
@@ -240,8 +252,9 @@ def _schedule(
 
 @inlined
 def _rank(choices: Records, backend: Record) -> None:
-    load = int((backend.open + 1) * LOAD_SCALE / backend.weight) if backend.open else 0
-    key = min(load, MOST_LOAD) << PICK_BITS | backend.last_pick & (1 << PICK_BITS) - 1
+    load = int((backend.open + 1) * LOAD_SCALE / max(backend.weight, 1)) if backend.open else 0
+    load = min(load, MOST_LOAD) if backend.weight else UNWEIGHTED
+    key = load << PICK_BITS | backend.last_pick & (1 << PICK_BITS) - 1
     _replay(choices, backend.tree, at(backend.leaf), key)
 
 

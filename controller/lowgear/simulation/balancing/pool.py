@@ -15,6 +15,7 @@ from lowgear.simulation.balancing.least_requests import (
     Pool,
     PoolArrivals,
     rank_all,
+    retune,
     serve_pool,
 )
 from lowgear.simulation.schedule import Block
@@ -83,6 +84,13 @@ class LeastRequestsPool(ServerBank):
         while (served := serve_pool(self._pool, arrivals, self._tallies, served)) < len(times):
             self._enlarge_rooms()
         self._picks += len(times)
+
+    def shift(self, weights: Ints, speeds: Floats) -> None:
+        """From now on, these weights by pair, and one speed for each server."""
+        self.set_speeds(speeds)
+        retune(self._pool)
+        self._pool.backends["weight"] = weights[self._pool.backends["feed"]]
+        rank_all(self._pool.choices, self._pool.backends)
 
     def drain(self) -> None:
         """Finish the requests that are present."""

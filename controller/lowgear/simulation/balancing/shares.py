@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -38,6 +38,22 @@ class Dispatcher:
         else:
             _draw(draws, self._ceilings, self._guide, picks)
         return _scatter(times, works, picks, len(self._ceilings), into_times, into_works)
+
+
+def dispatched(
+    block: Sequence[tuple[Floats, Floats]],
+    dispatchers: Iterable[tuple[Dispatcher, Ints]],
+    feeds: int,
+) -> tuple[Floats, Floats, Ints]:
+    """The times, works and runs for `Queues.serve`. Each dispatcher comes with its feeds."""
+    total = sum(len(times) for times, _ in block)
+    all_times, all_works, runs = np.empty(total), np.empty(total), np.zeros((feeds, 2), np.int64)
+    start = 0
+    for (times, works), (dispatcher, own) in zip(block, dispatchers, strict=True):
+        bounds = start + dispatcher.split(times, works, all_times[start:], all_works[start:])
+        runs[own, 0], runs[own, 1] = bounds[:-1], bounds[1:]
+        start += len(times)
+    return all_times, all_works, runs
 
 
 @compiled

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,11 @@ TIE = 1 - 1e-7
 np.empty(30 << 20, np.uint8)
 
 
+@lru_cache(maxsize=1 << 12)
+def _extra_power(server: Server, speed: float) -> float:
+    return float(server.loaded_power(speed)) - server.active_power
+
+
 class ServerBank:
     """The state of some servers, in the form that the event loops take.
 
@@ -48,6 +54,7 @@ class ServerBank:
         batch_length: float,
         least_room: int = MOST_PRESENT_ON_ONE,
     ) -> None:
+        self._servers = servers
         self.tallies = np.zeros((len(thresholds), batches, LATE + thresholds.shape[1]))
         self._tallies = Tallies(self.tallies, thresholds * TIE, float(batch_length))
         self._queues = queues = np.zeros(len(servers), QUEUE)
@@ -78,6 +85,17 @@ class ServerBank:
         rungs["time_per_work"] = np.reciprocal(speeds, dtype=float)
         rungs["extra_power"] = server.loaded_power(speeds) - active
         self._queues["active_power"][index] = active - server.idle_power
+
+    def set_speeds(self, speeds: Floats) -> None:
+        """For servers without ladders. It holds at once, also for the requests that are present."""
+        rungs = self._rungs[:, 1]
+        for index in np.flatnonzero(rungs["time_per_work"] != np.reciprocal(speeds)).tolist():
+            rungs[index]["time_per_work"] = 1 / speeds[index]
+            rungs[index]["extra_power"] = _extra_power(self._servers[index], float(speeds[index]))
+
+    @property
+    def present(self) -> Ints:
+        return np.asarray(self._queues["present"])
 
     @property
     def failed(self) -> int:

@@ -1,0 +1,9 @@
+"""The decision to shift. Start at rule.py.
+
+- rule.py       which gear, how many hosts awake, and why.
+- outlook.py    what load to be ready for.
+- demand.py     what the load has been, and how far it has outrun what was expected.
+- wear.py       when a host that is not needed may sleep.
+- allowance.py  how much of a day's late requests are spent.
+- placement.py  which of the like hosts serve, wake and sleep.
+"""

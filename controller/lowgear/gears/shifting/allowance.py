@@ -1,0 +1,45 @@
+"""How much of the last day's allowance of late requests is spent. Immutable, and plain data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+_HOUR, _HOURS = 3600.0, 24
+
+# By objective: the requests that were late, and how many of the same requests might have been.
+Spending = Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Allowance:
+    hour: int = 0  # the one that is under way
+    current: Spending = field(default_factory=dict)  # so far in that one
+    earlier: tuple[Spending, ...] = ()  # newest first
+    before: Spending = field(default_factory=dict)  # the sum of those
+
+    def after(self, time: float, spending: Spending) -> Allowance:
+        hour = int(time // _HOUR)
+        if hour <= self.hour:
+            return Allowance(
+                self.hour, _summed([self.current, spending]), self.earlier, self.before
+            )
+        unseen: tuple[Spending, ...] = ({},) * min(hour - self.hour - 1, _HOURS)
+        earlier = (*unseen, self.current, *self.earlier)[:_HOURS]
+        return Allowance(hour, dict(spending), earlier, _summed(earlier))
+
+    @property
+    def spent(self) -> float:
+        """By the objective that has spent most. Above 1, it is broken over the last day."""
+        day = _summed([self.before, self.current]).values()
+        # One request more is allowed for, so that a few cannot make it seem all spent.
+        return max((late / (allowed + 1) for late, allowed in day), default=0.0)
+
+
+def _summed(spendings: Iterable[Spending]) -> Spending:
+    total: dict[str, tuple[float, float]] = {}
+    for spending in spendings:
+        for name, (late, allowed) in spending.items():
+            had = total.get(name, (0.0, 0.0))
+            total[name] = had[0] + late, had[1] + allowed
+    return total

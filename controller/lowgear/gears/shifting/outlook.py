@@ -1,0 +1,68 @@
+"""What load to be ready for, from the rates that were counted. Immutable, and plain data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from lowgear.gears.shifting.demand import History, Samples, Surprise, peak_since, with_peak
+from lowgear.gears.table import GearTable
+
+_HOST_WINDOW, _SPEED_WINDOW = 600.0, 120.0  # hosts and speeds go by the highest load of these
+_STEADY_COUNT = 3000.0  # requests that a rate is averaged over, unless it jumps
+_SIGMAS = 4.0
+_MARGIN_ON_SURPRISE = 1.5
+
+
+@dataclass(frozen=True)
+class Outlook:
+    time: float  # when rates were last known
+    rates: tuple[float, ...] = ()  # with the noise of counting taken out
+    load: float = 0.0
+    for_speed: float = 0.0  # the load that is expected until the next decision
+    for_hosts: float = 0.0  # and within one waking time
+    peaks: Samples = ()
+    history: History = field(default_factory=History)
+    surprise: Surprise = field(default_factory=Surprise)
+
+    @property
+    def margin(self) -> float:
+        """A factor on what is expected."""
+        return 1 + _MARGIN_ON_SURPRISE * self.surprise.rise
+
+    @property
+    def is_foretold(self) -> bool:
+        return self.for_hosts > self.peaks[0][1] and self.for_hosts > self.for_speed
+
+    def after(
+        self, table: GearTable, time: float, seconds: float, counted: Sequence[float]
+    ) -> Outlook:
+        """`counted` are the rates of the `seconds` up to `time`."""
+        rates = _steadied(table, self.rates, counted, seconds)
+        load = table.load(rates)
+        peaks, history = (
+            with_peak(self.peaks, time, load, _HOST_WINDOW),
+            self.history.after(time, load),
+        )
+        # Below half of what the lowest gear holds, no rise matters.
+        for_hosts = for_speed = max(peak_since(peaks, time - _SPEED_WINDOW), table.least_load / 2)
+        if table.wake_time:
+            for_hosts = max(for_speed, peaks[0][1], history.foretold(peaks[0][1], table.wake_time))
+        surprise = self.surprise.after(time, seconds, load, for_hosts, table.wake_time)
+        return Outlook(time, rates, load, for_speed, for_hosts, peaks, history, surprise)
+
+
+def _steadied(
+    table: GearTable, old: tuple[float, ...], counted: Sequence[float], seconds: float
+) -> tuple[float, ...]:
+    """A mean over enough requests, or the latest count if that is higher by more than chance."""
+    if not (old and seconds):
+        return old or tuple(counted)
+    rates = []
+    for application, was, now in zip(table.applications, old, counted, strict=True):
+        burstiness = max(application.arrival_scv, 1.0)
+        has_jumped = (now - was) * seconds > _SIGMAS * math.sqrt(burstiness * (was * seconds + 1))
+        weight = max(was * seconds / burstiness / _STEADY_COUNT, seconds / _HOST_WINDOW)
+        rates.append(now if has_jumped else was + min(weight, 1.0) * (now - was))
+    return tuple(rates)
