@@ -39,6 +39,14 @@ def significant(value: float, digits: int) -> str:
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
+def time_span(seconds: float) -> str:
+    """In the largest unit that it fills twice: 90 s, 5 minutes, 36 hours, 7 days."""
+    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{significant(seconds / size, 3)} {unit}"
+    return f"{significant(seconds, 3)} s"
+
+
 def percent(share: float, digits: int = 3) -> str:
     return f"{significant(100 * share, digits)}%"
 

@@ -48,6 +48,14 @@ def open_text(path: Path) -> Iterator[TextIO]:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
 
 
+def read_text(path: Path) -> str:
+    with open_text(path) as stream:
+        text = stream.read(limits.FILE_BYTES + 1)
+    if len(text) > limits.FILE_BYTES:
+        raise InputError(f"{path} is larger than the limit of {limits.FILE_BYTES // 2**20} MiB.")
+    return text
+
+
 def _encoding_of(start: bytes, path: Path) -> str:
     for magic, kind in _NOT_TEXT.items():
         if start.startswith(magic):

@@ -14,4 +14,5 @@ NAME_LENGTH = 200
 STEPS = 1000  # of one server's speeds, and of its power table
 SMALLEST, LARGEST = 1e-30, 1e30  # keeps powers and products of numbers finite
 TRACE_REQUESTS = 20_000_000  # in all the traces of one fleet
+RATE_GAP_DAYS = 31  # between two rows of rates
 LINE_LENGTH = 2**20  # of a trace or a log

@@ -52,6 +52,11 @@ def _prefixes(
     help="Write the applications to this file, and any traces beside it.",
 )
 @click.option(
+    "--rates",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Also write each application's rate by the minute to this CSV file, for lowgear replay.",
+)
+@click.option(
     "--speed",
     type=SPEED,
     help="The clock speed behind the durations, such as 2.4GHz. Logs are usually written "
@@ -93,7 +98,9 @@ def _prefixes(
 @click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark.")
 @click.option("--keep-repeats", is_flag=True, help="Take repeated lines for separate requests.")
 @json_option
-def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **given: Any) -> None:
+def fit(
+    logs: tuple[Path, ...], output: Path | None, rates: Path | None, as_json: bool, **given: Any
+) -> None:
     """Describe the traffic in request logs, for a fleet file.
 
     Reads the logs of nginx, ingress-nginx, HAProxy, Envoy, Traefik, Caddy and AWS ALB, those of
@@ -106,7 +113,7 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **given: Any
       lowgear fit access.log --speed 2.4GHz --prefix api=/api -o applications.yaml
     """
     from lowgear.files import atomic
-    from lowgear.fitting import writing
+    from lowgear.fitting import minute_rates, writing
     from lowgear.fitting.fit import fit_logs
     from lowgear.fitting.options import FitOptions
 
@@ -116,7 +123,16 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **given: Any
     if output:
         atomic.check_writable(output, inputs=logs)
         writing.check_replaceable(output)
+    if rates:
+        if output and rates.resolve() == output.resolve():
+            raise click.UsageError("Give --rates and --output different files.")
+        atomic.check_writable(rates, inputs=logs)
+        minute_rates.check_replaceable(rates)
     result = fit_logs([Path("/dev/stdin") if log == Path("-") else log for log in logs], options)
+    if rates:
+        table, warnings = minute_rates.as_csv(result)
+        result.warnings.extend(warnings)
+        atomic.write_text(rates, table)
     folder = output.parent if output and output.parent != Path("/dev") else Path()
     entries = writing.write_traces(result, folder)
     if output:
@@ -124,6 +140,8 @@ def fit(logs: tuple[Path, ...], output: Path | None, as_json: bool, **given: Any
     say("\n".join(_summary(result, options)), stderr=True)
     for warning in result.warnings:
         warn(warning)
+    if rates:
+        say(f"Wrote {rates}, for lowgear replay --rates.", stderr=True)
     if as_json:
         print_json({"applications": entries} | _findings(result))
     elif output:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from lowgear.errors import InputError
 from lowgear.files import limits
-from lowgear.files.decoding import open_text
+from lowgear.files.decoding import read_text
 from lowgear.text import escaped
 
 if TYPE_CHECKING:
@@ -70,10 +70,7 @@ def _shown(name: str) -> str:
 
 
 def read_document(path: Path) -> Document:
-    with open_text(path) as stream:
-        text = stream.read(limits.FILE_BYTES + 1)
-    if len(text) > limits.FILE_BYTES:
-        raise InputError(f"{path} is larger than the limit of {limits.FILE_BYTES // 2**20} MiB.")
+    text = read_text(path)
     try:
         data = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError):

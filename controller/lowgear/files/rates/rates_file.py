@@ -1,29 +1,44 @@
-"""Read a file of recorded rates."""
+"""Read a file of recorded rates, in whichever format it has."""
 
 from __future__ import annotations
 
-from datetime import datetime, timedelta
+import re
 from pathlib import Path
 
-import numpy as np
-
-from lowgear.files.decoding import open_text, whole_lines
-from lowgear.files.tables.csv_table import CsvTable, columns_called, find_column
-from lowgear.files.tables.numbers import Numbers
-from lowgear.files.tables.timestamps import TimeColumn
+from lowgear.errors import InputError
+from lowgear.files.decoding import read_text
+from lowgear.files.rates.counters import check_not_counter
+from lowgear.files.rates.csv_rates import read_csv
+from lowgear.files.rates.holding import as_rates
+from lowgear.files.rates.prometheus import read_prometheus
+from lowgear.files.rates.series import RatesProblem
+from lowgear.files.tables.csv_table import ColumnError
+from lowgear.files.tables.numbers import Ambiguity
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.rates import Rates
 
+_JSON = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{\]])')
+
 
 def load_rates(path: str | Path, fleet: Fleet) -> Rates:
-    path, names = Path(path), [application.name for application in fleet.applications]
-    with open_text(path) as stream:
-        table = CsvTable(whole_lines(stream, path), lambda row: bool(columns_called("time", row)))
-        blocks = list(table.blocks([find_column(n, table.columns) for n in ("time", *names)]))
-    cells = [[cell for b in blocks for cell in b.columns[i]] for i in range(len(names) + 1)]
-    numbers = Numbers(None, point_is_usual=True)
-    clock = TimeColumn("time", numbers, "s", None)
-    times = clock.microseconds(clock.read(cells[0])) / 1e6
-    start = None if clock.numeric(cells[0]) else datetime(1970, 1, 1) + timedelta(seconds=times[0])
-    edges = np.append(times, 2 * times[-1] - times[-2]) - times[0]
-    return Rates(edges, dict(zip(names, map(numbers.read, cells[1:]), strict=True)), start)
+    """Read CSV, Grafana's export, or an answer of Prometheus. Raise InputError if it is wrong.
+
+    No rate depends on a later row, and a missing one is the last that was known.
+    """
+    text = read_text(Path(path))
+    read = read_prometheus if _JSON.match(text) else read_csv
+    notes: list[str] = []
+    try:
+        recorded = read(text, [application.name for application in fleet.applications], notes)
+        for application in fleet.applications:
+            for series in recorded.by_application[application.name]:
+                check_not_counter(series, application.rate, notes)
+        return as_rates(recorded, notes)
+    except RatesProblem as problem:
+        where = f"{path}, {problem.place}" if problem.place else path
+        raise InputError(f"{where}: {problem}") from None
+    except ColumnError as error:
+        raise InputError(f"{path}: {error} Export the rates again.") from None
+    except Ambiguity as doubt:
+        fix = "Write numbers as 1234.5." if doubt.choices else "Write all the times alike."
+        raise InputError(f"{path}: {doubt}. {fix}") from None

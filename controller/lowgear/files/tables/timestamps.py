@@ -39,6 +39,15 @@ def split_unit(column: str) -> tuple[str, TimeUnit | None]:
     return "".join(words), None
 
 
+def is_epoch(microseconds: float) -> bool:
+    """Whether a time counts from 1970, and not from the start of a recording."""
+    return _EPOCH[0] <= microseconds <= _EPOCH[1]
+
+
+def is_spreadsheet_days(low: float, high: float) -> bool:
+    return _SPREADSHEET_DAYS[0] <= low <= _SPREADSHEET_DAYS[1] and high - low < 366
+
+
 class TimeColumn:
     """Reads one column, block by block. Then `microseconds` finishes the whole column."""
 
@@ -77,11 +86,11 @@ class TimeColumn:
     def _unit_shown(self, values: Floats) -> TimeUnit:
         low, high = float(values.min()), float(values.max())
         for unit, size in MICROSECONDS.items():
-            if unit != "days" and _EPOCH[0] <= low * size <= high * size <= _EPOCH[1]:
+            if unit != "days" and is_epoch(low * size) and is_epoch(high * size):
                 return unit
         if named := split_unit(self._column)[1]:
             return named
-        like_days = _SPREADSHEET_DAYS[0] <= low <= _SPREADSHEET_DAYS[1] and high - low < 366
+        like_days = is_spreadsheet_days(low, high)
         like_ticks = high - low > _SECONDS_IN_A_DAY and not np.any(values % 1)
         if like_days or like_ticks or high * MICROSECONDS["s"] > _EPOCH[0]:
             doubt = f"the times run from {low:.15g} to {high:.15g}, which does not show their unit"
