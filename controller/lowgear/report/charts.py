@@ -28,8 +28,9 @@ class Chart:
     x_ticks: list[Mark]
     y_ticks: list[Mark]
     line: list[Mark]
-    focus: Mark  # the one point that the reader should find
+    focus: Mark | None = None  # the one point that the reader should find
     level: Mark | None = None  # a dashed line across the chart
+    rival: list[Mark] | None = None  # a second line, to compare with
 
 
 def tail_chart(tail: Tail) -> Chart:
@@ -57,8 +58,7 @@ def power_chart(content: ReportContent) -> Chart:
     highest = max([content.power, *(watts for _, watts in planned)])
     in_sight = content.full_speed_power < 2 * highest  # or else it would flatten the curve
     highest = max(highest, content.full_speed_power) if in_sight else highest
-    step = _round_step(highest / _MOST_TICKS or 1)
-    steps = math.floor(highest / step) + 1
+    step, steps = axis_above(highest)
     first, last = content.alternatives[0].multiple, content.alternatives[-1].multiple
 
     def mark(multiple: float, watts: float, label: str = "") -> Mark:
@@ -80,6 +80,12 @@ def threshold_label(content: ReportContent, multiple: float) -> str:
     """The time itself if every objective has the same threshold, and otherwise the multiple."""
     thresholds = {tail.threshold for tail in content.tails}
     return seconds(thresholds.pop() * multiple) if len(thresholds) == 1 else f"{multiple:g}×"
+
+
+def axis_above(highest: float, least_step: float = 0) -> tuple[float, int]:
+    """A round step, and how many of them lead from 0 to beyond `highest`."""
+    step = _round_step(max(highest / _MOST_TICKS, least_step) or 1)
+    return step, math.floor(highest / step) + 1
 
 
 def _round_step(least: float) -> float:

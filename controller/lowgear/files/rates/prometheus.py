@@ -85,7 +85,7 @@ def _series(legend: Legend, samples: list[Any], notes: list[str]) -> tuple[Serie
     pairs = np.empty((len(samples), 2))
     for row, sample in enumerate(samples):
         try:
-            time, value = sample if isinstance(sample, list) else (None, None)
+            time, value = sample if isinstance(sample, list) else ("", "")
             pairs[row] = float(time), np.nan if value is None else float(value)
         except (TypeError, ValueError, OverflowError):
             cause = f"expected a time and a number, but found {quoted(json.dumps(sample))}"
