@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 from tests.report.pages import APPLICATION, SERVER, files_in, report
+from tests.report.replays import made_up_page
 
 # The report allows no script, so a page around it does the measuring.
 FRAME = """<iframe src="report.html" style="width: %dpx; height: 4000px; border: 0"></iframe>
@@ -75,3 +76,17 @@ def test_the_page_is_legible_and_names_stay_text(folder, width, dark):
     assert found["bars"][1] / found["bars"][0] == pytest.approx(25 / 40, abs=0.01)
     paper, ink = found["brightness"]
     assert (ink - paper if dark else paper - ink) > 150
+
+
+@pytest.mark.parametrize(("width", "dark"), [(1200, False), (340, True)])
+def test_the_page_of_a_replay_is_legible_and_its_reasons_are_folded(tmp_path, width, dark):
+    (tmp_path / "report.html").write_text(made_up_page(), encoding="utf-8")
+    found = in_chromium(tmp_path, width, dark)
+    assert found["title"] == f"Lowgear replay: {APPLICATION}"
+    assert SERVER in found["text"]
+    assert "2 shifts" in found["text"]
+    assert "load is rising" not in found["text"]
+    assert (found["intruders"], found["fetched"]) == (0, 0)
+    assert (found["width"], found["cut"], found["crowded"]) == (width, [], [])
+    assert len(found["curves"]) == 13
+    assert min(found["curves"]) > width / 2

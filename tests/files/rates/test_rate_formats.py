@@ -138,6 +138,7 @@ WRONG = [
     ("time;web\n0;1.250\n60;1.300\n", "may set off decimals or thousands. Write numbers as"),
     ("time,web\n2025-01-20 12:00Z,1\n2025-01-20 12:01,1\n", "has none. Write all the times alike"),
     ("time,web,web\n0,3,3\n60,1,1\n120,2,2\n", "would count requests twice"),
+    ("HTTP/1.1 200 OK\n\n" + ANSWER, "line 1, column 1: the JSON is damaged"),
     (ANSWER[:-30], "line 1, column"),
     ('{"applications": []}', "not an answer of Prometheus"),
     ('{"status": "error", "error": "exceeded maximum resolution"}', "maximum resolution"),

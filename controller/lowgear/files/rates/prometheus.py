@@ -21,7 +21,7 @@ def read_prometheus(text: str, applications: Sequence[str], notes: list[str]) ->
     try:
         answer = json.loads(text)
     except json.JSONDecodeError as error:
-        cause = f"the JSON is damaged or cut short ({error.msg}). Save one whole answer again."
+        cause = f"the JSON is damaged or cut short ({error.msg}). Save one whole answer alone."
         raise RatesProblem(cause, f"line {error.lineno}, column {error.colno}") from None
     except (ValueError, RecursionError):
         answer = None  # a number or a nesting that no answer has

@@ -17,7 +17,8 @@ from lowgear.files.tables.numbers import Ambiguity
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.rates import Rates
 
-_JSON = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{\]])')
+# Or an answer with something before it, such as the headers that `curl -i` saves.
+_JSON = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{\]])|.{0,2000}"resultType"\s*:', re.S)
 
 
 def load_rates(path: str | Path, fleet: Fleet) -> Rates:
