@@ -41,9 +41,8 @@ def dump_fleet(fleet: Fleet) -> bytes:
     content = {"fleet": entry, "traces": [[len(trace.times), trace.period] for trace in traces]}
     gearing = facts_of(entry.pop("gearing", Gearing()))
     if planning != Options() or gearing:
-        content["planning"] = (
-            facts_of(planning) | gearing
-        )  # within "fleet", an older controller would refuse it
+        # Within "fleet", an older controller would refuse it.
+        content["planning"] = facts_of(planning) | gearing
     line = json.dumps(content, separators=(",", ":"), default=_entry).encode()
     arrays = [_pack(values) for trace in traces for values in (trace.times, trace.works)]
     return b"%s%d\n%s" % (_MAGIC, _FORMAT, zlib.compress(b"".join([line, b"\n", *arrays]), 3))

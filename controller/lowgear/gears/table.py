@@ -44,9 +44,8 @@ class GearTable:
 
         unused = np.array([kind.unused_power for kind in self.kinds])
         idle = np.array([kind.idle_power for kind in self.kinds])
-        self.resting_power = self.totals @ unused + self.serving @ (
-            idle - unused
-        )  # the rest asleep
+        # With the hosts that a gear does not use asleep, where they can be.
+        self.resting_power = self.totals @ unused + self.serving @ (idle - unused)
         self._power = np.array([gear.power for gear in gears])
         self._power_per_rate = np.array([gear.power_per_rate for gear in gears])
         self.usable_with = lru_cache(maxsize=256)(self._usable_with)

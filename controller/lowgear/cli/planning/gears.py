@@ -84,6 +84,4 @@ def _print_set(table: GearTable) -> None:
         rows.append([str(sum(serving)), *cells(own[0]), *cells(own[-1]), shortened(added, 3)])
         before = serving
     print_table([">Hosts", ">Slowest", ">holds", ">W", ">Fastest", ">holds", ">W", "Adds"], rows)
-    say(
-        "\nA gear holds so many requests a second, in the fleet file's mix. Its power there is modelled."
-    )
+    say("\nA gear holds that many requests a second, in the fleet file's mix. Power is modelled.")

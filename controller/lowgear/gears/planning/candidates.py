@@ -1,9 +1,10 @@
-"""Which gears are worth planning: the order of the hosts, their speeds, and the mixes of traffic."""
+"""Which gears are worth planning: the order of hosts, their speeds, and the mixes of traffic."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def host_counts(fewest: int, most: int) -> Iterator[int]:
 
 
 def late_alone(fleet: Fleet, server: Server, speed: float) -> float:
-    """How much of its tightest allowance a server spends on requests that have a core to themselves.
+    """How much of its tightest allowance a server spends on requests that never wait.
 
     The mix of applications changes, so each is held to the server's own objective.
     """
@@ -81,14 +82,8 @@ def speed_levels(fleet: Fleet, kinds: Sequence[Group], tests_at_each: int) -> Fl
 def _speeds(fleet: Fleet, server: Server, count: int) -> Floats:
     own = server.speed
     possible = np.array(own.steps) if own.steps else np.geomspace(own.min, own.max, 200)
-    lowest = next(
-        (
-            i
-            for i, speed in enumerate(possible)
-            if late_alone(fleet, server, speed) <= _MOST_LATE_ALONE
-        ),
-        len(possible) - 1,
-    )
+    fast_enough = (late_alone(fleet, server, speed) <= _MOST_LATE_ALONE for speed in possible)
+    lowest = next(compress(range(len(possible)), fast_enough), len(possible) - 1)
     chosen = possible[np.linspace(lowest, len(possible) - 1, count).round().astype(int)]
     return np.asarray(
         chosen if own.steps else np.clip([float(f"{x:.4g}") for x in chosen], own.min, own.max)

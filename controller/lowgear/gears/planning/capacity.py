@@ -57,7 +57,7 @@ class CapacitySearch:
         self._saturating = saturating = rates * setting.saturation(rates)
         self._fleet = replace(setting.fleet, servers=tuple(hosts))
         applications = self._fleet.applications
-        # Like hosts share a test, so objectives are those of the kinds in use, and the applications.
+        # Like hosts share a test, so there is an objective for each kind and each application.
         used, first, rank = np.unique(self._kinds, return_index=True, return_inverse=True)
         self._names = [tuple(host.name for host in setting.kinds[kind][:1]) for kind in used]
         self._names += [(application.name,) for application in applications]

@@ -163,8 +163,9 @@ def _warnings(fleet: Fleet, found: GearSet) -> Iterator[str]:
         yield f"The highest gear holds only {percent(whole, 2)} of the rates of {names}{together}."
     elif spared < 1:
         yield (
-            f"The fleet is too small to spare {counted(found.spare, 'host')} at the peak of {names}: "
-            f"it can up to {percent(spared, 2)} of those rates. Add hosts, or lower --spare."
+            f"The fleet is too small to spare {counted(found.spare, 'host')} at the peak of "
+            f"{names}. It can do so up to {percent(spared, 2)} of that peak. Add hosts, or lower "
+            "--spare."
         )
     if len(fleet.servers) > MOST_SIMULATED and len(found.kinds) > 1:
         yield (
@@ -173,6 +174,6 @@ def _warnings(fleet: Fleet, found: GearSet) -> Iterator[str]:
         )
     if len(found.applications) > candidates.MOST_MIXED:
         yield (
-            f"More than {candidates.MOST_MIXED} applications share hosts, so gears follow whichever "
-            f"of {names} is nearest its peak. That is safe, but saves less."
+            f"More than {candidates.MOST_MIXED} applications share hosts, so gears follow "
+            f"whichever of {names} is nearest its peak. That is safe, but saves less."
         )

@@ -23,10 +23,8 @@ class SimulatedHosts:
         hosts = tuple(servers[name] for names in table.set.kinds for name in names)
         fleet = replace(fleet, servers=hosts, applications=tuple(table.applications))
         self.server_objectives = len(hosts)
-        self._names, self._kinds = (
-            table.set.applications,
-            np.repeat(range(len(table.kinds)), table.totals),
-        )
+        self._names = table.set.applications
+        self._kinds = np.repeat(range(len(table.kinds)), table.totals)
         self._fleet, self._allowed = ShiftingFleet(fleet, seed), allowed_shares(fleet)
         self._stated = np.isfinite(self._allowed)
         self._allowed[~self._stated] = 0.0

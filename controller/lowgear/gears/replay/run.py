@@ -28,20 +28,8 @@ from lowgear.text import listed, percent
 
 STAGE = "Replaying"
 MOST_BY_REQUEST = 5000.0  # requests a second in the fleet file; a week of more takes too long
-_INTERVALS = (
-    15,
-    30,
-    60,
-    120,
-    300,
-    600,
-    900,
-    1800,
-    3600,
-    7200,
-    21_600,
-    86_400,
-)  # each divides a day
+# Seconds that a course's figures are averaged over. Each divides a day.
+_INTERVALS = (15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 86_400)
 _MOST_INTERVALS = 2100
 _JOULES_IN_A_KWH = 3.6e6
 _DRIVERS: dict[str, Callable[[GearTable], Driver]] = {
@@ -172,7 +160,7 @@ def _overloads(gears: Gears, formulas: Sequence[Baselines], rates: Rates) -> Ite
             first = float(rates.edges[np.argmax(found.overloaded > 1)])
             yield (
                 f"The rates of {listed(gear_set.applications)} exceed what the fleet can hold for "
-                f"{seconds / 60:,.0f} min in all, first at {first / 3600:,.1f} h from the first row, "
-                f"and by up to {percent(found.overloaded.max() - 1, 2)}. No strategy can keep the "
-                "objectives then. Add hosts, or check the unit of the rates."
+                f"{seconds / 60:,.0f} min in all, first at {first / 3600:,.1f} h from the first "
+                f"row, and by up to {percent(found.overloaded.max() - 1, 2)}. No strategy can keep "
+                "the objectives then. Add hosts, or check the unit of the rates."
             )

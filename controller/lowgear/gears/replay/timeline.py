@@ -16,9 +16,8 @@ def timeline_lines(
 ) -> Iterator[dict[str, object]]:
     """`turns` are by set of gears. A host that stops serving keeps its speed."""
     speeds = {server.name: server.speed.max for server in fleet.servers}
-    asleep = {
-        server.name: server.sleep is not None for server in fleet.servers
-    }  # if it hosts nothing
+    # A host that is in no set serves nothing, so it sleeps throughout if it can.
+    asleep = {server.name: server.sleep is not None for server in fleet.servers}
     parts: dict[str, dict[str, float]] = {}
     merged = heapq.merge(*(zip(own, repeat(index)) for index, own in enumerate(turns)))
     for time, changes in groupby(merged, key=lambda change: change[0].time):

@@ -12,9 +12,7 @@ DAY = 86_400.0
 SLOT = 300.0  # seconds for which history keeps one peak
 _SLOTS_IN_A_DAY = round(DAY / SLOT)
 _SLOTS_KEPT = 7 * _SLOTS_IN_A_DAY + 2
-_LEAST_COMPARED = (
-    0.5  # a day that seems quieter than this, against an earlier one, may be an outage
-)
+_LEAST_COMPARED = 0.5  # of an earlier day's load; a day that seems quieter may be an outage
 _FIRST_RISE, _MOST_RISE = 0.3, 0.6  # a margin for more would cost much, and seldom suffice
 _FADING = 6 * 3600.0
 
@@ -44,11 +42,8 @@ class Surprise:
         self, time: float, seconds: float, load: float, expected: float, ahead: float
     ) -> Surprise:
         """`load` held for the `seconds` up to `time`. `expected` is for a time `ahead` from now."""
-        waiting, rise, due = (
-            self.expected,
-            self.rise * math.exp(-seconds / _FADING),
-            time - seconds - ahead,
-        )
+        waiting, due = self.expected, time - seconds - ahead
+        rise = self.rise * math.exp(-seconds / _FADING)
         while len(waiting) > 1 and waiting[1][0] <= due:
             waiting = waiting[1:]
         if waiting and waiting[0][0] <= due:

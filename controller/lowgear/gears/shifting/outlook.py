@@ -41,10 +41,8 @@ class Outlook:
         """`counted` are the rates of the `seconds` up to `time`."""
         rates = _steadied(table, self.rates, counted, seconds)
         load = table.load(rates)
-        peaks, history = (
-            with_peak(self.peaks, time, load, _HOST_WINDOW),
-            self.history.after(time, load),
-        )
+        peaks = with_peak(self.peaks, time, load, _HOST_WINDOW)
+        history = self.history.after(time, load)
         # Below half of what the lowest gear holds, no rise matters.
         for_hosts = for_speed = max(peak_since(peaks, time - _SPEED_WINDOW), table.least_load / 2)
         if table.wake_time:

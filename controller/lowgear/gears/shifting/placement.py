@@ -31,7 +31,7 @@ class Rota:
     def shifted(
         self, serving: int, awake: int, sleep: Sleep | None, busy: Container[int], time: float
     ) -> Rota:
-        """A host sleeps only once it has been without traffic since an earlier call, and is empty."""
+        """A host sleeps only if an earlier call took its traffic away, and it is empty."""
         standing_by, waking, asleep = self.standing_by, self.waking, self.asleep
         if sleep and (wanted := awake - self.ready - len(waking)) > 0:
             waking += tuple((host, time + sleep.wake_time) for host in asleep[:wanted])
