@@ -93,10 +93,16 @@ def _tuned(design: Design, requests: float, number: int, job: Job, progress: Pro
     aim = aim_for(requests, requests * TUNING_RUNS[last], RISKS[number], 1 + number / 2)
     fall = 0.0 if number in LAST_ATTEMPTS else LARGEST_STEP
     tried = probes(design, sampling, lambda seen: lower * aim(seen), grow=True, largest_fall=fall)
+    seen = []
     for run, probe in enumerate(islice(tried, MOST_TUNING_RUNS)):
+        seen.append(probe)
         if run >= last and not probe.miss:
             break
-    return probe
+    # A frequency step too few is followed by several too many, and the runs may end just there.
+    has_steps = any(part.servers[0].speed.steps for part in design.parts)
+    if has_steps and not number and any(each.miss for each in seen):
+        return min(reversed(seen), key=lambda each: each.rank)
+    return seen[-1]
 
 
 def _test(design: Design, requests: float, number: int, job: Job, progress: Progress) -> PoolProof:
