@@ -6,4 +6,5 @@
 - wear.py       when a host that is not needed may sleep.
 - allowance.py  how much of a day's late requests are spent.
 - placement.py  which of the like hosts serve, wake and sleep.
+- saving.py     the rule's memory as text.
 """

@@ -32,6 +32,7 @@ _STEERING, _MOST_OVERSPENDING = 4.0, 0.1
 _CLEARING_SECONDS = 30.0  # for a backlog, once the hosts that it calls for are ready
 _BLIND_SECONDS = 60.0
 _STICKINESS = 0.002  # of the working power, which a change of gear must save
+_HYSTERESIS = 1.02  # a factor on what the rest must hold before a host is let go
 _SIGMAS = 4.0
 
 
@@ -73,18 +74,20 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
     allowance = memory.allowance.after(time, signs.spending or {})
     capacity, spent = table.capacities(outlook.rates), allowance.spent
     planned = max(_PLANNED_SPENDING, table.least_late_alone)
-    eaten = (spent - planned) / max(1 - planned, 1e-9)  # of the reserve
+    # The share of the reserve that is gone. If nobody counts late requests, all of it may be.
+    eaten = 1.0 if signs.spending is None else (spent - planned) / max(1 - planned, 1e-9)
 
     needed = outlook.for_hosts * outlook.margin * _widening(eaten, _WARY, _ALARMED)
     if is_piling_up := _is_piling_up(table, signs, sum(outlook.rates)):
         needed = max(needed, _relief(table, signs, outlook, capacity))
-    enough = capacity >= needed
-    wished = int(table.hosts[enough.argmax() if enough.any() else capacity.argmax()])
+    wished = _fewest(table, capacity, needed)
+    if wished < memory.hosts.awake:
+        wished = min(_fewest(table, capacity, needed * _HYSTERESIS), memory.hosts.awake)
     hosts = memory.hosts.after(time, wished, table.sleepers)
 
     awake = table.by_kind(hosts.awake)
     usable, gear = table.usable_with(signs.ready, awake), None
-    if not (is_piling_up or signs.spending is None or eaten >= _WARY):
+    if not (is_piling_up or signs.present is None or eaten >= _WARY):
         holding = capacity >= outlook.for_speed * outlook.margin * _widening(eaten, 0.0, _WARY)
         affordable = planned + min(_STEERING * (planned - spent), _MOST_OVERSPENDING)
         thrifty = table.late_alone <= max(affordable, table.least_late_alone)
@@ -94,8 +97,8 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
 
     if is_piling_up:
         why = f"requests are piling up: {signs.present:,.0f} are present"
-    elif signs.spending is None and hosts.awake == memory.hosts.awake:
-        why = "nothing says how many requests are late"
+    elif signs.spending is None or signs.present is None:
+        why = f"nothing says how many requests are {'present' if signs.spending else 'late'}"
     else:
         why = _why(outlook, spent if eaten >= _WARY else None, is_held=hosts.awake > wished)
     return _decision(table, Memory(time, gear, outlook, hosts, allowance), why)
@@ -134,6 +137,11 @@ def _relief(table: GearTable, signs: FleetSigns, outlook: Outlook, capacity: Flo
     backlog = load * (signs.present or 0.0) / rate if rate else 0.0  # in seconds of the top gear
     backlog += max(load - now, 0.0) * table.wake_time
     return load + min(backlog / _CLEARING_SECONDS, now)
+
+
+def _fewest(table: GearTable, capacity: Floats, load: float) -> int:
+    enough = capacity >= load
+    return int(table.hosts[enough.argmax() if enough.any() else capacity.argmax()])
 
 
 def _highest(usable: np.ndarray, capacity: Floats) -> int:
