@@ -177,7 +177,8 @@ def test_a_policy_with_weights_runs_as_it_is_simulated(path, long_runs, router):
     assert result["power"] == pytest.approx(simulated.power, rel=0.02)
     for name, server in simulated.servers.items():
         assert result["servers"][name]["requests"] == pytest.approx(server.requests, rel=0.15)
-    assert (result["servers"]["spare"]["asleep"], result["servers"]["large"]["asleep"]) == (1, 0)
+    asleep = [result["servers"][name]["asleep"] for name in ("spare", "large")]
+    assert asleep == pytest.approx([1, 0])
     assert any("would add 90.0 to the power" in warning for warning in result["warnings"])
 
     def mean_response(fleet, policy):

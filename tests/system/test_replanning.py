@@ -73,6 +73,7 @@ def test_drift_is_flagged_and_planned_for_at_a_bounded_rate(tmp_path):
             "server": "",
             "planned": 100,
             "observed": 200,
+            "counted_in": "connections",
         }
         until(lambda: doubled in controller.json("status")["drift"])
         # Each agent's window fills at its own pace.

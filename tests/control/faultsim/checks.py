@@ -134,9 +134,12 @@ class Checks:
             if not outcome or not request.fleet or request.task in self._judged:
                 continue
             self._judged.add(request.task)
-            reason = world.store.entry(request.revision).reason
+            entry = world.store.entry(request.revision)
+            reason = entry.reason
             for member in (*request.fleet.servers, *request.fleet.balancers):
                 host = world.hosts[member.name]
+                if host.name in entry.summary.conditions.drained:
+                    continue  # it is asked nothing
                 if host.fault == "rejecting" and host.linked and host.changed < request.began - 3:
                     assert outcome != "applied", f"{host.name} rejected a push that was applied"
                 if self._has_ignored(host, request.began):

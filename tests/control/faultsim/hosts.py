@@ -159,10 +159,13 @@ class ServerHost(Host):
     def __init__(self, world, server):
         super().__init__(world, server.name)
         self.full_speed = server.speed.max
+        self.last_held = float("-inf")  # when it was last told to stay at full speed
         self._next_report = 0.0
 
     def tick(self):
         super().tick()
+        if self.in_force and self.in_force.speed.paused:
+            self.last_held = self.world.now
         if self.runs and self.world.now >= self._next_report:
             self._next_report = self.world.now + 4
             self.send(report=pb.Report())

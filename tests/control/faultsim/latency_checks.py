@@ -31,12 +31,17 @@ class LatencyChecks:
                 and host.obeys
                 and self._served_all_along(calm_for)
             ):
+                if cause == "speed" and self._is_on_trial(name):
+                    continue
                 assert not world.is_late(name) or f"server {name}" in told, (
                     f"{name} is late, untold"
                 )
-                # It may be on trial at its planned speed, but only after a whole probation.
-                on_trial = cause == "speed" and calm_for > 2 * DETECTION
-                assert host.speed == host.full_speed or on_trial, f"{name} is late, and slow"
+                assert host.speed == host.full_speed, f"{name} is late, and slow"
+
+    def _is_on_trial(self, name):
+        """Back at its planned speed after a probation, and too briefly for a new proof."""
+        since = self.world.now - self.world.servers[name].last_held
+        return name not in self.world.state.hurried and since < DETECTION
 
     def _served_all_along(self, seconds):
         world = self.world
