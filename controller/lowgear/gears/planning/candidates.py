@@ -17,6 +17,8 @@ QUIET = 0.1  # of its peak: an application's rate in the mixes that are about an
 MOST_MIXED = 5  # applications; with more, only the fleet file's own mix is tested
 _HOST_STEP = 0.04  # between the sizes of a large set's gears
 _MOST_LATE_ALONE = 0.92  # of an allowance; any more leaves no room for requests to meet
+_AMPLE_UTILISATION = 0.3  # of all hosts, at the peak
+_LEAST_SPAN = 2.5  # from the slowest level to the ample one
 _FEWEST_LEVELS, _MOST_LEVELS, _WANTED_TESTS = 4, 12, 240
 
 
@@ -75,16 +77,24 @@ def late_alone(fleet: Fleet, server: Server, speed: float) -> float:
 def speed_levels(fleet: Fleet, kinds: Sequence[Group], tests_at_each: int) -> Floats:
     """By level and kind, from the slowest speeds that could keep the objectives to full speed."""
     count = min(max(_WANTED_TESTS // tests_at_each, _FEWEST_LEVELS), _MOST_LEVELS)
-    by_kind = [_speeds(fleet, kind[0], count) for kind in kinds]
+    capacity = sum(len(kind) * kind[0].usable_cores * kind[0].speed.max for kind in kinds)
+    ample = sum(a.load for a in fleet.applications) / _AMPLE_UTILISATION / capacity
+    by_kind = [_speeds(fleet, kind[0], count, ample) for kind in kinds]
     return np.unique(np.column_stack(by_kind), axis=0)
 
 
-def _speeds(fleet: Fleet, server: Server, count: int) -> Floats:
+def _speeds(fleet: Fleet, server: Server, count: int, ample: float) -> Floats:
+    """`ample` is a share of full speed. Few levels go above it, as the peak will not need them."""
     own = server.speed
     possible = np.array(own.steps) if own.steps else np.geomspace(own.min, own.max, 200)
     fast_enough = (late_alone(fleet, server, speed) <= _MOST_LATE_ALONE for speed in possible)
     lowest = next(compress(range(len(possible)), fast_enough), len(possible) - 1)
-    chosen = possible[np.linspace(lowest, len(possible) - 1, count).round().astype(int)]
+    needed = max(ample * own.max, _LEAST_SPAN * possible[lowest])
+    highest = min(int(possible.searchsorted(needed)), len(possible) - 1)
+    places = np.linspace(lowest, len(possible) - 1, count)
+    if highest < places[-2]:
+        places[:-1] = np.linspace(lowest, highest, count - 1)
+    chosen = possible[places.round().astype(int)]
     return np.asarray(
         chosen if own.steps else np.clip([float(f"{x:.4g}") for x in chosen], own.min, own.max)
     )

@@ -25,7 +25,8 @@ from lowgear.gears.table import GearTable
 
 INTERVAL = 15.0  # seconds between decisions. There may be more, as when a host becomes ready
 
-_PLANNED_SPENDING = 0.4  # of a day's allowance. What is left is the reserve
+# Of a day's allowance; the rest is the reserve. A surge costs less where no host has to wake.
+_PLANNED_SPENDING, _PLANNED_WITHOUT_SLEEP = 0.4, 0.7
 _WARY, _ALARMED = 0.5, 0.85  # of the reserve: from where hosts are added, and where most are
 _WIDEST = 1.25  # a factor on the margin
 _STEERING, _MOST_OVERSPENDING = 4.0, 0.1
@@ -73,7 +74,8 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
     outlook = memory.outlook.after(table, time, max(time - memory.time, 0.0), signs.rates)
     allowance = memory.allowance.after(time, signs.spending or {})
     capacity, spent = table.capacities(outlook.rates), allowance.spent
-    planned = max(_PLANNED_SPENDING, table.least_late_alone)
+    planned = _PLANNED_SPENDING if table.sleepers else _PLANNED_WITHOUT_SLEEP
+    planned = max(planned, table.least_late_alone)
     # The share of the reserve that is gone. If nobody counts late requests, all of it may be.
     eaten = 1.0 if signs.spending is None else (spent - planned) / max(1 - planned, 1e-9)
 
