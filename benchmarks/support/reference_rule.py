@@ -36,7 +36,7 @@ class SimpleRule:
             return Wish(table.top, table.by_kind(self.wishes[0]), "")
         capacity = table.capacities(signs.rates)
         self.allowance = self.allowance.after(signs.time, signs.spending)
-        spent = self.allowance.spent
+        spent = max(self.allowance.spent().values(), default=0.0)
         if signs.time % STEP == 0:
             self.learn(table.load(signs.rates))
             enough = capacity >= self.bases[-1] * self.margin

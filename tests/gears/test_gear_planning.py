@@ -87,7 +87,9 @@ def test_each_gear_adds_at_most_one_host_and_the_wasteful_one_comes_last():
 
 def test_hosts_that_share_no_application_get_gears_of_their_own():
     servers = hosts(1, "a", applications=("a",)) + hosts(1, "b", applications=("b",))
-    gears = plan_gears(fleet_with([traffic(20, "a"), traffic(90, "b")], servers, spare=1), effort=0.1)
+    gears = plan_gears(
+        fleet_with([traffic(20, "a"), traffic(90, "b")], servers, spare=1), effort=0.1
+    )
     assert [(each.kinds, each.spare) for each in gears.sets] == [((("a0",),), 0), ((("b0",),), 0)]
     assert sum("too few to spare 1" in warning for warning in gears.warnings) == 2
     assert sum("holds only" in warning and "of b." in warning for warning in gears.warnings) == 1

@@ -27,7 +27,9 @@ class Run:
     def signs(self, rate, late=0.0, **changes):
         ready = self.last.awake if self.last and self.table.sleepers else (20,)
         allowed = 0.02 * rate * INTERVAL
-        seen = FleetSigns(self.time + INTERVAL, ready, [rate], {"web": (late * allowed, allowed)}, 0)
+        seen = FleetSigns(
+            self.time + INTERVAL, ready, [rate], {"web": (late * allowed, allowed)}, 0
+        )
         return replace(seen, **changes)
 
     def hold(self, rate, seconds, **changes):

@@ -99,20 +99,16 @@ class Drive:
         self._follow(self._driver.wish(signs, utilisation), passed.busy, before)
 
     def _spending(self, passed: Interval) -> Spending:
-        """Hosts count as one: any of them may have served too few requests to tell."""
-        servers = self._hosts.server_objectives
-        pairs = zip(passed.late[servers:].tolist(), passed.allowed[servers:].tolist(), strict=True)
-        spending = {str(number): pair for number, pair in enumerate(pairs)}
-        if servers:
-            spending["hosts"] = (
-                float(passed.late[:servers].sum()),
-                float(passed.allowed[:servers].sum()),
-            )
-        return spending
+        """Objectives go by their numbers, so that a host's own has the number of that host."""
+        pairs = enumerate(zip(passed.late.tolist(), passed.allowed.tolist(), strict=True))
+        return {str(number): pair for number, pair in pairs if pair[1]}
 
     def _follow(self, wish: Wish, busy: Container[int], before: Sequence[Rota] = ()) -> None:
         table, journey, earlier = self._table, self._journey, self._wish
         gear = table.set.gears[wish.gear]
+        own = self._hosts.server_objectives
+        if overspent := {int(n): share for n, share in wish.overspent.items() if int(n) < own}:
+            self._rotas = [rota.favouring(overspent) for rota in self._rotas]
         each = zip(self._rotas, gear.serving, wish.awake, table.kinds, strict=True)
         rotas = [
             rota.shifted(n, awake, kind.sleep, busy, self._now) for rota, n, awake, kind in each

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +20,7 @@ class Wish(NamedTuple):
     gear: int
     awake: tuple[int, ...]
     reason: str
+    overspent: Mapping[str, float] = {}
 
 
 class Driver(Protocol):
@@ -32,8 +34,8 @@ class GearsDriver:
         self._memory: Memory | None = None
 
     def wish(self, signs: FleetSigns, utilisation: float) -> Wish:
-        gear, awake, reason, self._memory = decide(self._table, self._memory, signs)
-        return Wish(gear, awake, reason)
+        gear, awake, reason, self._memory, overspent = decide(self._table, self._memory, signs)
+        return Wish(gear, awake, reason, overspent)
 
 
 class Autoscaler:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 _HOUR, _HOURS = 3600.0, 24
+_FEW = 5.0
 
 # By objective: the requests that were late, and how many of the same requests might have been.
 Spending = Mapping[str, tuple[float, float]]
@@ -28,12 +29,11 @@ class Allowance:
         earlier = (*unseen, self.current, *self.earlier)[:_HOURS]
         return Allowance(hour, dict(spending), earlier, _summed(earlier))
 
-    @property
-    def spent(self) -> float:
-        """By the objective that has spent most. Above 1, it is broken over the last day."""
-        day = _summed([self.before, self.current]).values()
-        # One request more is allowed for, so that a few cannot make it seem all spent.
-        return max((late / (allowed + 1) for late, allowed in day), default=0.0)
+    def spent(self) -> dict[str, float]:
+        """By objective. Above 1, it is broken over the last day."""
+        day = _summed([self.before, self.current]).items()
+        # A few requests more are allowed for, so that chance cannot make it seem all spent.
+        return {name: late / (allowed + _FEW) for name, (late, allowed) in day}
 
 
 def _summed(spendings: Iterable[Spending]) -> Spending:

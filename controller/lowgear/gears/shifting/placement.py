@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from lowgear.fleet.model import Sleep
@@ -27,6 +27,21 @@ class Rota:
             return self
         woken = tuple(host for host, ready_at in self.waking if ready_at <= time)
         return Rota(self.serving, self.standing_by + woken, self.waking[len(woken) :], self.asleep)
+
+    def favouring(self, overspent: Mapping[int, float]) -> Rota:
+        """With those hosts the first to serve, and the last to stop.
+
+        A host with an objective of its own that has met a surge needs timely requests to make up.
+        """
+
+        def spent(host: int) -> float:
+            return overspent.get(host, 0.0)
+
+        serving, standing_by = (
+            tuple(sorted(h, key=spent)) for h in (self.serving, self.standing_by)
+        )
+        asleep = tuple(sorted(self.asleep, key=lambda host: -spent(host)))
+        return Rota(serving, standing_by, self.waking, asleep)
 
     def shifted(
         self, serving: int, awake: int, sleep: Sleep | None, busy: Container[int], time: float

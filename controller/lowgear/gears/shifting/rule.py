@@ -11,7 +11,7 @@ surges, which nothing can foresee. As that is eaten into, first speeds rise, and
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -64,6 +64,7 @@ class Decision(NamedTuple):
     awake: tuple[int, ...]  # by kind: the hosts to have awake
     reason: str
     memory: Memory
+    overspent: Mapping[str, float] = {}  # the objectives that are into their reserve; see `Rota`
 
 
 def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decision:
@@ -73,7 +74,8 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
         return _blind(table, memory, signs)
     outlook = memory.outlook.after(table, time, max(time - memory.time, 0.0), signs.rates)
     allowance = memory.allowance.after(time, signs.spending or {})
-    capacity, spent = table.capacities(outlook.rates), allowance.spent
+    capacity, spendings = table.capacities(outlook.rates), allowance.spent()
+    spent = max(spendings.values(), default=0.0)
     planned = _PLANNED_SPENDING if table.sleepers else _PLANNED_WITHOUT_SLEEP
     planned = max(planned, table.least_late_alone)
     # The share of the reserve that is gone. If nobody counts late requests, all of it may be.
@@ -100,10 +102,13 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
     if is_piling_up:
         why = f"requests are piling up: {signs.present:,.0f} are present"
     elif signs.spending is None or signs.present is None:
-        why = f"nothing says how many requests are {'present' if signs.spending else 'late'}"
+        why = (
+            f"nothing says how many requests are {'late' if signs.spending is None else 'present'}"
+        )
     else:
         why = _why(outlook, spent if eaten >= _WARY else None, is_held=hosts.awake > wished)
-    return _decision(table, Memory(time, gear, outlook, hosts, allowance), why)
+    decision = _decision(table, Memory(time, gear, outlook, hosts, allowance), why)
+    return decision._replace(overspent={n: x for n, x in spendings.items() if x > planned})
 
 
 def _first_memory(table: GearTable, signs: FleetSigns) -> Memory:
