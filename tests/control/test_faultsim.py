@@ -34,6 +34,12 @@ def test_agents_that_the_controller_turns_away_are_not_lost():
     assert schedules.failure_of(38254, schedule) is None
 
 
+def test_a_balancer_that_died_in_a_failed_first_push_may_still_have_its_routes():
+    schedule = [("wait", 8), ("agent_fault", "lb2", "partitioned"), ("push", 521367), ("wait", 7)]
+    schedule += [("agent_fault", "lb1", "killed"), ("wait", 4), ("wait", 1), ("push", 79877)]
+    assert schedules.failure_of(7084, schedule) is None
+
+
 def forget_that_others_stand_in(monkeypatch):
     above_plan = steps.above_plan
 

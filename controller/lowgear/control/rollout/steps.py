@@ -423,7 +423,8 @@ def _note_balancers(state: Rollout, configs: Configs, seen: Observed) -> Rollout
             routed[name] = known | {UNKNOWN}
     # Its rules outlive its agent, so a balancer counts until the fleet drops it too.
     counted = agents.attached.union(agents.returning, told, configs[state.target].balancers)
-    routed = {name: known for name, known in routed.items() if name in counted}
+    if state.target != UNKNOWN:  # else the first push has failed, and there is no fleet to do so
+        routed = {name: known for name, known in routed.items() if name in counted}
     if routed == state.routed:
         return state
     released = frozenset[int]().union(*state.routed.values()).difference(*routed.values())
