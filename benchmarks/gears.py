@@ -10,6 +10,7 @@ import csv
 import sys
 import tempfile
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -83,6 +84,39 @@ def rows(case, timeline):
         return
     print(f"{title}: days of", *(f"{day:.2f}" for day in judged.days), file=sys.stderr)
     yield from verdicts(title, case, judged, run.output["gears"])
+    yield from comparisons(title, case, run.output, timeline.parent)
+
+
+@cache
+def gears_file(fleet, folder, *flags):
+    path = folder / f"{fleet.stem}{''.join(flags)}.json"
+    lowgear("plan", fleet, "--gears", *flags, "-o", path)
+    return path
+
+
+def comparisons(title, case, scores, folder):
+    """By replay's own figures: the other strategies and settings, and the fluid."""
+    fleet, series = case.files
+    every_host = f"--min-awake={len(load_fleet(fleet).servers)}"
+    print(f"{title}: {scores}", file=sys.stderr)
+    for name, flags in {"one spare host": (), "speed alone": ("--spare=0", every_host)}.items():
+        gears = gears_file(fleet, folder, *flags)
+        score = lowgear("replay", fleet, gears, "--rates", series).output["gears"]
+        measured = f"{score['power']:,.0f} W; worst day {score['worst_day']:.2f}"
+        yield Row(f"{title}: {name}", measured, "worst day at most 1", score["worst_day"] <= 1)
+    gears = gears_file(fleet, folder, "--spare=0")
+    yield agreement(title, scores, lowgear("replay", fleet, gears, "--rates", series, "--fluid"))
+
+
+def agreement(title, by_request, fluid):
+    exact, coarse = by_request["gears"], fluid.output["gears"]
+    error = coarse["power"] / exact["power"] - 1
+    return Row(
+        f"{title}: as a fluid",
+        f"power {error:+.2%}; worst day {coarse['worst_day']:.2f} for {exact['worst_day']:.2f}",
+        f"power within {MOST_ERROR:.0%}",
+        abs(error) <= MOST_ERROR,
+    )
 
 
 def verdicts(title, case, judged, own):

@@ -16,8 +16,8 @@ SLO = Objective(1.0, 0.02)
 def hosts(count, name="h", idle=50.0, sleep=SLEEP, cores=2, **changes):
     """At full speed, one with two cores does 40 of `traffic`'s requests a second."""
     power = PowerFormula(idle, 4.0, 3.0)
-    like = dict(low=1.0, high=2.0, steps=(1.0, 1.5, 2.0), power=power, sleep=sleep, cores=cores)
-    return [server(f"{name}{number}", **like, **changes) for number in range(count)]
+    one = server(name, 1.0, 2.0, (1.0, 1.5, 2.0), power=power, sleep=sleep, cores=cores, **changes)
+    return [replace(one, name=f"{name}{number}") for number in range(count)]
 
 
 def traffic(rate, name="web"):

@@ -107,5 +107,5 @@ def test_the_floor_and_the_headroom_are_kept():
 
 def test_a_floor_above_the_fleet_is_refused():
     fleet = FLEETS["pool"]
-    with pytest.raises(InputError, match="At least 5 hosts .* only 4"):
+    with pytest.raises(InputError, match=r"At least 5 hosts .* only 4"):
         plan_gears(replace(fleet, gearing=replace(fleet.gearing, min_awake=5)))

@@ -38,3 +38,9 @@ def test_like_hosts_take_turns_to_sleep():
 def test_a_host_that_cannot_sleep_stands_by():
     rota = Rota(serving=HOSTS).shifted(2, 2, None, (), 0.0).shifted(2, 2, None, (), 60.0)
     assert (len(rota.serving), rota.ready) == (2, 6)
+
+
+def test_a_host_that_has_overspent_is_the_last_to_stop_and_the_first_to_wake():
+    rota = Rota(serving=(0, 1, 2), asleep=(3, 4, 5)).favouring({0: 0.9, 5: 0.7})
+    assert rota.shifted(1, 1, SLEEP, (), 0.0).serving == (0,)
+    assert rota.shifted(3, 4, SLEEP, (), 0.0).asleep == (3, 4)

@@ -98,6 +98,7 @@ def test_as_the_allowance_runs_out_first_speed_rises_and_then_hosts():
     first_faster = next(d for d in decisions if d.gear != decisions[0].gear)
     assert first_faster.awake == hosts and calm.speeds < TABLE.set.gears[first_faster.gear].speeds
     assert run.last.awake > hosts and "allowance of late requests is spent" in run.last.reason
+    assert run.last.overspent == {"web": pytest.approx(6 * 4 / 16, rel=0.01)}
     assert run.hold(103, 2 * DAY)[-1].awake <= hosts
 
 

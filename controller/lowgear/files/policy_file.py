@@ -136,6 +136,12 @@ def _policy_in(document: Document, fleet: Fleet | None) -> Policy:
             raise Problem(
                 (), "this is a fleet, where a policy is needed. 'lowgear plan' makes one."
             )
+        if "sets" in document.data and "routing" not in document.data:
+            raise Problem(
+                (),
+                "these are gears, where one policy is needed. 'lowgear replay' takes them, and "
+                "'lowgear plan --no-gears' makes a policy.",
+            )
         policy = validate(PolicySection, document.data).build()
         check_alone(policy)
         if fleet:

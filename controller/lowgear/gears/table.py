@@ -25,8 +25,10 @@ class GearTable:
         self.threshold = max((slo.threshold for slo in slos if slo), default=np.inf)
         self.violation = min((slo.violation for slo in slos if slo), default=1.0)
         self.totals = np.array([len(names) for names in gear_set.kinds])
-        self.sleepers = int(self.totals @ [kind.sleep is not None for kind in self.kinds])
-        self.wake_time = max((k.sleep.wake_time for k in self.kinds if k.sleep), default=0.0)
+        kinds = zip(self.kinds, self.totals, gears[0].serving, strict=True)
+        sleeping = [(kind.sleep, total) for kind, total, fewest in kinds if fewest < total]
+        self.sleepers = int(sum(total for sleep, total in sleeping if sleep))
+        self.wake_time = max((sleep.wake_time for sleep, _ in sleeping if sleep), default=0.0)
 
         self.serving = np.array([gear.serving for gear in gears])
         self.hosts = self.serving.sum(axis=1)

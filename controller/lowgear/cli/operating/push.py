@@ -55,7 +55,7 @@ def push(
     Exits with 0 if it is in force, 1 if it was refused or rolled back, and 3 if that is unknown.
     A dry run exits with 1 if the change would be refused, and --watch if an objective breaks.
     """
-    from lowgear.cli.views.cautions import warn_if_smooth_does_not_apply
+    from lowgear.cli.views import cautions
     from lowgear.control.api.client import PushOptions
 
     fleet_path, policy_path = (None, first) if not second and _is_policy(first) else (first, second)
@@ -72,7 +72,8 @@ def push(
     options = PushOptions(dry_run=dry_run, force=force, message=message)
     if fleet and not policy_path:
         # Settled here, since the message cannot tell --headroom 0 from no flag.
-        warn_if_smooth_does_not_apply(fleet, flags.planning["smooth"])
+        cautions.warn_if_smooth_does_not_apply(fleet, flags.planning["smooth"])
+        cautions.warn_if_gears_do_not_apply(fleet)
         options.MergeFrom(PushOptions(**vars(fleet.planning.overridden(**flags.planning))))
     watcher = None
     if watch:

@@ -98,6 +98,8 @@ def emulate(
             )
         fleet = replace(fleet, balancing=given.balancing)  # so that its certificate holds
         cautions.warn_if_planned_for_another_fleet(fleet, given)
+    if not given:
+        cautions.warn_if_gears_do_not_apply(fleet)
     haproxy = _haproxy_for(given, flags.planning) if router == "haproxy" else None
     time_scale = time_scale or sizing.choose_time_scale(fleet)
     sizing.check_time_scale(fleet, time_scale)

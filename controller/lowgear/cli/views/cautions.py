@@ -51,6 +51,14 @@ def warn_if_smooth_does_not_apply(fleet: Fleet, smooth: bool | None = None) -> N
         )
 
 
+def warn_if_gears_do_not_apply(fleet: Fleet) -> None:
+    if fleet.gearing.gears:
+        warn(
+            "The fleet file asks for gears, which only `plan` and `replay` use so far. Planning "
+            "one policy for the peak, with no spare host."
+        )
+
+
 def warn_if_planned_for_another_fleet(fleet: Fleet, policy: Policy) -> None:
     if policy.balancing != fleet.balancing:
         warn(
