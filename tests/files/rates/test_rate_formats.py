@@ -38,6 +38,9 @@ FORMS = {
     "date and time apart": wide("Date,Time,web,api", [t.replace(" ", ",") for t in LOCAL]),
     "over midnight": wide("time,web,api", ["1/2/25 23:59", "2/2/25", "2/2/25 0:01"]),
     "month first": wide("time,web,api", ["2/1/2025 23:59", "2/2/2025 0:00", "2/2/2025 0:01"]),
+    "packed minutes": wide("time,web,api", [202501201259, 202501201300, 202501201301]),
+    "packed seconds": wide("time,web,api", [20250120125930, 20250120130030, 20250120130130]),
+    "seconds like a date": wide("time,web,api", [20250101 + s for s in SECONDS]),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
     "units in names": wide("time,web (req/s),api_rpm", SECONDS, api=[180, 240, 300]),
     "descending": table("time,web,api", reversed([*zip(SECONDS, WEB, API, strict=True)])),
@@ -57,6 +60,15 @@ FORMS = {
     "a row for each": table(
         "time,application,rate",
         [(s, name, EXPECTED[1][name][i]) for i, s in enumerate(SECONDS) for name in BOTH],
+    ),
+    "a row for each status": table(
+        "time,application,code,rate",
+        [
+            (s, name, code, EXPECTED[1][name][i] / 2)
+            for i, s in enumerate(SECONDS)
+            for name in BOTH
+            for code in (200, 404)
+        ],
     ),
     "prometheus": ANSWER,
     "promtool": json.dumps(json.loads(ANSWER)["data"]["result"]),
@@ -162,3 +174,8 @@ def test_a_wrong_file_gets_one_message(tmp_path, content, words):
 def test_public_demand_is_read_without_assumptions(tmp_path, shared, name, days):
     rates = load(tmp_path, (shared / "data" / "demand" / f"{name}.csv").read_text())
     assert (rates.duration, rates.notes) == (days * 86_400, ())
+
+
+def test_packed_days_are_not_taken_for_seconds(tmp_path):
+    rates = load(tmp_path, table("date,web", [(20250131, 5), (20250201, 4)]))
+    assert rates.edges.tolist() == [0, 86_400, 172_800]

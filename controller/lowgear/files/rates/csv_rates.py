@@ -58,7 +58,9 @@ class _Sheet:
 def read_csv(text: str, applications: Sequence[str], notes: list[str]) -> RecordedSeries:
     sheet = _sheet(text, applications)
     labels = [column for column in sheet.others if _holds_labels(column)]
-    rest = [column for column in sheet.others if not _holds_labels(column)]
+    if labels:  # beside other labels, numbers such as a status are labels too
+        labels = [c for c in sheet.others if c in labels or c.stem in PART_LABELS]
+    rest = [column for column in sheet.others if column not in labels]
     if labels and len(rest) == 1:
         return _series_in_rows(sheet, labels, rest[0], applications, notes)
     return _series_in_columns(sheet, applications, notes)

@@ -20,6 +20,7 @@ PlaceOfRow = Callable[[int], str]
 _SECOND = MICROSECONDS["s"]
 _SPREADSHEET_1970 = 25_569  # days
 _BARE_DATE = re.compile(r"\s*\d+([-/.])\d+\1\d+\s*")
+_PACKED = re.compile(r"\s*(20\d\d)(0[1-9]|1[012])([0-3]\d)(?:([012]\d)([0-5]\d)([0-5]\d)?)?\s*")
 _ORDERS: dict[DateOrder, str] = {"dmy": "day", "mdy": "month"}
 _FORMS = "seconds, or a date such as 2025-01-31T14:05:00Z"
 
@@ -33,7 +34,7 @@ def read_times(
     cells: Sequence[str], column: str, numbers: Numbers, place: PlaceOfRow, notes: list[str]
 ) -> tuple[Floats, TimeBase]:
     """Seconds for each cell."""
-    dated = [with_midnight(cell) for cell in cells]
+    dated = [with_midnight(cell) for cell in _unpacked(cells, column)]
     holds_dates = any(map(is_date, dated[:10]))
     times, zoned = _dates(dated, notes) if holds_dates else (numbers.read(cells), False)
     if np.isnan(times).any():
@@ -43,6 +44,17 @@ def read_times(
     if holds_dates:
         return times / _SECOND, "utc" if zoned else "local"
     return numeric_times(times, column, place, notes)
+
+
+def _unpacked(cells: Sequence[str], column: str) -> Sequence[str]:
+    """Spell out dates such as 202501311405. Eight digits may be seconds, unless called a date."""
+    dates = []
+    for cell in cells:
+        parts = _PACKED.fullmatch(cell)
+        if not parts or not (parts[4] or column.casefold() == "date"):
+            return cells
+        dates.append("{}-{}-{} {}:{}:{}".format(*parts.groups("00")))
+    return dates
 
 
 def _dates(cells: Sequence[str], notes: list[str]) -> tuple[Floats, bool]:
