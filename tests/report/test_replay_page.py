@@ -37,6 +37,10 @@ def test_a_narrow_miss_and_a_coarse_method_are_not_hidden():
     assert "day 4, 12:00:00" in text
 
 
+def test_a_miss_in_a_day_or_less_counts_no_days():
+    assert "gears break the objective Gears draw" in words(seconds=3 * 3600, worst_day=2)
+
+
 def test_a_chart_draws_steps_from_zero_and_cuts_off_peaks():
     steps = np.array([0.0, 10, 20, 30, 40]), np.array([1.0, 1, 0, 90])
     chart = time_chart("", None, steps, limit=1, ceiling=9.9)

@@ -14,7 +14,7 @@ from lowgear.report.figures import number
 from lowgear.report.page import fill
 from lowgear.report.time_charts import DAY, Steps, clock_time, time_chart
 from lowgear.report.verdict import Verdict
-from lowgear.text import counted, percent
+from lowgear.text import percent
 
 _NO_SAVING = 0.001
 _HIGHEST_LATE = 9.9  # times the limit; a surge may reach 100, which would flatten the rest
@@ -51,8 +51,8 @@ def _verdict(replay: Replay, rates: Rates) -> Verdict:
     )
     how = "In a fluid model" if replay.is_coarse else "In simulation"
     if worst > 1:
-        broken = f"{np.count_nonzero(days > 1):,} of {counted(len(days), 'day')}"
-        return Verdict("bad", f"{how}, gears break the objective on {broken}", detail, caveats)
+        when = f" on {np.count_nonzero(days > 1):,} of {len(days):,} days" if len(days) > 1 else ""
+        return Verdict("bad", f"{how}, gears break the objective{when}", detail, caveats)
     saves = gears.saving >= _NO_SAVING
     saving = f"and save {percent(gears.saving, 2)}" if saves else "but save nothing"
     headline, sound = f"{how}, gears keep the objective {saving}", saves and not replay.warnings
