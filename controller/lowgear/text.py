@@ -89,3 +89,8 @@ def listed(names: Collection[str]) -> str:
 def choices(names: Collection[str]) -> str:
     """Words that the user may type, in their given order."""
     return shortened([quoted(name) for name in names], most=12)
+
+
+def over_limit(late: float) -> str:
+    """A late share over its limit. Rounding must not make a broken objective look kept."""
+    return f"{max(late, 1.01) if late > 1 else late:,.2f}"

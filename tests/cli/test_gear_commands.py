@@ -76,7 +76,8 @@ def test_an_edit_to_the_fleet_or_the_gears_voids_them(tmp_path, rates, edited, o
     ("command", "words"),
     [
         (("plan", FLEET, "--no-gears", "--spare", 1), "Add --gears"),
-        (("plan", FLEET, "--gears", "--method", "m2"), "neither --method m2"),
+        (("plan", FLEET, "--gears", "--method", "m2"), "(M2) has no gears"),
+        (("plan", FLEET, "--scheduler", "x"), "Leave out --scheduler"),
         (("plan", FLEET, "--ladder"), "no ladders"),
         (("simulate", FLEET, GEARS), "these are gears"),
         (("replay", FLEET, FLEET), "holds no gears"),

@@ -10,8 +10,10 @@ import pytest
 from benchmarks.support.reference_timeline import follow
 from lowgear import InputError
 from lowgear.fleet.model import Options
+from lowgear.gears.planning.candidates import waking_order
 from lowgear.gears.planning.planner import plan_gears
 from lowgear.gears.table import GearTable
+from lowgear.planning.groups import like_servers
 from tests.gears.geared import FLEETS, SLO, fleet_with, hosts, planned, traffic
 
 
@@ -103,9 +105,15 @@ def test_the_floor_and_the_headroom_are_kept():
     )
     assert {gear.hosts for gear in plain} == {3}
     assert [g.holds[0] for g in plain] == pytest.approx([1.25 * g.holds[0] for g in roomy])
+    assert [g.holds_whole for g in plain] == [g.holds_whole for g in roomy]
 
 
 def test_a_floor_above_the_fleet_is_refused():
     fleet = FLEETS["pool"]
     with pytest.raises(InputError, match=r"At least 5 hosts .* only 4"):
         plan_gears(replace(fleet, gearing=replace(fleet.gearing, min_awake=5)))
+
+
+def test_a_host_far_too_large_for_the_traffic_wakes_last_though_it_is_efficient():
+    fleet = fleet_with([traffic(40)], hosts(1, "huge", idle=300.0, cores=64) + hosts(2))
+    assert waking_order(fleet, like_servers(fleet), spare=0).tolist() == [1, 1, 0]

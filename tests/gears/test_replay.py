@@ -56,14 +56,15 @@ def test_rates_that_are_equal_up_to_some_time_give_the_same_timeline_up_to_then(
 
 def test_a_fluid_takes_about_the_power_of_single_requests():
     fluid, exact = (replayed("pool", as_fluid=each)[0] for each in (True, False))
-    assert fluid.is_coarse and not exact.is_coarse
+    assert fluid.is_fluid and not exact.is_fluid
     for name in ("gears", "autoscaler"):
         assert fluid.scores[name].power == pytest.approx(exact.scores[name].power, rel=0.04)
 
 
 def test_rates_beyond_the_fleet_are_named_and_break_the_objective():
     found, _ = replayed("pool", np.where(MINUTES[:-1] // 10 == 9, 1.5, WAVE))
-    (warning,) = found.warnings
+    warning, short = found.warnings
+    assert "less than a day" in short
     assert "exceed what the fleet can hold for 10 min in all, first at 1.5 h" in warning
     assert found.scores["gears"].worst_day > 1
 
@@ -72,3 +73,17 @@ def test_rates_beyond_the_fleet_are_named_and_break_the_objective():
 def test_with_no_traffic_one_host_stays(as_fluid):
     found, lines = replayed("pool", 0 * WAVE, as_fluid)
     assert len(lines[-1]["asleep"]) == 3 and found.scores["gears"].worst_day == 0
+
+
+def test_requests_that_are_left_when_the_rates_end_count_as_the_reference_counts_them():
+    shape = np.where(MINUTES[:-1] < 238, 0.1, 1.0)
+    (fleet, _), (found, lines) = planned("pool"), replayed("pool", shape)
+    rates = rates_of(fleet, shape)
+    judged = follow(fleet, rates.edges, rates.by_application, lines)
+    assert 1 < found.scores["gears"].worst_day == pytest.approx(judged.worst_day, rel=0.05)
+
+
+def test_rates_in_a_wrong_unit_are_not_simulated_and_draw_no_more_than_the_hosts_can():
+    found, _ = replayed("pool", 60 * WAVE, as_fluid=None)
+    assert found.is_fluid and "check the unit" in found.warnings[0]
+    assert found.scores["full-speed"].power == pytest.approx(found.scores["gears"].power)

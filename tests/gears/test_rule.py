@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from lowgear.gears.shifting.rule import INTERVAL, FleetSigns, decide
 from lowgear.gears.shifting.saving import dump_memory, restore_memory
+from lowgear.gears.table import GearTable
 from tests.builders import FIXTURES
-from tests.gears.geared import stated
+from tests.gears.geared import planned, stated
 
 HOUR, DAY = 3600, 86_400
 TABLE = stated()
@@ -83,6 +84,8 @@ def test_hosts_are_woken_before_a_rise_that_came_at_the_same_time_yesterday():
     assert 32 * run.hold(load, 9 * HOUR - 120)[-1].awake[0] < 200
     decision = run.hold(load, DAY)[-1]
     assert 32 * decision.awake[0] >= 500 and "on an earlier day" in decision.reason
+    run.hold(load, 120)
+    assert run.gear.holds[0] >= 500
 
 
 def test_a_load_that_swings_all_day_does_not_wear_the_hosts_out():
@@ -106,6 +109,23 @@ def test_a_backlog_wakes_hosts_though_the_rate_is_as_before():
     run = settled()
     (decision,) = run.hold(200, INTERVAL, present=5000)
     assert decision.awake > (10,) and "piling up: 5,000" in decision.reason
+
+
+def test_hosts_stay_awake_for_surges_that_keep_coming_and_break_the_objective():
+    run = settled(40)
+    for awake in (2, 16):
+        run.hold(500, 300, late=50, present=5000)
+        assert run.hold(40, 2 * HOUR)[-1].awake[0] in range(awake, awake + 2)
+    assert run.hold(40, DAY)[-1].awake < (4,)
+
+
+def test_an_application_that_may_wait_for_minutes_hides_no_backlog_of_another():
+    fleet, gears = planned("mixed")
+    day, night = fleet.applications
+    patient = replace(night, slo=replace(night.slo, threshold=600.0))
+    table = GearTable(replace(fleet, applications=(day, patient)), gears.sets[0])
+    signs = FleetSigns(0.0, (3,), [40, 40], {}, present=500)
+    assert "piling up" in decide(table, None, signs).reason
 
 
 @pytest.mark.parametrize("rates", [None, [math.nan], [-1.0], [math.inf]])

@@ -29,7 +29,7 @@ def test_the_page_gives_each_strategy_and_its_method():
 
 
 def test_a_narrow_miss_and_a_coarse_method_are_not_hidden():
-    text = words(worst_day=1.001, is_coarse=True, warnings=("Too much traffic.",), start=None)
+    text = words(worst_day=1.001, is_fluid=True, warnings=("Too much traffic.",), start=None)
     assert "In a fluid model, gears break the objective on 1 of 7 days" in text
     assert "1.01 1.5 broken fluid model" in text
     assert "Too much traffic." in text

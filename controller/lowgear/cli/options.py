@@ -125,28 +125,35 @@ def objective_options(command: Command) -> Command:
     return with_flags
 
 
-def planning_options(command: Command) -> Command:
-    """Add `objective_options`, and the flags of the planner. All come as `flags`."""
-    default = "  [default: the fleet file's `planning`]"
+_FROM_PLANNING = "  [default: the fleet file's `planning`]"
+
+
+def peak_options(command: Command) -> Command:
+    """Add `objective_options`, --headroom and --balancing. All come as `flags`."""
     headroom = click.option(
-        "--headroom", type=SHARE, help=f"Hold at this much more traffic: 20%.{default}"
-    )
-    ladder = click.option(
-        "--ladder/--no-ladder",
-        default=None,
-        help=f"Let speed depend on the requests present.{default}",
-    )
-    smooth = click.option(
-        "--smooth/--no-smooth",
-        default=None,
-        help=f"Route by an even sequence, not a random draw.{default}",
+        "--headroom", type=SHARE, help=f"Hold at this much more traffic: 20%.{_FROM_PLANNING}"
     )
     balancing = click.option(
         "--balancing",
         type=click.Choice(["random", "least-requests"]),
         help="How the balancers pick a server.  [default: the fleet file's, or else random]",
     )
-    return objective_options(balancing(headroom(ladder(smooth(command)))))
+    return objective_options(balancing(headroom(command)))
+
+
+def planning_options(command: Command) -> Command:
+    """Add `peak_options`, --ladder and --smooth."""
+    ladder = click.option(
+        "--ladder/--no-ladder",
+        default=None,
+        help=f"Let speed depend on the requests present.{_FROM_PLANNING}",
+    )
+    smooth = click.option(
+        "--smooth/--no-smooth",
+        default=None,
+        help=f"Route by an even sequence, not a random draw.{_FROM_PLANNING}",
+    )
+    return peak_options(ladder(smooth(command)))
 
 
 def gear_options(command: Command) -> Command:

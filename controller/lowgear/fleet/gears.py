@@ -19,8 +19,8 @@ class Gear:
     serving: tuple[int, ...]  # by kind: how many hosts get traffic
     speeds: tuple[float, ...]  # by kind
     parts: Mapping[str, tuple[float, ...]]  # by application and kind: each host's weight or share
-    holds: tuple[float, ...]  # by mix: the level that is certified with the spare hosts lost
-    holds_whole: tuple[float, ...]  # the same with none lost
+    holds: tuple[float, ...]  # by mix: certified with the spare hosts lost, less the headroom
+    holds_whole: tuple[float, ...]  # certified with none lost
     saturates: tuple[float, ...]  # the level at which some host is always busy
     late_alone: float  # how much of the tightest allowance goes to requests that never wait
     power: float  # above that of the same hosts idle, before any work

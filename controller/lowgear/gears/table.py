@@ -22,7 +22,9 @@ class GearTable:
         self.kinds = [servers[names[0]] for names in gear_set.kinds]
         self.applications = [applications[name] for name in gear_set.applications]
         slos = [*map(fleet.objective_of, self.kinds), *(a.slo for a in self.applications)]
-        self.threshold = max((slo.threshold for slo in slos if slo), default=np.inf)
+        self.threshold = min((slo.threshold for slo in slos if slo), default=np.inf)
+        # By application: how long a request stays when the first objective's mean request is late.
+        self.stays = [app.mean_work * self._least_stretch(fleet) for app in self.applications]
         self.violation = min((slo.violation for slo in slos if slo), default=1.0)
         self.totals = np.array([len(names) for names in gear_set.kinds])
         kinds = zip(self.kinds, self.totals, gears[0].serving, strict=True)
@@ -32,7 +34,7 @@ class GearTable:
 
         self.serving = np.array([gear.serving for gear in gears])
         self.hosts = self.serving.sum(axis=1)
-        self.titles = [title_of(gear) for gear in gears]
+        self.titles = [f"{counted(g.hosts, 'host')} at speed {speeds_of(g)}" for g in gears]
         self.late_alone = np.array([gear.late_alone for gear in gears])
         self.least_late_alone = float(self.late_alone[self.hosts == self.hosts[-1]].min())
         self.holds = np.array([gear.holds for gear in gears])
@@ -52,6 +54,16 @@ class GearTable:
         self._power_per_rate = np.array([gear.power_per_rate for gear in gears])
         self.usable_with = lru_cache(maxsize=256)(self._usable_with)
         self.by_kind = lru_cache(maxsize=256)(self._by_kind)
+
+    def _least_stretch(self, fleet: Fleet) -> float:
+        """Requests that share cores are all slowed alike, so the tightest objective goes first."""
+        stretches = [
+            slo.threshold / app.mean_work
+            for app in self.applications
+            for slo in (app.slo, *map(fleet.objective_of, self.kinds))
+            if slo
+        ]
+        return min(stretches, default=np.inf)
 
     def usage(self, rates: Sequence[float] | Floats, levels: Floats) -> Floats:
         """The share that those rates take of each row of `levels`, such as `holds`.
@@ -93,7 +105,6 @@ class GearTable:
         return self.set.gears[min(int(self.hosts.searchsorted(hosts)), len(self.hosts) - 1)].serving
 
 
-def title_of(gear: Gear) -> str:
+def speeds_of(gear: Gear) -> str:
     speeds = [speed for speed, hosts in zip(gear.speeds, gear.serving, strict=True) if hosts]
-    at = " to ".join(f"{speed:.4g}" for speed in sorted({min(speeds), max(speeds)}))
-    return f"{counted(gear.hosts, 'host')} at speed {at}"
+    return " to ".join(f"{speed:.4g}" for speed in sorted({min(speeds), max(speeds)}))

@@ -14,7 +14,7 @@ from lowgear.report.figures import number
 from lowgear.report.page import fill
 from lowgear.report.time_charts import DAY, Steps, clock_time, time_chart
 from lowgear.report.verdict import Verdict
-from lowgear.text import percent
+from lowgear.text import over_limit, percent
 
 _NO_SAVING = 0.001
 _HIGHEST_LATE = 9.9  # times the limit; a surge may reach 100, which would flatten the rest
@@ -30,13 +30,8 @@ def render_replay(replay: Replay, rates: Rates, title: str) -> str:
         charts=_charts(replay, rates),
         is_late_cut_off=any(c.late.max() > _HIGHEST_LATE for c in replay.courses.values()),
         when=partial(clock_time, rates.start),
-        over_limit=_over_limit,
+        over_limit=over_limit,
     )
-
-
-def _over_limit(late: float) -> str:
-    """Rounding must not make a broken objective look kept."""
-    return f"{max(late, 1.01) if late > 1 else late:,.2f}"
 
 
 def _verdict(replay: Replay, rates: Rates) -> Verdict:
@@ -46,10 +41,10 @@ def _verdict(replay: Replay, rates: Rates) -> Verdict:
     detail = (
         f"Gears draw {number(gears.power)} W on average, against "
         f"{number(replay.scores['full-speed'].power)} W at full speed. On the worst day, late "
-        f"requests come to {_over_limit(worst)} times what the objective allows. "
-        f"{_autoscaler(replay.scores['autoscaler'])}"
+        f"requests come to {over_limit(worst)} times what the objective allows. "
+        f"{_autoscaler(replay.scores['autoscaler'], replay.spare)}"
     )
-    how = "In a fluid model" if replay.is_coarse else "In simulation"
+    how = "In a fluid model" if replay.is_fluid else "In simulation"
     if worst > 1:
         when = f" on {np.count_nonzero(days > 1):,} of {len(days):,} days" if len(days) > 1 else ""
         return Verdict("bad", f"{how}, gears break the objective{when}", detail, caveats)
@@ -59,9 +54,10 @@ def _verdict(replay: Replay, rates: Rates) -> Verdict:
     return Verdict("good" if sound else "doubtful", headline, detail, caveats)
 
 
-def _autoscaler(score: Score) -> str:
+def _autoscaler(score: Score, spare: int) -> str:
     outcome = "breaks" if (score.worst_day or 0) > 1 else "keeps"
-    return f"An autoscaler draws {number(score.power)} W, and {outcome} the objective."
+    unlike = ", which keeps no spare host," if spare else ""
+    return f"An autoscaler{unlike} draws {number(score.power)} W, and {outcome} the objective."
 
 
 def _charts(replay: Replay, rates: Rates) -> dict[str, Chart]:

@@ -13,7 +13,7 @@ from lowgear.errors import PlanningError
 from lowgear.files.gears_file import gears_to_json, save_gears
 from lowgear.fleet.gears import Gears
 from lowgear.fleet.model import Fleet, Options
-from lowgear.gears.table import GearTable, title_of
+from lowgear.gears.table import GearTable, speeds_of
 from lowgear.text import counted, listed, shortened
 
 _MOST_SIZES = 32
@@ -67,11 +67,7 @@ def _print_set(table: GearTable) -> None:
         level = gears[number].holds[0]
         rates = [level * rate for rate in table.set.mixes[0]]
         power = table.resting_power[number] + table.working_power(rates)[number]
-        return [
-            title_of(gears[number]).rpartition("speed ")[2],
-            figure(level * peak),
-            figure(power),
-        ]
+        return [speeds_of(gears[number]), figure(level * peak), figure(power)]
 
     rows, before = [], (0,) * len(table.kinds)
     for own in sizes:

@@ -79,9 +79,11 @@ def plan(
     if output:
         check_writable(output, inputs=[fleet_file])
     gearing = fleet.gearing.overridden(gears, spare, min_awake)
-    if gears and (method == "m2" or scheduler):
-        raise click.UsageError("--gears goes with neither --method m2 nor --scheduler.")
+    if method == "m2" and (gears or spare is not None or min_awake is not None):
+        raise click.UsageError("(M2) has no gears, and no spares. Leave out --method m2.")
     if gearing.gears and method != "m2":
+        if scheduler:
+            raise click.UsageError("Gears are planned on this machine. Leave out --scheduler.")
         fleet = replace(fleet, gearing=gearing, planning=planning_for_gears(fleet, flags))
         print_or_save_gears(fleet, gears_for(fleet_file, fleet, seed, effort), output, as_json)
         return

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.options import FleetFlags, gear_options, planning_options
+from lowgear.cli.options import FleetFlags, gear_options, peak_options
 from lowgear.cli.output import figure, json_option, print_json, print_table, progress_bar, say, warn
 from lowgear.cli.planning.plan import effort_option, seed_option
-from lowgear.text import counted, significant
+from lowgear.text import counted, over_limit, significant
 
 if TYPE_CHECKING:
     from lowgear.gears.replay.outcome import Replay
@@ -33,7 +33,7 @@ _FILE = click.Path(path_type=Path)
 @click.option("--timeline", type=_FILE, help="Write each change that gears made, as JSON Lines.")
 @click.option("-o", "--output", type=_FILE, help="Write a page with charts.")
 @gear_options
-@planning_options
+@peak_options
 @click.option(
     "--fluid/--by-request",
     default=None,
@@ -77,20 +77,18 @@ def replay(
     gearing = fleet.gearing.overridden(True, spare, min_awake)
     fleet = replace(fleet, gearing=gearing, planning=planning_for_gears(fleet, flags))
     inputs = [path for path in (fleet_file, gears_file, rates_file) if path]
+    if timeline and output and timeline.resolve() == output.resolve():
+        raise click.UsageError("Give --timeline and --output different files.")
     for path in filter(None, (timeline, output)):
         atomic.check_writable(path, inputs)
-        inputs.append(path)
     rates = load_rates(rates_file, fleet)
     for note in rates.notes:
         warn(note)
     gears = (
         load_gears(gears_file, fleet) if gears_file else gears_for(fleet_file, fleet, seed, effort)
     )
-    as_fluid = run.needs_fluid(fleet) if fluid is None else fluid
     with progress_bar() as progress:
-        found, turns = run.replay(
-            fleet, gears, rates, as_fluid=as_fluid, seed=seed, progress=progress
-        )
+        found, turns = run.replay(fleet, gears, rates, as_fluid=fluid, seed=seed, progress=progress)
     for warning in found.warnings:
         warn(warning)
 
@@ -126,7 +124,7 @@ def _print_scores(found: Replay, seconds: float) -> None:
                 figure(score.power),
                 figure(score.kwh),
                 f"{score.saving:.1%}",
-                "-" if score.worst_day is None else f"{score.worst_day:.2f}",
+                "-" if score.worst_day is None else over_limit(score.worst_day),
                 "-" if score.wakes is None else f"{score.wakes:.1f}",
                 "" if score.worst_day is None else "kept" if score.worst_day <= 1 else "BROKEN",
             ]
@@ -134,10 +132,12 @@ def _print_scores(found: Replay, seconds: float) -> None:
         ),
     )
     say("\nWorst day is the late share over what is allowed. Wakes are for each host and day.")
+    if found.spare:
+        say("The autoscaler keeps no spare host. To compare like with like, use --spare 0.")
 
 
 def _method(found: Replay) -> str:
     how = "simulated request by request"
-    if found.is_coarse:
+    if found.is_fluid:
         how = "modelled as a fluid, which is coarser than --by-request"
     return f"Gears and the autoscaler are {how}. The others are by formula. No power was measured."

@@ -17,6 +17,7 @@ QUIET = 0.1  # of its peak: an application's rate in the mixes that are about an
 MOST_MIXED = 5  # applications; with more, only the fleet file's own mix is tested
 _HOST_STEP = 0.04  # between the sizes of a large set's gears
 _MOST_LATE_ALONE = 0.92  # of an allowance; any more leaves no room for requests to meet
+_USUAL_LOAD = 0.7  # of the peak
 _AMPLE_UTILISATION = 0.3  # of all hosts, at the peak
 _LEAST_SPAN = 2.5  # from the slowest level to the ample one
 _FEWEST_LEVELS, _MOST_LEVELS, _WANTED_TESTS = 4, 12, 240
@@ -26,14 +27,15 @@ def waking_order(fleet: Fleet, kinds: Sequence[Group], spare: int) -> Ints:
     """The kind of each host, in the order in which gears take them.
 
     First every application gets a host, and its spares. Then the one that is shortest of capacity
-    gets the host that serves it on the fewest watts for its capacity.
+    gets the host that serves it on the fewest watts for its work.
     """
     hosted = np.array(
         [[a.name in kind[0].applications for a in fleet.applications] for kind in kinds]
     )
     loads = np.array([application.load for application in fleet.applications])
     capacity = np.array([kind[0].usable_cores * kind[0].speed.max for kind in kinds])
-    cost = np.array([_watts_for_capacity(kind[0]) for kind in kinds])
+    usual = _USUAL_LOAD * hosted @ loads
+    cost = np.array([_watts_for_work(k[0], load) for k, load in zip(kinds, usual, strict=True)])
     left = np.array([len(kind) for kind in kinds])
     hosts, supplied, order = np.zeros(len(loads)), np.zeros(len(loads)), []
     while left.any():
@@ -49,11 +51,11 @@ def waking_order(fleet: Fleet, kinds: Sequence[Group], spare: int) -> Ints:
     return np.array(order)
 
 
-def _watts_for_capacity(server: Server) -> float:
-    """What it adds to the fleet's power when it is in full use, for each unit of work."""
+def _watts_for_work(server: Server, load: float) -> float:
+    """What it adds to the fleet's power for each unit of work, if it takes all of `load` it can."""
     full = server.speed.max
     per_work = float(energy_per_work(server, np.array([full]))[0])
-    return per_work + standing_power(server) / (server.usable_cores * full)
+    return per_work + standing_power(server) / min(server.usable_cores * full, load)
 
 
 def host_counts(fewest: int, most: int) -> Iterator[int]:

@@ -122,7 +122,6 @@ class _Chain:
         whole, fleet = cases[0], self.fleet
         saturating = np.array([[case.saturation(mix) for mix in self.mixes] for case in cases])
         levels = saturating * [[each.utilisation for each in row] for row in found]
-        levels /= 1 + fleet.planning.headroom
         hosts = [kind[0] for kind in self.kinds]
         shares = whole.shares(whole.peak_rates) * whole.counts  # by application and kind
         per_work = [
@@ -138,7 +137,7 @@ class _Chain:
                 a.name: tuple(row)
                 for a, row in zip(fleet.applications, whole.parts.tolist(), strict=True)
             },
-            holds=tuple(levels.min(axis=0).tolist()),
+            holds=tuple((levels.min(axis=0) / (1 + fleet.planning.headroom)).tolist()),
             holds_whole=tuple(levels[0].tolist()),
             saturates=tuple(saturating[0].tolist()),
             late_alone=max(candidates.late_alone(fleet, hosts[k], self.speeds[k]) for k in used),
@@ -162,10 +161,12 @@ def _warnings(fleet: Fleet, found: GearSet) -> Iterator[str]:
         together = " at once" if len(found.applications) > 1 else ""
         yield f"The highest gear holds only {percent(whole, 2)} of the rates of {names}{together}."
     elif spared < 1:
+        wishes = {"--spare": f"spare {counted(found.spare, 'host')}"} if found.spare else {}
+        wishes |= {"--headroom": "leave the headroom"} if fleet.planning.headroom else {}
         yield (
-            f"The fleet is too small to spare {counted(found.spare, 'host')} at the peak of "
-            f"{names}. It can do so up to {percent(spared, 2)} of that peak. Add hosts, or lower "
-            "--spare."
+            f"The fleet is too small to {' and '.join(wishes.values())} at the peak of {names}. "
+            f"It can do so up to {percent(spared, 2)} of that peak. Add hosts, or lower "
+            f"{' or '.join(wishes)}."
         )
     if len(fleet.servers) > MOST_SIMULATED and len(found.kinds) > 1:
         yield (

@@ -14,12 +14,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from lowgear.fleet.gears import Gear
+from lowgear.fleet.model import Floats
 from lowgear.fleet.rates import Rates
 from lowgear.gears.replay.traffic import Interval
 from lowgear.gears.table import GearTable
 
 _SLICES = 5  # of an interval with a backlog
-_LEAST_SPARE = 0.6  # of the certified; with less, a queue does not settle before the load moves on
+_LEAST_ROOM = 0.6  # of the certified; with less, a queue does not settle before the load moves on
 
 
 class FluidHosts:
@@ -48,6 +49,9 @@ class FluidHosts:
             arrivals.tolist(), np.array([late]), allowed, energy, busy_time, self._backlog, ()
         )
 
+    def finish(self) -> tuple[Floats, Floats]:
+        return np.zeros(1), np.zeros(1)  # each was judged as it came
+
     def _serve(self, rates: np.ndarray, seconds: float) -> tuple[float, float, float]:
         """The late requests, the energy and the busy time."""
         table, gear, rate = self._table, self._gear, float(rates.sum())
@@ -56,9 +60,9 @@ class FluidHosts:
         capacity = total / float(table.usage(mix, table.saturates[one])[0])  # requests a second
         certified = total / float(table.usage(mix, table.holds_whole[one])[0])
         alone = float(table.late_alone[gear])
-        # A queue's tail is exponential in the spare capacity.
-        spare = max((capacity - rate) / (capacity - certified), _LEAST_SPARE)
-        steady = table.violation * (alone + (1 - alone) * table.violation ** (spare - 1))
+        # A queue's tail is exponential in the unused capacity.
+        room = max((capacity - rate) / (capacity - certified), _LEAST_ROOM)
+        steady = table.violation * (alone + (1 - alone) * table.violation ** (room - 1))
         before, late = self._backlog, 0.0
         slices = _SLICES if before or rate > capacity else 1
         for _ in range(slices):

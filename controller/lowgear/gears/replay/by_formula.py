@@ -16,6 +16,7 @@ class Baselines(NamedTuple):
     static: float  # the cheapest gear that holds every row, with its unused hosts asleep
     oracle: float  # the cheapest gear that holds each row, with waking free
     overloaded: Floats  # by row: the rates, over what the highest gear holds
+    backlog: float  # about the most requests that pile up even in that gear
 
 
 def baselines(table: GearTable, rates: Rates) -> Baselines:
@@ -23,13 +24,16 @@ def baselines(table: GearTable, rates: Rates) -> Baselines:
     rows = np.column_stack([rates.by_application[name] for name in table.set.applications])
     distinct, row_of = np.unique(rows, axis=0, return_inverse=True)
     shares = np.bincount(row_of.ravel(), np.diff(rates.edges)) / rates.duration
-    mean_power = table.resting_power + table.working_power(shares @ distinct)
-    always, oracle, overloaded = np.ones(len(mean_power), bool), 0.0, []
+    mean_power, always = np.zeros(len(table.hosts)), np.ones(len(table.hosts), bool)
+    oracle, overloaded, saturated = 0.0, [], []
     for row, share in zip(distinct, shares, strict=True):
+        saturated.append(float(table.usage(row, table.saturates).min()))
+        power = table.resting_power + table.working_power(row / max(saturated[-1], 1.0))
+        mean_power += share * power
         holding = table.usage(row, table.holds) <= 1
         holding[table.top] = True
         always &= holding
-        oracle += share * (table.resting_power + table.working_power(row))[holding].min()
+        oracle += share * power[holding].min()
         overloaded.append(table.usage(row, table.holds_whole).min())
     all_on = table.totals @ [kind.idle_power for kind in table.kinds]
     full_speed = all_on + mean_power[-1] - table.resting_power[-1]
@@ -38,4 +42,11 @@ def baselines(table: GearTable, rates: Rates) -> Baselines:
         float(mean_power[always].min()),
         float(oracle),
         np.array(overloaded)[row_of.ravel()],
+        _backlog(rows.sum(axis=1) * np.diff(rates.edges), np.array(saturated)[row_of.ravel()]),
     )
+
+
+def _backlog(requests: Floats, saturated: Floats) -> float:
+    """Both are by row. A quiet row is taken to clear no more than its own number."""
+    growth = np.cumsum(requests * (1 - 1 / np.maximum(saturated, 0.5)))
+    return float((growth - np.minimum.accumulate(np.minimum(growth, 0.0))).max())

@@ -8,13 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from lowgear.fleet.gears import Gear
-from lowgear.fleet.model import Fleet
+from lowgear.fleet.model import Fleet, Floats
 from lowgear.fleet.rates import Rates
 from lowgear.gears.replay.traffic import Interval
 from lowgear.gears.table import GearTable
+from lowgear.simulation.schedule import Block
 from lowgear.simulation.shifting import ShiftingFleet, allowed_shares
 from lowgear.simulation.traffic.recorded_rates import RateFollower
 from lowgear.simulation.traffic.sources import Seed
+
+_LONG_AFTER = 1e12  # seconds
 
 
 class SimulatedHosts:
@@ -45,7 +48,14 @@ class SimulatedHosts:
         self._fleet.shift(by_pair, self._speeds)
 
     def advance(self, until: float) -> Interval:
-        block, servers = [source.until(until) for source in self._sources], self._fleet.servers
+        return self._serve([source.until(until) for source in self._sources], until)
+
+    def finish(self) -> tuple[Floats, Floats]:
+        last = self._serve([(np.empty(0), np.empty(0))] * len(self._sources), _LONG_AFTER)
+        return last.late, last.allowed
+
+    def _serve(self, block: Block, until: float) -> Interval:
+        servers = self._fleet.servers
         self._fleet.serve(block, until)
         (done, late), present = self._fleet.counts(), servers.present
         energy, busy_time = float(servers.energy.sum()), float(servers.busy_time.sum())

@@ -75,6 +75,8 @@ class Drive:
             journey.late.append(np.asarray(late))
             journey.allowed.append(np.asarray(allowed))
             tick(edge / edges[-1])
+        last_late, last_allowed = self._hosts.finish()
+        journey.late[-1], journey.allowed[-1] = late + last_late, allowed + last_allowed
         return journey
 
     def _next_decision(self) -> float:

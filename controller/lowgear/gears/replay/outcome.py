@@ -49,5 +49,5 @@ class Replay:
     shifts: Sequence[Shift]  # of gears, whenever hosts were woken or let go
     hosts: int
     spare: int
-    is_coarse: bool  # traffic was modelled as a fluid, and not request by request
+    is_fluid: bool  # traffic was modelled as a fluid, and not request by request
     warnings: tuple[str, ...]

@@ -28,6 +28,7 @@ from lowgear.text import listed, percent
 
 STAGE = "Replaying"
 MOST_BY_REQUEST = 5000.0  # requests a second in the fleet file; a week of more takes too long
+_MOST_PRESENT = 5e6  # requests; more would not fit in a gigabyte
 # Seconds that a course's figures are averaged over. Each divides a day.
 _INTERVALS = (15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 86_400)
 _MOST_INTERVALS = 2100
@@ -38,9 +39,10 @@ _DRIVERS: dict[str, Callable[[GearTable], Driver]] = {
 }
 
 
-def needs_fluid(fleet: Fleet) -> bool:
-    """By the fleet file alone, so that no row of the rates changes what is done before it."""
-    return sum(application.rate for application in fleet.applications) > MOST_BY_REQUEST
+def _needs_fluid(fleet: Fleet, formulas: Sequence[Baselines]) -> bool:
+    """Short of a vast overload, by the fleet file alone: no row may change what precedes it."""
+    peak = sum(application.rate for application in fleet.applications)
+    return peak > MOST_BY_REQUEST or sum(each.backlog for each in formulas) > _MOST_PRESENT
 
 
 def replay(
@@ -48,13 +50,15 @@ def replay(
     gears: Gears,
     rates: Rates,
     *,
-    as_fluid: bool,
+    as_fluid: bool | None = None,
     seed: int = 0,
     progress: Progress = quietly,
 ) -> tuple[Replay, list[Sequence[Turn]]]:
     """Also returns what gears did, by set of gears, for `timeline_lines`."""
     progress(STAGE, 0.0)
     tables, edges = [GearTable(fleet, each) for each in gears.sets], _edges(rates.duration)
+    formulas = [baselines(table, rates) for table in tables]
+    as_fluid = _needs_fluid(fleet, formulas) if as_fluid is None else as_fluid
 
     def journey(name: str, index: int, tick: Callable[[float], None]) -> Journey:
         table = tables[index]
@@ -69,7 +73,6 @@ def replay(
     # A fluid is all Python, so threads would only be in each other's way.
     journeys = _side_by_side(jobs, 1 if as_fluid else cpu_count(), progress)
     ours, theirs = journeys[: len(tables)], journeys[len(tables) :]
-    formulas = [baselines(table, rates) for table in tables]
 
     unused = [server for server in fleet.servers if not server.applications]
     resting = sum(server.unused_power for server in unused)
@@ -97,6 +100,11 @@ def replay(
     }
     shifts = sorted((shift for each in ours for shift in each.shifts), key=lambda shift: shift.time)
     warnings = (*gears.warnings, *_overloads(gears, formulas, rates))
+    if rates.duration < DAY:
+        warnings += (
+            "The rates cover less than a day. A replay starts with every host awake and a wide "
+            "margin, so this understates the saving, and the wakes of a day are a rough guess.",
+        )
     spare = min(each.spare for each in gears.sets)
     found = Replay(scores, courses, shifts, len(fleet.servers), spare, as_fluid, warnings)
     return found, [each.turns for each in ours]

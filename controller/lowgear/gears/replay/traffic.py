@@ -32,3 +32,6 @@ class ReplayedHosts(Protocol):
         """A host that stops serving keeps its speed."""
 
     def advance(self, until: float) -> Interval: ...
+
+    def finish(self) -> tuple[Floats, Floats]:
+        """`Interval.late` and `allowed` for the requests that were left when the rates ended."""

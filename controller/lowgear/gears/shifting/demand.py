@@ -15,6 +15,7 @@ _SLOTS_KEPT = 7 * _SLOTS_IN_A_DAY + 2
 _LEAST_COMPARED = 0.5  # of an earlier day's load; a day that seems quieter may be an outage
 _FIRST_RISE, _MOST_RISE = 0.3, 0.4  # a margin for more would cost much, and seldom suffice
 _FADING = 6 * 3600.0
+_BETWEEN_SURGES, _RECURRING = 900.0, 8 * 3600.0
 
 Samples = tuple[tuple[float, float], ...]  # (time, value), oldest first
 
@@ -26,6 +27,20 @@ def with_peak(peaks: Samples, time: float, value: float, window: float) -> Sampl
 
 def peak_since(peaks: Samples, time: float) -> float:
     return next((value for at, value in peaks if at > time), 0.0)
+
+
+def with_surge(surges: Samples, time: float, load: float) -> Samples:
+    """The last two, each with the time at which it was last seen and its peak."""
+    if surges and time - surges[-1][0] < _BETWEEN_SURGES:
+        return (*surges[:-1], (time, max(load, surges[-1][1])))
+    return (*surges[-1:], (time, load))
+
+
+def recurring(surges: Samples, time: float) -> float:
+    """The load that two surges have reached, if they came close together and may come again."""
+    if len(surges) < 2 or surges[1][0] - surges[0][0] > _RECURRING or time - surges[1][0] > DAY:
+        return 0.0
+    return min(load for _, load in surges)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ _HOST_WINDOW, _SPEED_WINDOW = 600.0, 120.0  # hosts and speeds go by the highest
 _STEADY_COUNT = 3000.0  # requests that a rate is averaged over, unless it jumps
 _SIGMAS = 4.0
 _MARGIN_ON_SURPRISE = 1.5
+_SURGE = 1.5  # a factor on the load; for less, the margin on speed will do until the next decision
 
 
 @dataclass(frozen=True)
@@ -25,15 +26,12 @@ class Outlook:
     peaks: Samples = ()
     history: History = field(default_factory=History)
     surprise: Surprise = field(default_factory=Surprise)
+    is_foretold: bool = False  # `for_hosts` is what an earlier day had
 
     @property
     def margin(self) -> float:
         """A factor on what is expected."""
         return 1 + _MARGIN_ON_SURPRISE * self.surprise.rise
-
-    @property
-    def is_foretold(self) -> bool:
-        return self.for_hosts > self.peaks[0][1] and self.for_hosts > self.for_speed
 
     def after(
         self, table: GearTable, time: float, seconds: float, counted: Sequence[float]
@@ -45,10 +43,18 @@ class Outlook:
         history = self.history.after(time, load)
         # Below half of what the lowest gear holds, no rise matters.
         for_hosts = for_speed = max(peak_since(peaks, time - _SPEED_WINDOW), table.least_load / 2)
+        foretold = 0.0
         if table.wake_time:
-            for_hosts = max(for_speed, peaks[0][1], history.foretold(peaks[0][1], table.wake_time))
+            recent = peaks[0][1]
+            foretold = history.foretold(recent, table.wake_time)
+            for_hosts = max(for_speed, recent, foretold)
+            if (imminent := history.foretold(recent, 1.0)) > _SURGE * for_speed:
+                for_speed = imminent
         surprise = self.surprise.after(time, seconds, load, for_hosts, table.wake_time)
-        return Outlook(time, rates, load, for_speed, for_hosts, peaks, history, surprise)
+        is_foretold = foretold == for_hosts > peaks[0][1]
+        return Outlook(
+            time, rates, load, for_speed, for_hosts, peaks, history, surprise, is_foretold
+        )
 
 
 def _steadied(

@@ -51,8 +51,8 @@ class Rota:
         if sleep and (wanted := awake - self.ready - len(waking)) > 0:
             waking += tuple((host, time + sleep.wake_time) for host in asleep[:wanted])
             asleep = asleep[wanted:]
-        if sleep and (spare := self.ready - max(awake, serving)) > 0:
-            leaving = [host for host in standing_by[:spare] if host not in busy]
+        if sleep and (surplus := self.ready - max(awake, serving)) > 0:
+            leaving = [host for host in standing_by[:surplus] if host not in busy]
             standing_by = tuple(host for host in standing_by if host not in leaving)
             asleep += tuple(leaving)
         if (more := serving - len(self.serving)) > 0:

@@ -19,6 +19,7 @@ import numpy as np
 
 from lowgear.fleet.model import Floats
 from lowgear.gears.shifting.allowance import Allowance, Spending
+from lowgear.gears.shifting.demand import Samples, recurring, with_surge
 from lowgear.gears.shifting.outlook import Outlook
 from lowgear.gears.shifting.wear import Wakefulness
 from lowgear.gears.table import GearTable
@@ -57,6 +58,7 @@ class Memory:
     outlook: Outlook
     hosts: Wakefulness
     allowance: Allowance = field(default_factory=Allowance)
+    surges: Samples = ()  # the last two that made requests pile up
 
 
 class Decision(NamedTuple):
@@ -82,8 +84,12 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
     eaten = 1.0 if signs.spending is None else (spent - planned) / max(1 - planned, 1e-9)
 
     needed = outlook.for_hosts * outlook.margin * _widening(eaten, _WARY, _ALARMED)
-    if is_piling_up := _is_piling_up(table, signs, sum(outlook.rates)):
+    surges = memory.surges
+    if is_piling_up := _is_piling_up(table, signs, outlook.rates):
         needed = max(needed, _relief(table, signs, outlook, capacity))
+        surges = with_surge(surges, time, outlook.load)
+    if spent > 1:  # stop betting that they have ended
+        needed = max(needed, recurring(surges, time))
     wished = _fewest(table, capacity, needed)
     if wished < memory.hosts.awake:
         wished = min(_fewest(table, capacity, needed * _HYSTERESIS), memory.hosts.awake)
@@ -107,7 +113,7 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
         )
     else:
         why = _why(outlook, spent if eaten >= _WARY else None, is_held=hosts.awake > wished)
-    decision = _decision(table, Memory(time, gear, outlook, hosts, allowance), why)
+    decision = _decision(table, Memory(time, gear, outlook, hosts, allowance, surges), why)
     return decision._replace(overspent={n: x for n, x in spendings.items() if x > planned})
 
 
@@ -131,9 +137,9 @@ def _widening(eaten: float, start: float, end: float) -> float:
     return 1 + (_WIDEST - 1) * min(max((eaten - start) / (end - start), 0.0), 1.0)
 
 
-def _is_piling_up(table: GearTable, signs: FleetSigns, rate: float) -> bool:
+def _is_piling_up(table: GearTable, signs: FleetSigns, rates: Sequence[float]) -> bool:
     """By Little's law, requests then stay for the whole threshold on average."""
-    usual = rate * table.threshold
+    usual = sum(rate * stay for rate, stay in zip(rates, table.stays, strict=True) if rate)
     return signs.present is not None and signs.present > usual + _SIGMAS * math.sqrt(usual + 1)
 
 
