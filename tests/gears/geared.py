@@ -36,6 +36,10 @@ FLEETS = {
     "unlike": fleet_with(
         [traffic(100)], hosts(1, "old", idle=150.0) + hosts(2, "new", sleep=None), "random"
     ),
+    "active": fleet_with(
+        [traffic(400)],
+        [replace(h, power=replace(h.power, active=80.0, base=90.0)) for h in hosts(2, cores=16)],
+    ),
     "mixed": fleet_with(
         [traffic(80, "day"), traffic(80, "night")], hosts(3, applications=("day", "night"))
     ),

@@ -45,7 +45,7 @@ def test_one_worker_holds_a_little_less_than_the_formula_for_its_queue_allows():
         assert 0.9 * exact < 10 * gear.holds[0] < exact
 
 
-@pytest.mark.parametrize("name", ["pool", "shares", "unlike"])
+@pytest.mark.parametrize("name", ["pool", "shares", "unlike", "active"])
 def test_a_gear_holds_what_it_says_at_the_power_that_it_says_and_not_much_more(name):
     fleet, gears = planned(name)
     table = GearTable(fleet, gears.sets[0])

@@ -18,7 +18,7 @@ def energy_per_work(server: Server, speeds: Floats, load: float | None = None) -
     if load and server.active_power > server.idle_power:
         per_time = (server.active_power - server.idle_power) * _occupied(server, load, speeds)
         return np.asarray(per_core / speeds + per_time / np.minimum(load, cores * speeds))
-    return (per_core + (server.active_power - server.idle_power) / cores) / speeds
+    return (per_core + (server.active_power - server.idle_power) / cores**2) / speeds
 
 
 def _occupied(server: Server, load: float, speeds: Floats) -> Floats:
