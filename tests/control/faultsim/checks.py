@@ -180,6 +180,9 @@ class Checks:
     def _undrain(self, servers):
         world = self.world
         world.wait(REACTION)
+        in_force = restore_fleet(world.store.proposal(world.state.target).fleet)
+        if any(server.ports for server in in_force.servers):
+            world.roll_out(world.fleet, fleets.plan(world.fleet))  # the operator mends the typos
         request = world.set_drained(servers, False, force=True)
         assert world.wait_until(lambda: request.refusal or world.outcome(request))
         assert world.outcome(request) == "applied", f"a healthy fleet cannot undrain: {request}"

@@ -18,7 +18,7 @@ class LatencyChecks:
         """`calm_for` is how long nothing has happened, apart from what the controller did."""
         world, told = self.world, " ".join(status.warnings)
         seen = all(b.obeys and not b.is_old for b in world.balancers.values())
-        if calm_for < DETECTION or not seen or world.disk_is_full or not status.revision:
+        if calm_for < self._detection or not seen or world.disk_is_full or not status.revision:
             return
         loads = world.real_loads()
         for name, cause in world.lateness.items():
@@ -38,12 +38,18 @@ class LatencyChecks:
                 )
                 assert host.speed == host.full_speed, f"{name} is late, and slow"
 
+    @property
+    def _detection(self):
+        """A nearly full server has long bursts, so a miss takes longer to prove."""
+        objectives = self.world.controller.state.target.objectives.by_owner.values()
+        return max([DETECTION, *(10 * each.slice_seconds for each in objectives)])
+
     def _is_on_trial(self, name):
         """Back at its planned speed after a probation, and too briefly for a new proof."""
         since = self.world.now - self.world.servers[name].last_held
-        return name not in self.world.state.hurried and since < DETECTION
+        return name not in self.world.state.hurried and since < self._detection
 
     def _served_all_along(self, seconds):
         world = self.world
         latest = max(routes[0] for b in world.balancers.values() for routes in b.replaced[-1:])
-        return world.now - latest >= min(seconds, DETECTION)
+        return world.now - latest >= min(seconds, self._detection)
