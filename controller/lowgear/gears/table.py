@@ -24,7 +24,8 @@ class GearTable:
         slos = [*map(fleet.objective_of, self.kinds), *(a.slo for a in self.applications)]
         self.threshold = min((slo.threshold for slo in slos if slo), default=np.inf)
         # By application: how long a request stays when the first objective's mean request is late.
-        self.stays = [app.mean_work * self._least_stretch(fleet) for app in self.applications]
+        stretch = self._least_stretch(fleet)
+        self.stays = [app.mean_work * stretch for app in self.applications]
         self.violation = min((slo.violation for slo in slos if slo), default=1.0)
         self.totals = np.array([len(names) for names in gear_set.kinds])
         kinds = zip(self.kinds, self.totals, gears[0].serving, strict=True)

@@ -9,13 +9,13 @@ from itertools import compress
 import numpy as np
 
 from lowgear.fleet.model import Fleet
-from lowgear.planning.groups import GroupedFleet, like_servers
+from lowgear.planning.groups import GroupedFleet, working_groups
 from lowgear.planning.objectives import Objectives
 
 
 def clusters_of(fleet: Fleet) -> Iterator[Fleet]:
     """A server that hosts no application is in none."""
-    grouped = GroupedFleet(fleet, [group for group in like_servers(fleet) if group[0].applications])
+    grouped = GroupedFleet(fleet, working_groups(fleet))
     objectives = Objectives(grouped)
     of_group, of_application = np.split(
         objectives.linked(objectives.of_edge), [len(grouped.groups)]

@@ -97,3 +97,7 @@ def like_servers(fleet: Fleet) -> list[Group]:
     for server in fleet.servers:
         groups.setdefault(likeness(fleet, server), []).append(server)
     return [tuple(group) for group in groups.values()]
+
+
+def working_groups(fleet: Fleet) -> list[Group]:
+    return [group for group in like_servers(fleet) if group[0].applications]

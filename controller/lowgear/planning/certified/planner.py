@@ -19,7 +19,7 @@ from lowgear.planning.certified.search.starts import m2_routing
 from lowgear.planning.certified.search.surrogate import Surrogate
 from lowgear.planning.certified.tuning.tuner import Draft
 from lowgear.planning.feasibility import require_reachable_objectives
-from lowgear.planning.groups import Group, GroupedFleet, Routing, like_servers
+from lowgear.planning.groups import GroupedFleet, Routing, working_groups
 from lowgear.planning.objectives import Objectives
 from lowgear.planning.progress import Progress, between
 from lowgear.planning.runners import Runner
@@ -37,10 +37,6 @@ class Candidate:
         """`premium` is added to it, as a share of its power above idle."""
         draft = self.draft
         return max(draft.excess, 1.0), draft.power + premium * abs(draft.power) + draft.awake_power
-
-
-def working_groups(fleet: Fleet) -> list[Group]:
-    return [group for group in like_servers(fleet) if group[0].applications]
 
 
 def job_for(fleet: Fleet, options: Options, seed: int, effort: float, runner: Runner) -> Job:
