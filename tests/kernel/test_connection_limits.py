@@ -38,10 +38,9 @@ def metric(balancer, name, **labels):
     return None
 
 
-def closed_connections_to(server):
+def entries_towards(server):
     entries = Path("/proc/thread-self/net/nf_conntrack").read_text().splitlines()
-    replies = [entry.rpartition(" sport=")[2] for entry in entries if " TIME_WAIT " in entry]
-    return sum(reply.startswith(f"{server.endpoint.port} ") for reply in replies)
+    return [e for e in entries if e.rpartition(" sport=")[2].startswith(f"{server.endpoint.port} ")]
 
 
 def open_flows(bed, listener, source, ports):
@@ -55,16 +54,18 @@ def open_flows(bed, listener, source, ports):
 @pytest.mark.parametrize("version", [4, 6])
 def test_each_back_ends_ports_are_counted_with_those_of_closed_connections(bed, version):
     balancer, listener = bed.balancer(), bed.listener(version)
-    sysctl("net.netfilter.nf_conntrack_tcp_timeout_close", 0)  # forget the health checks at once
+    # Now and then the kernel ends a closing connection with a reset. Its entry must stay as long.
+    sysctl("net.netfilter.nf_conntrack_tcp_timeout_close", 120)
     a, b = bed.servers("ab", version)
     balancer.apply(route(listener, {a: 0.75, b: 0.25}, sequence="aaab"))
     for _ in range(200):
         bed.connect(listener).close()
-    # The kernel now and then drops the entry of a closed connection early, so ask it for the truth.
     for server, sent in ((a, 150), (b, 50)):
         counted = partial(metric, balancer, "backend_masquerade_ports", server=server.name)
-        until(lambda c=counted, s=server: c() == closed_connections_to(s), seconds=30)
-        assert sent - 5 <= counted() <= sent + 1  # a health check may be under way
+        until(lambda c=counted, s=server: c() == len(entries_towards(s)), seconds=30)
+        # The other entries are health checks.
+        from_clients = sum(f" dport={listener.port} " in e for e in entries_towards(server))
+        assert sent - 5 <= from_clients <= sent
     assert metric(balancer, "conntrack_entries") >= 190
     assert metric(balancer, "conntrack_entries_limit") == int(LIMIT.read_text())
     assert not balancer.report().warnings
