@@ -40,6 +40,23 @@ def test_a_balancer_that_died_in_a_failed_first_push_may_still_have_its_routes()
     assert schedules.failure_of(7084, schedule) is None
 
 
+def test_a_balancer_that_returns_during_a_roll_back_is_asked_to_confirm_its_routes():
+    schedule = [("wait", 8), ("push", 24799), ("wait", 1), ("agent_fault", "lb2", "rejecting")]
+    schedule += [("wait", 14), ("service", "web", "s2", False), ("wait", 25)]
+    assert schedules.failure_of(24144, [*schedule, ("set_router", "lb1", False)]) is None
+
+
+def test_a_server_that_was_drained_while_it_was_down_owes_no_answer():
+    schedule = [("push", 872359, "least-requests"), ("wait", 8), ("host", "s1", False)]
+    schedule += [("wait", 25), ("set_drained", "s1", True)]
+    assert schedules.failure_of(25160, schedule) is None
+
+
+def test_a_late_server_that_gains_an_untimed_application_leaves_full_speed():
+    schedule = [("push", 816908), ("service", "web", "s2", False), ("lateness", "s2", "speed")]
+    assert schedules.failure_of(34321, [*schedule, ("wait", 35)]) is None
+
+
 def forget_that_others_stand_in(monkeypatch):
     above_plan = steps.above_plan
 

@@ -170,7 +170,9 @@ class AgentConnection:
     def assign(self, desired: Assignment | None) -> None:
         self.desired = desired
         self._current = desired is not None and desired == self._sent
-        if self.stream and not self._current:
+        if desired is None:
+            self._owing_since = math.inf  # nothing will be sent again for it to answer
+        elif self.stream and (self._due or not self._current):
             self.stream.wake.set()
 
     def take_message(self) -> Assignment | None:

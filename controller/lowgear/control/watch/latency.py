@@ -52,7 +52,7 @@ class LatencyWatch:
     def _look(self) -> None:
         state, now = self._state, clock.now()
         balancers, services = _gains(state.balancers).values(), _gains(state.servers)
-        timings = timings_of(self._objectives, balancers, services)
+        timings = timings_of(self._objectives, balancers, services, state.to_hurry)
         self.timed = timings.keys()
         self.sources |= {owner: timing.source for owner, timing in timings.items()}
         missed_before = self._missed()

@@ -5,7 +5,7 @@ A balancer's count comes first: it includes the wait for a worker, which a servi
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from lowgear.control.agents.late_counts import Tally, Timed
@@ -21,18 +21,23 @@ class Timing(NamedTuple):
 
 
 def timings_of(
-    objectives: WatchedObjectives, balancers: Iterable[Gains], services: Mapping[str, Gains]
+    objectives: WatchedObjectives,
+    balancers: Iterable[Gains],
+    services: Mapping[str, Gains],
+    held: Container[Owner] = (),
 ) -> dict[Owner, Timing]:
-    """An objective that nobody times is left out."""
+    """An objective that nobody times is left out. `held` are those that hold full speed now."""
     counts = [item for gains in balancers for item in gains.items()]
     timed = {key.application for key, _ in counts}
     by_balancers = _summed(objectives, counts)
     # One application's requests say little of a server's objective, which is over all of them.
-    for owner in [o for o in by_balancers if o.kind == "server"]:
-        if not timed.issuperset(objectives.served[owner.name]):
-            del by_balancers[owner]
+    # But a new policy may give a held server one that nobody times, and its hold must still end.
+    servers = (owner for owner in by_balancers if owner.kind == "server")
+    partly = [o for o in servers if not timed.issuperset(objectives.served[o.name])]
+    in_part = {owner: by_balancers.pop(owner) for owner in partly}
     by_services = _summed(objectives, _attributed(objectives, services))
     return {
+        **{owner: Timing(gain, "balancer") for owner, gain in in_part.items() if owner in held},
         **{owner: Timing(gain, "service") for owner, gain in by_services.items()},
         **{owner: Timing(gain, "balancer") for owner, gain in by_balancers.items()},
     }
