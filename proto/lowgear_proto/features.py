@@ -9,6 +9,7 @@ PROBE = "probe"  # it checks back ends on request
 LEAST_REQUESTS = "least-requests"  # it follows weights
 BY_NAME = "by-name"  # its router knows the addresses, so routes need none
 DRAIN = "drain"  # it reports what is still open on back ends that get no new traffic
+FALLBACK = "fallback"  # it follows an assignment's fallback while it has no controller
 
 
 def features_needed(routing: RoutingAssignment) -> frozenset[str]:

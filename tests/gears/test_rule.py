@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lowgear.gears.shifting.rule import INTERVAL, FleetSigns, decide
+from lowgear.gears.shifting.rule import FleetSigns, decide
 from lowgear.gears.shifting.saving import dump_memory, restore_memory
-from lowgear.gears.table import GearTable
+from lowgear.gears.table import INTERVAL, GearTable
 from tests.builders import FIXTURES
 from tests.gears.geared import planned, stated
 

@@ -11,12 +11,21 @@ from lowgear.fleet.gears import Gear, GearSet
 from lowgear.fleet.model import Fleet, Floats
 from lowgear.text import counted
 
+INTERVAL = 15.0  # seconds between decisions. There may be more, as when a host becomes ready
+_SHORTEST_INTERVAL = 1.0  # in the requests' own time; a shorter one would count too few
+
 
 class GearTable:
-    """Arrays are by gear. A *load* is a share of what the highest gear, `top`, holds."""
+    """Arrays are by gear. A *load* is a share of what the highest gear, `top`, holds.
 
-    def __init__(self, fleet: Fleet, gear_set: GearSet) -> None:
+    With a `compression`, so many seconds of the day pass in each second of the requests. The rule's
+    times are all the day's.
+    """
+
+    def __init__(self, fleet: Fleet, gear_set: GearSet, compression: float = 1.0) -> None:
         self.set, gears = gear_set, gear_set.gears
+        self.compression = compression
+        self.interval = max(INTERVAL, _SHORTEST_INTERVAL * compression)
         servers = {server.name: server for server in fleet.servers}
         applications = {application.name: application for application in fleet.applications}
         self.kinds = [servers[names[0]] for names in gear_set.kinds]
@@ -55,6 +64,7 @@ class GearTable:
         self._power_per_rate = np.array([gear.power_per_rate for gear in gears])
         self.usable_with = lru_cache(maxsize=256)(self._usable_with)
         self.by_kind = lru_cache(maxsize=256)(self._by_kind)
+        self.left_without = lru_cache(maxsize=16)(self._left_without)
 
     def _least_stretch(self, fleet: Fleet) -> float:
         """Requests that share cores are all slowed alike, so the tightest objective goes first."""
@@ -94,12 +104,33 @@ class GearTable:
         """Above that of the same hosts idle, by formula."""
         return np.asarray(self._power + self._power_per_rate @ rates)
 
-    def _usable_with(self, ready: tuple[int, ...], awake: tuple[int, ...]) -> np.ndarray:
-        """Whether each gear has its hosts, among those that are ready and are not to sleep."""
+    def _usable_with(
+        self, ready: tuple[int, ...], awake: tuple[int, ...], missing: tuple[int, ...] = ()
+    ) -> np.ndarray:
+        """Whether each gear has its hosts, among those that are ready and are not to sleep.
+
+        It does without those that are `missing`, for they will not come.
+        """
         staying = [
             min(r, a) if k.sleep else r for k, r, a in zip(self.kinds, ready, awake, strict=True)
         ]
-        return np.asarray((self.serving <= staying).all(axis=1))
+        return np.asarray((self._serving_without(missing) <= staying).all(axis=1))
+
+    def _serving_without(self, missing: tuple[int, ...]) -> np.ndarray:
+        return np.asarray(np.minimum(self.serving, self.totals - (missing or 0)))
+
+    def _left_without(self, missing: tuple[int, ...]) -> Floats:
+        """The share of each gear's capacity that is left, for the application that loses most."""
+        cores = [kind.usable_cores for kind in self.kinds]
+        work = np.array([gear.speeds for gear in self.set.gears]) * cores
+        hosted = np.array(
+            [[a in k.applications for a in self.set.applications] for k in self.kinds]
+        )
+        left, whole = (
+            (work * self._serving_without(missing)) @ hosted,
+            (work * self.serving) @ hosted,
+        )
+        return np.asarray((left / whole).min(axis=1))
 
     def _by_kind(self, hosts: int) -> tuple[int, ...]:
         """Those of the smallest gear that has so many."""

@@ -61,6 +61,7 @@ class AgentMessage(_message.Message):
     ANSWER_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
     PROBE_RESULT_FIELD_NUMBER: _builtins.int
+    SLEEP_ANSWER_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def hello(self) -> Global___Hello: ...
     @_builtins.property
@@ -69,6 +70,8 @@ class AgentMessage(_message.Message):
     def report(self) -> Global___Report: ...
     @_builtins.property
     def probe_result(self) -> Global___ProbeResult: ...
+    @_builtins.property
+    def sleep_answer(self) -> Global___SleepAnswer: ...
     def __init__(
         self,
         *,
@@ -76,12 +79,13 @@ class AgentMessage(_message.Message):
         answer: Global___Answer | None = ...,
         report: Global___Report | None = ...,
         probe_result: Global___ProbeResult | None = ...,
+        sleep_answer: Global___SleepAnswer | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "hello", b"hello", "kind", b"kind", "probe_result", b"probe_result", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "hello", b"hello", "kind", b"kind", "probe_result", b"probe_result", "report", b"report", "sleep_answer", b"sleep_answer"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "hello", b"hello", "kind", b"kind", "probe_result", b"probe_result", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "hello", b"hello", "kind", b"kind", "probe_result", b"probe_result", "report", b"report", "sleep_answer", b"sleep_answer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["hello", "answer", "report", "probe_result"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["hello", "answer", "report", "probe_result", "sleep_answer"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -93,6 +97,7 @@ class ControllerMessage(_message.Message):
 
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
     PROBE_FIELD_NUMBER: _builtins.int
+    SLEEP_FIELD_NUMBER: _builtins.int
     REPORT_SECONDS_FIELD_NUMBER: _builtins.int
     report_seconds: _builtins.float
     """In a large fleet, leave this long between reports, unless one has news: a change in the
@@ -104,18 +109,23 @@ class ControllerMessage(_message.Message):
     def probe(self) -> Global___Probe:
         """Only for an agent with the feature "probe"."""
 
+    @_builtins.property
+    def sleep(self) -> Global___SleepRequest:
+        """Only for an agent that has a `sleep_method`."""
+
     def __init__(
         self,
         *,
         assignment: Global___Assignment | None = ...,
         probe: Global___Probe | None = ...,
+        sleep: Global___SleepRequest | None = ...,
         report_seconds: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind", "probe", b"probe"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind", "probe", b"probe", "sleep", b"sleep"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind", "probe", b"probe", "report_seconds", b"report_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "kind", b"kind", "probe", b"probe", "report_seconds", b"report_seconds", "sleep", b"sleep"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["assignment", "probe"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["assignment", "probe", "sleep"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -158,6 +168,8 @@ class Hello(_message.Message):
     FEATURES_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
     PAUSE_REVISION_FIELD_NUMBER: _builtins.int
+    SLEEP_METHOD_FIELD_NUMBER: _builtins.int
+    SLEPT_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The server's or balancer's name in the fleet file."""
     role: Global___Role.ValueType
@@ -165,6 +177,10 @@ class Hello(_message.Message):
     revision: _builtins.int
     """Both from the assignment in force. They show a controller that its store is an old backup."""
     pause_revision: _builtins.int
+    sleep_method: _builtins.str
+    """How its host sleeps: suspend, poweroff, or "command" and a digest. Empty if it never does."""
+    slept: _builtins.int
+    """The last SleepRequest after which its host really slept."""
     @_builtins.property
     def applied(self) -> Global___Version:
         """The assignment in force, if any."""
@@ -183,10 +199,12 @@ class Hello(_message.Message):
         features: _abc.Iterable[_builtins.str] | None = ...,
         revision: _builtins.int = ...,
         pause_revision: _builtins.int = ...,
+        sleep_method: _builtins.str = ...,
+        slept: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "features", b"features", "name", b"name", "pause_revision", b"pause_revision", "revision", b"revision", "role", b"role", "software_version", b"software_version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "features", b"features", "name", b"name", "pause_revision", b"pause_revision", "revision", b"revision", "role", b"role", "sleep_method", b"sleep_method", "slept", b"slept", "software_version", b"software_version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -202,14 +220,23 @@ class Assignment(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     SPEED_FIELD_NUMBER: _builtins.int
     ROUTING_FIELD_NUMBER: _builtins.int
+    FALLBACK_FIELD_NUMBER: _builtins.int
+    FALLBACK_SECONDS_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The entry of the controller's history that this comes from; for people, not for ordering."""
+    fallback_seconds: _builtins.float
     @_builtins.property
     def version(self) -> Global___Version: ...
     @_builtins.property
     def speed(self) -> Global___SpeedAssignment: ...
     @_builtins.property
     def routing(self) -> Global___RoutingAssignment: ...
+    @_builtins.property
+    def fallback(self) -> Global___Assignment:
+        """Under gears. An agent with the feature "fallback" follows this once it has been without its
+        controller for `fallback_seconds`, and until it is next sent an assignment. Only `kind` is set.
+        """
+
     def __init__(
         self,
         *,
@@ -217,16 +244,71 @@ class Assignment(_message.Message):
         revision: _builtins.int = ...,
         speed: Global___SpeedAssignment | None = ...,
         routing: Global___RoutingAssignment | None = ...,
+        fallback: Global___Assignment | None = ...,
+        fallback_seconds: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "routing", b"routing", "speed", b"speed", "version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fallback", b"fallback", "kind", b"kind", "routing", b"routing", "speed", b"speed", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "revision", b"revision", "routing", b"routing", "speed", b"speed", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback", b"fallback", "fallback_seconds", b"fallback_seconds", "kind", b"kind", "revision", b"revision", "routing", b"routing", "speed", b"speed", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["speed", "routing"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
 Global___Assignment: _TypeAlias = Assignment  # noqa: Y015
+
+@_typing.final
+class SleepRequest(_message.Message):
+    """Asks a server's agent, once, to put its host to sleep. It is no part of an assignment, so that a
+    host which wakes never finds it again.
+
+    An agent that accepts ends its stream. It opens no other until its host has slept and woken, or
+    is sure not to sleep. So a host whose agent is on a later stream is awake, and will stay so.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    UNTIL_UPTIME_SECONDS_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    until_uptime_seconds: _builtins.float
+    """Refuse it if your uptime, as in Report, is beyond this: the controller may have moved on."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        until_uptime_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "until_uptime_seconds", b"until_uptime_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SleepRequest: _TypeAlias = SleepRequest  # noqa: Y015
+
+@_typing.final
+class SleepAnswer(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    refusal: _builtins.str
+    """Why the host stays awake. It completes "s1 does not sleep, because ...". Empty if it accepts."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        refusal: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "refusal", b"refusal"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SleepAnswer: _TypeAlias = SleepAnswer  # noqa: Y015
 
 @_typing.final
 class SpeedAssignment(_message.Message):
@@ -371,7 +453,7 @@ class Route(_message.Message):
 
     @_builtins.property
     def drained(self) -> _containers.RepeatedCompositeFieldContainer[Global___Backend]:
-        """Servers that an operator has drained. They get nothing, whatever happens to the others."""
+        """Servers that an operator has drained, or that sleep. They get nothing, whatever happens to the others."""
 
     def __init__(
         self,
@@ -786,12 +868,15 @@ class BackendReport(_message.Message):
     CONNECTIONS_FIELD_NUMBER: _builtins.int
     HEALTHY_FIELD_NUMBER: _builtins.int
     MASQUERADE_PORTS_FIELD_NUMBER: _builtins.int
+    PRESENT_FIELD_NUMBER: _builtins.int
     application: _builtins.str
     server: _builtins.str
     connections: _builtins.int
     healthy: _builtins.bool
     masquerade_ports: _builtins.int
     """in use towards this back end"""
+    present: _builtins.int
+    """Requests that it has now, or that wait for it. Absent if the router cannot count requests."""
     def __init__(
         self,
         *,
@@ -800,13 +885,19 @@ class BackendReport(_message.Message):
         connections: _builtins.int = ...,
         healthy: _builtins.bool = ...,
         masquerade_ports: _builtins.int | None = ...,
+        present: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_masquerade_ports", b"_masquerade_ports", "masquerade_ports", b"masquerade_ports"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_masquerade_ports", b"_masquerade_ports", "_present", b"_present", "masquerade_ports", b"masquerade_ports", "present", b"present"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_masquerade_ports", b"_masquerade_ports", "application", b"application", "connections", b"connections", "healthy", b"healthy", "masquerade_ports", b"masquerade_ports", "server", b"server"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_masquerade_ports", b"_masquerade_ports", "_present", b"_present", "application", b"application", "connections", b"connections", "healthy", b"healthy", "masquerade_ports", b"masquerade_ports", "present", b"present", "server", b"server"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__masquerade_ports: _TypeAlias = _typing.Literal["masquerade_ports"]  # noqa: Y015
     _WhichOneofArgType__masquerade_ports: _TypeAlias = _typing.Literal["_masquerade_ports", b"_masquerade_ports"]  # noqa: Y015
+    _WhichOneofReturnType__present: _TypeAlias = _typing.Literal["present"]  # noqa: Y015
+    _WhichOneofArgType__present: _TypeAlias = _typing.Literal["_present", b"_present"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__masquerade_ports) -> _WhichOneofReturnType__masquerade_ports | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__present) -> _WhichOneofReturnType__present | None: ...
 
 Global___BackendReport: _TypeAlias = BackendReport  # noqa: Y015

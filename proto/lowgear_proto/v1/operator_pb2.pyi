@@ -22,17 +22,20 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class PushPart(_message.Message):
-    """The first part carries the options. Each part carries the next bytes of the two documents."""
+    """The first part carries the options. Each part carries the next bytes of the documents."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     OPTIONS_FIELD_NUMBER: _builtins.int
     FLEET_FIELD_NUMBER: _builtins.int
     POLICY_FIELD_NUMBER: _builtins.int
+    GEARS_FIELD_NUMBER: _builtins.int
     fleet: _builtins.bytes
     """A self-contained snapshot. Without one, the fleet in force is meant."""
     policy: _builtins.bytes
     """A policy file. Without one, the controller plans."""
+    gears: _builtins.bytes
+    """A gears file, with the option `gears`. Without one, the controller plans them."""
     @_builtins.property
     def options(self) -> Global___PushOptions: ...
     def __init__(
@@ -41,10 +44,11 @@ class PushPart(_message.Message):
         options: Global___PushOptions | None = ...,
         fleet: _builtins.bytes = ...,
         policy: _builtins.bytes = ...,
+        gears: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fleet", b"fleet", "options", b"options", "policy", b"policy"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fleet", b"fleet", "gears", b"gears", "options", b"options", "policy", b"policy"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -60,6 +64,8 @@ class PushOptions(_message.Message):
     LADDER_FIELD_NUMBER: _builtins.int
     SMOOTH_FIELD_NUMBER: _builtins.int
     HEADROOM_FIELD_NUMBER: _builtins.int
+    GEARS_FIELD_NUMBER: _builtins.int
+    WATCH_ONLY_FIELD_NUMBER: _builtins.int
     dry_run: _builtins.bool
     force: _builtins.bool
     """Do not simulate a policy that has no certificate."""
@@ -69,6 +75,10 @@ class PushOptions(_message.Message):
     """How the controller plans."""
     smooth: _builtins.bool
     headroom: _builtins.float
+    gears: _builtins.bool
+    """Follow the load, with the spare hosts and the floor of the fleet."""
+    watch_only: _builtins.bool
+    """With `gears`: put a static policy in force, and only log the shifts that gears would make."""
     def __init__(
         self,
         *,
@@ -78,10 +88,12 @@ class PushOptions(_message.Message):
         ladder: _builtins.bool = ...,
         smooth: _builtins.bool = ...,
         headroom: _builtins.float = ...,
+        gears: _builtins.bool = ...,
+        watch_only: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dry_run", b"dry_run", "force", b"force", "headroom", b"headroom", "ladder", b"ladder", "message", b"message", "smooth", b"smooth"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dry_run", b"dry_run", "force", b"force", "gears", b"gears", "headroom", b"headroom", "ladder", b"ladder", "message", b"message", "smooth", b"smooth", "watch_only", b"watch_only"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -213,20 +225,321 @@ class GetHistoryRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     LIMIT_FIELD_NUMBER: _builtins.int
+    SHIFTS_FIELD_NUMBER: _builtins.int
     limit: _builtins.int
     """0 means all."""
+    shifts: _builtins.bool
+    """List the shifts, in place of the revisions."""
     def __init__(
         self,
         *,
         limit: _builtins.int = ...,
+        shifts: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit", "shifts", b"shifts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetHistoryRequest: _TypeAlias = GetHistoryRequest  # noqa: Y015
+
+@_typing.final
+class WakeRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVERS_FIELD_NUMBER: _builtins.int
+    ALL_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    all: _builtins.bool
+    """All that are not drained."""
+    seconds: _builtins.float
+    """Keep them awake for this long. It replaces an earlier time, so 0 lets them sleep again."""
+    message: _builtins.str
+    @_builtins.property
+    def servers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        servers: _abc.Iterable[_builtins.str] | None = ...,
+        all: _builtins.bool = ...,
+        seconds: _builtins.float = ...,
+        message: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all", b"all", "message", b"message", "seconds", b"seconds", "servers", b"servers"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WakeRequest: _TypeAlias = WakeRequest  # noqa: Y015
+
+@_typing.final
+class WakeResult(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class SkippedEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    WAKING_FIELD_NUMBER: _builtins.int
+    AWAKE_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
+    AWAKE_UNTIL_FIELD_NUMBER: _builtins.int
+    awake_until: _builtins.str
+    """RFC 3339, in UTC. Empty if they may sleep again at once."""
+    @_builtins.property
+    def waking(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Those that are being woken, and those that were awake already."""
+
+    @_builtins.property
+    def awake(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def skipped(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """By server, why it is not woken."""
+
+    def __init__(
+        self,
+        *,
+        waking: _abc.Iterable[_builtins.str] | None = ...,
+        awake: _abc.Iterable[_builtins.str] | None = ...,
+        skipped: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        awake_until: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["awake", b"awake", "awake_until", b"awake_until", "skipped", b"skipped", "waking", b"waking"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WakeResult: _TypeAlias = WakeResult  # noqa: Y015
+
+@_typing.final
+class TestSleepRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVERS_FIELD_NUMBER: _builtins.int
+    DRY_RUN_FIELD_NUMBER: _builtins.int
+    dry_run: _builtins.bool
+    """Only refuse what can be seen to fail, whether or not they are drained yet."""
+    @_builtins.property
+    def servers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        servers: _abc.Iterable[_builtins.str] | None = ...,
+        dry_run: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dry_run", b"dry_run", "servers", b"servers"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TestSleepRequest: _TypeAlias = TestSleepRequest  # noqa: Y015
+
+@_typing.final
+class SleepProgress(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STAGE_FIELD_NUMBER: _builtins.int
+    RESULT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def stage(self) -> Global___Stage: ...
+    @_builtins.property
+    def result(self) -> Global___SleepTest:
+        """One for each server."""
+
+    def __init__(
+        self,
+        *,
+        stage: Global___Stage | None = ...,
+        result: Global___SleepTest | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "result", b"result", "stage", b"stage"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "result", b"result", "stage", b"stage"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["stage", "result"]  # noqa: Y015
+    _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
+
+Global___SleepProgress: _TypeAlias = SleepProgress  # noqa: Y015
+
+@_typing.final
+class SleepTest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVER_FIELD_NUMBER: _builtins.int
+    FAILURE_FIELD_NUMBER: _builtins.int
+    WAKE_SECONDS_FIELD_NUMBER: _builtins.int
+    AWAKE_FIELD_NUMBER: _builtins.int
+    server: _builtins.str
+    failure: _builtins.str
+    """Empty if it passed, and so may sleep from now on."""
+    wake_seconds: _builtins.float
+    """From the call to wake until it was ready."""
+    awake: _builtins.bool
+    """Whether it is up again. One that refused to sleep is."""
+    def __init__(
+        self,
+        *,
+        server: _builtins.str = ...,
+        failure: _builtins.str = ...,
+        wake_seconds: _builtins.float | None = ...,
+        awake: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_wake_seconds", b"_wake_seconds", "wake_seconds", b"wake_seconds"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_wake_seconds", b"_wake_seconds", "awake", b"awake", "failure", b"failure", "server", b"server", "wake_seconds", b"wake_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__wake_seconds: _TypeAlias = _typing.Literal["wake_seconds"]  # noqa: Y015
+    _WhichOneofArgType__wake_seconds: _TypeAlias = _typing.Literal["_wake_seconds", b"_wake_seconds"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__wake_seconds) -> _WhichOneofReturnType__wake_seconds | None: ...
+
+Global___SleepTest: _TypeAlias = SleepTest  # noqa: Y015
+
+@_typing.final
+class GetSavingsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SECONDS_FIELD_NUMBER: _builtins.int
+    seconds: _builtins.float
+    """How far back to look. It is rounded up to whole hours."""
+    def __init__(
+        self,
+        *,
+        seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["seconds", b"seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetSavingsRequest: _TypeAlias = GetSavingsRequest  # noqa: Y015
+
+@_typing.final
+class Savings(_message.Message):
+    """Energy is in kWh if the fleet file's power is in watts."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SINCE_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    ENERGY_FIELD_NUMBER: _builtins.int
+    FULL_SPEED_ENERGY_FIELD_NUMBER: _builtins.int
+    METERED_ENERGY_FIELD_NUMBER: _builtins.int
+    METERED_SHARE_FIELD_NUMBER: _builtins.int
+    ASLEEP_SHARE_FIELD_NUMBER: _builtins.int
+    SHIFTS_FIELD_NUMBER: _builtins.int
+    WAKES_FIELD_NUMBER: _builtins.int
+    WATCHED_SECONDS_FIELD_NUMBER: _builtins.int
+    WATCHED_ENERGY_FIELD_NUMBER: _builtins.int
+    WATCHED_ENERGY_WITH_GEARS_FIELD_NUMBER: _builtins.int
+    LATE_FIELD_NUMBER: _builtins.int
+    since: _builtins.str
+    """The start of the first hour that has figures: RFC 3339, in UTC. Empty if none has."""
+    seconds: _builtins.float
+    """The time that the figures cover. It leaves out when the controller or its figures were away."""
+    energy: _builtins.float
+    """Both are modelled, from the fleet file's power and the load that was observed."""
+    full_speed_energy: _builtins.float
+    metered_energy: _builtins.float
+    """Metered by RAPL: processors and memory only, and only of hosts that were awake and have it."""
+    metered_share: _builtins.float
+    """The share of the awake hosts' time that was metered."""
+    asleep_share: _builtins.float
+    """The share of all hosts' time that they slept."""
+    shifts: _builtins.int
+    wakes: _builtins.int
+    watched_seconds: _builtins.float
+    """The part of `seconds` in which gears were only watched. Both energies are modelled for it."""
+    watched_energy: _builtins.float
+    watched_energy_with_gears: _builtins.float
+    @_builtins.property
+    def late(self) -> _containers.RepeatedCompositeFieldContainer[Global___LateShare]: ...
+    def __init__(
+        self,
+        *,
+        since: _builtins.str = ...,
+        seconds: _builtins.float = ...,
+        energy: _builtins.float = ...,
+        full_speed_energy: _builtins.float = ...,
+        metered_energy: _builtins.float | None = ...,
+        metered_share: _builtins.float = ...,
+        asleep_share: _builtins.float = ...,
+        shifts: _builtins.int = ...,
+        wakes: _builtins.int = ...,
+        watched_seconds: _builtins.float = ...,
+        watched_energy: _builtins.float = ...,
+        watched_energy_with_gears: _builtins.float = ...,
+        late: _abc.Iterable[Global___LateShare] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_metered_energy", b"_metered_energy", "metered_energy", b"metered_energy"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_metered_energy", b"_metered_energy", "asleep_share", b"asleep_share", "energy", b"energy", "full_speed_energy", b"full_speed_energy", "late", b"late", "metered_energy", b"metered_energy", "metered_share", b"metered_share", "seconds", b"seconds", "shifts", b"shifts", "since", b"since", "wakes", b"wakes", "watched_energy", b"watched_energy", "watched_energy_with_gears", b"watched_energy_with_gears", "watched_seconds", b"watched_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__metered_energy: _TypeAlias = _typing.Literal["metered_energy"]  # noqa: Y015
+    _WhichOneofArgType__metered_energy: _TypeAlias = _typing.Literal["_metered_energy", b"_metered_energy"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__metered_energy) -> _WhichOneofReturnType__metered_energy | None: ...
+
+Global___Savings: _TypeAlias = Savings  # noqa: Y015
+
+@_typing.final
+class LateShare(_message.Message):
+    """One application's requests, as a balancer or its service counted them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    APPLICATION_FIELD_NUMBER: _builtins.int
+    THRESHOLD_FIELD_NUMBER: _builtins.int
+    VIOLATION_FIELD_NUMBER: _builtins.int
+    REQUESTS_FIELD_NUMBER: _builtins.int
+    LATE_SHARE_FIELD_NUMBER: _builtins.int
+    application: _builtins.str
+    threshold: _builtins.float
+    violation: _builtins.float
+    """The late share that is allowed."""
+    requests: _builtins.float
+    """A double, so that JSON has a number."""
+    late_share: _builtins.float
+    """Absent if nobody timed them."""
+    def __init__(
+        self,
+        *,
+        application: _builtins.str = ...,
+        threshold: _builtins.float = ...,
+        violation: _builtins.float = ...,
+        requests: _builtins.float = ...,
+        late_share: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_late_share", b"_late_share", "late_share", b"late_share"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_late_share", b"_late_share", "application", b"application", "late_share", b"late_share", "requests", b"requests", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__late_share: _TypeAlias = _typing.Literal["late_share"]  # noqa: Y015
+    _WhichOneofArgType__late_share: _TypeAlias = _typing.Literal["_late_share", b"_late_share"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__late_share) -> _WhichOneofReturnType__late_share | None: ...
+
+Global___LateShare: _TypeAlias = LateShare  # noqa: Y015
 
 @_typing.final
 class Progress(_message.Message):
@@ -296,6 +609,8 @@ class Change(_message.Message):
     REFUSAL_FIELD_NUMBER: _builtins.int
     BALANCING_BEFORE_FIELD_NUMBER: _builtins.int
     BALANCING_AFTER_FIELD_NUMBER: _builtins.int
+    GEARS_BEFORE_FIELD_NUMBER: _builtins.int
+    GEARS_AFTER_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """0 in a dry run."""
     assurance: _builtins.str
@@ -306,6 +621,9 @@ class Change(_message.Message):
     balancing_before: _builtins.str
     """random or least-requests."""
     balancing_after: _builtins.str
+    gears_before: _builtins.str
+    """"on", "watch-only", or empty. With "on", the rest describes the highest gear."""
+    gears_after: _builtins.str
     @_builtins.property
     def servers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ServerChange]: ...
     @_builtins.property
@@ -327,10 +645,12 @@ class Change(_message.Message):
         refusal: _builtins.str = ...,
         balancing_before: _builtins.str = ...,
         balancing_after: _builtins.str = ...,
+        gears_before: _builtins.str = ...,
+        gears_after: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "power_after", b"power_after", "power_before", b"power_before"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "assurance", b"assurance", "balancing_after", b"balancing_after", "balancing_before", b"balancing_before", "power_after", b"power_after", "power_before", b"power_before", "refusal", b"refusal", "revision", b"revision", "routes", b"routes", "servers", b"servers", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_after", b"_power_after", "_power_before", b"_power_before", "assurance", b"assurance", "balancing_after", b"balancing_after", "balancing_before", b"balancing_before", "gears_after", b"gears_after", "gears_before", b"gears_before", "power_after", b"power_after", "power_before", b"power_before", "refusal", b"refusal", "revision", b"revision", "routes", b"routes", "servers", b"servers", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__power_after: _TypeAlias = _typing.Literal["power_after"]  # noqa: Y015
     _WhichOneofArgType__power_after: _TypeAlias = _typing.Literal["_power_after", b"_power_after"]  # noqa: Y015
@@ -448,22 +768,65 @@ class History(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ENTRIES_FIELD_NUMBER: _builtins.int
+    SHIFTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]:
         """Newest first."""
 
+    @_builtins.property
+    def shifts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Shift]: ...
     def __init__(
         self,
         *,
         entries: _abc.Iterable[Global___Entry] | None = ...,
+        shifts: _abc.Iterable[Global___Shift] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "shifts", b"shifts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___History: _TypeAlias = History  # noqa: Y015
+
+@_typing.final
+class Shift(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TIME_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    SERVING_FIELD_NUMBER: _builtins.int
+    ASLEEP_FIELD_NUMBER: _builtins.int
+    WATCH_ONLY_FIELD_NUMBER: _builtins.int
+    time: _builtins.str
+    """RFC 3339, in UTC."""
+    revision: _builtins.int
+    """The one whose gears it used."""
+    reason: _builtins.str
+    """What it did, and why."""
+    serving: _builtins.int
+    """How many hosts then served, and how many were asleep, or on their way there or back."""
+    asleep: _builtins.int
+    watch_only: _builtins.bool
+    """It was only logged."""
+    def __init__(
+        self,
+        *,
+        time: _builtins.str = ...,
+        revision: _builtins.int = ...,
+        reason: _builtins.str = ...,
+        serving: _builtins.int = ...,
+        asleep: _builtins.int = ...,
+        watch_only: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asleep", b"asleep", "reason", b"reason", "revision", b"revision", "serving", b"serving", "time", b"time", "watch_only", b"watch_only"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Shift: _TypeAlias = Shift  # noqa: Y015
 
 @_typing.final
 class Entry(_message.Message):
@@ -484,6 +847,7 @@ class Entry(_message.Message):
     DOWN_FIELD_NUMBER: _builtins.int
     BALANCING_FIELD_NUMBER: _builtins.int
     DRAINED_FIELD_NUMBER: _builtins.int
+    GEARS_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     time: _builtins.str
     """RFC 3339, in UTC."""
@@ -502,6 +866,8 @@ class Entry(_message.Message):
     """Modelled, in the fleet's units, with the servers that the policy has asleep still on."""
     balancing: _builtins.str
     """The policy's: random or least-requests."""
+    gears: _builtins.str
+    """"on", "watch-only", or empty. With "on", `power` is that of the highest gear."""
     @_builtins.property
     def without(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The servers that a re-plan left out."""
@@ -536,10 +902,11 @@ class Entry(_message.Message):
         down: _abc.Iterable[_builtins.str] | None = ...,
         balancing: _builtins.str = ...,
         drained: _abc.Iterable[_builtins.str] | None = ...,
+        gears: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "planning", b"planning", "power", b"power"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "action", b"action", "assurance", b"assurance", "balancing", b"balancing", "down", b"down", "drained", b"drained", "message", b"message", "method", b"method", "outcome", b"outcome", "planning", b"planning", "power", b"power", "reason", b"reason", "revision", b"revision", "time", b"time", "who", b"who", "without", b"without"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power", b"_power", "action", b"action", "assurance", b"assurance", "balancing", b"balancing", "down", b"down", "drained", b"drained", "gears", b"gears", "message", b"message", "method", b"method", "outcome", b"outcome", "planning", b"planning", "power", b"power", "reason", b"reason", "revision", b"revision", "time", b"time", "who", b"who", "without", b"without"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__power: _TypeAlias = _typing.Literal["power"]  # noqa: Y015
     _WhichOneofArgType__power: _TypeAlias = _typing.Literal["_power", b"_power"]  # noqa: Y015
@@ -556,12 +923,17 @@ class Planning(_message.Message):
     HEADROOM_FIELD_NUMBER: _builtins.int
     THRESHOLD_FIELD_NUMBER: _builtins.int
     VIOLATION_FIELD_NUMBER: _builtins.int
+    SPARE_FIELD_NUMBER: _builtins.int
+    MIN_AWAKE_FIELD_NUMBER: _builtins.int
     ladder: _builtins.bool
     smooth: _builtins.bool
     headroom: _builtins.float
     threshold: _builtins.float
     """The fleet's top-level objective, if it has one."""
     violation: _builtins.float
+    spare: _builtins.int
+    """Only with gears."""
+    min_awake: _builtins.int
     def __init__(
         self,
         *,
@@ -570,15 +942,25 @@ class Planning(_message.Message):
         headroom: _builtins.float = ...,
         threshold: _builtins.float | None = ...,
         violation: _builtins.float | None = ...,
+        spare: _builtins.int | None = ...,
+        min_awake: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_min_awake", b"_min_awake", "_spare", b"_spare", "_threshold", b"_threshold", "_violation", b"_violation", "min_awake", b"min_awake", "spare", b"spare", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "_violation", b"_violation", "headroom", b"headroom", "ladder", b"ladder", "smooth", b"smooth", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_min_awake", b"_min_awake", "_spare", b"_spare", "_threshold", b"_threshold", "_violation", b"_violation", "headroom", b"headroom", "ladder", b"ladder", "min_awake", b"min_awake", "smooth", b"smooth", "spare", b"spare", "threshold", b"threshold", "violation", b"violation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__min_awake: _TypeAlias = _typing.Literal["min_awake"]  # noqa: Y015
+    _WhichOneofArgType__min_awake: _TypeAlias = _typing.Literal["_min_awake", b"_min_awake"]  # noqa: Y015
+    _WhichOneofReturnType__spare: _TypeAlias = _typing.Literal["spare"]  # noqa: Y015
+    _WhichOneofArgType__spare: _TypeAlias = _typing.Literal["_spare", b"_spare"]  # noqa: Y015
     _WhichOneofReturnType__threshold: _TypeAlias = _typing.Literal["threshold"]  # noqa: Y015
     _WhichOneofArgType__threshold: _TypeAlias = _typing.Literal["_threshold", b"_threshold"]  # noqa: Y015
     _WhichOneofReturnType__violation: _TypeAlias = _typing.Literal["violation"]  # noqa: Y015
     _WhichOneofArgType__violation: _TypeAlias = _typing.Literal["_violation", b"_violation"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__min_awake) -> _WhichOneofReturnType__min_awake | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__spare) -> _WhichOneofReturnType__spare | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__threshold) -> _WhichOneofReturnType__threshold | None: ...
     @_typing.overload
@@ -599,6 +981,7 @@ class Status(_message.Message):
     DRIFT_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
     REPLANNING_FIELD_NUMBER: _builtins.int
+    GEARS_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The revision in force, or on its way; 0 before the first push."""
     paused: _builtins.bool
@@ -618,6 +1001,10 @@ class Status(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Conditions that an operator should see."""
 
+    @_builtins.property
+    def gears(self) -> _containers.RepeatedCompositeFieldContainer[Global___GearStatus]:
+        """One for each set of hosts that shifts on its own. Empty without gears."""
+
     def __init__(
         self,
         *,
@@ -630,14 +1017,131 @@ class Status(_message.Message):
         drift: _abc.Iterable[Global___Drift] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         replanning: _builtins.str = ...,
+        gears: _abc.Iterable[Global___GearStatus] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["entry", b"entry", "rollout", b"rollout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "applications", b"applications", "drift", b"drift", "entry", b"entry", "paused", b"paused", "replanning", b"replanning", "revision", b"revision", "rollout", b"rollout", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "applications", b"applications", "drift", b"drift", "entry", b"entry", "gears", b"gears", "paused", b"paused", "replanning", b"replanning", "revision", b"revision", "rollout", b"rollout", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Status: _TypeAlias = Status  # noqa: Y015
+
+@_typing.final
+class GearStatus(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    APPLICATIONS_FIELD_NUMBER: _builtins.int
+    GEAR_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    HOSTS_FIELD_NUMBER: _builtins.int
+    SERVING_FIELD_NUMBER: _builtins.int
+    WAKING_FIELD_NUMBER: _builtins.int
+    ASLEEP_FIELD_NUMBER: _builtins.int
+    LOAD_FIELD_NUMBER: _builtins.int
+    WATCH_ONLY_FIELD_NUMBER: _builtins.int
+    POWER_FIELD_NUMBER: _builtins.int
+    FULL_SPEED_POWER_FIELD_NUMBER: _builtins.int
+    gear: _builtins.str
+    """Such as "4 hosts at speed 1.9"."""
+    reason: _builtins.str
+    """It completes "It is in this gear as ..."."""
+    hosts: _builtins.int
+    serving: _builtins.int
+    waking: _builtins.int
+    asleep: _builtins.int
+    load: _builtins.float
+    """As a share of what the highest gear holds. Absent when unknown."""
+    watch_only: _builtins.bool
+    """This is what gears would do. Nothing was changed."""
+    power: _builtins.float
+    """Modelled, at the present load: in this gear, and with all hosts at full speed."""
+    full_speed_power: _builtins.float
+    @_builtins.property
+    def applications(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        applications: _abc.Iterable[_builtins.str] | None = ...,
+        gear: _builtins.str = ...,
+        reason: _builtins.str = ...,
+        hosts: _builtins.int = ...,
+        serving: _builtins.int = ...,
+        waking: _builtins.int = ...,
+        asleep: _builtins.int = ...,
+        load: _builtins.float | None = ...,
+        watch_only: _builtins.bool = ...,
+        power: _builtins.float | None = ...,
+        full_speed_power: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_full_speed_power", b"_full_speed_power", "_load", b"_load", "_power", b"_power", "full_speed_power", b"full_speed_power", "load", b"load", "power", b"power"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_full_speed_power", b"_full_speed_power", "_load", b"_load", "_power", b"_power", "applications", b"applications", "asleep", b"asleep", "full_speed_power", b"full_speed_power", "gear", b"gear", "hosts", b"hosts", "load", b"load", "power", b"power", "reason", b"reason", "serving", b"serving", "waking", b"waking", "watch_only", b"watch_only"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__full_speed_power: _TypeAlias = _typing.Literal["full_speed_power"]  # noqa: Y015
+    _WhichOneofArgType__full_speed_power: _TypeAlias = _typing.Literal["_full_speed_power", b"_full_speed_power"]  # noqa: Y015
+    _WhichOneofReturnType__load: _TypeAlias = _typing.Literal["load"]  # noqa: Y015
+    _WhichOneofArgType__load: _TypeAlias = _typing.Literal["_load", b"_load"]  # noqa: Y015
+    _WhichOneofReturnType__power: _TypeAlias = _typing.Literal["power"]  # noqa: Y015
+    _WhichOneofArgType__power: _TypeAlias = _typing.Literal["_power", b"_power"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__full_speed_power) -> _WhichOneofReturnType__full_speed_power | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__load) -> _WhichOneofReturnType__load | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__power) -> _WhichOneofReturnType__power | None: ...
+
+Global___GearStatus: _TypeAlias = GearStatus  # noqa: Y015
+
+@_typing.final
+class SleepStatus(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATE_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    OBSTACLE_FIELD_NUMBER: _builtins.int
+    FAILURE_FIELD_NUMBER: _builtins.int
+    PROVEN_FIELD_NUMBER: _builtins.int
+    WAKE_SECONDS_FIELD_NUMBER: _builtins.int
+    SLEEPS_TODAY_FIELD_NUMBER: _builtins.int
+    state: _builtins.str
+    """awake, asleep or waking."""
+    seconds: _builtins.float
+    """For how long it has been so. Absent if it has never slept."""
+    obstacle: _builtins.str
+    """It completes "It does not sleep, because ...". Empty if it may."""
+    failure: _builtins.str
+    """Why its last wake or test failed, until one succeeds."""
+    proven: _builtins.bool
+    """`lowgear test-sleep` has passed with its present settings, and no wake has failed since."""
+    wake_seconds: _builtins.float
+    """The longest of its last few wakes. Absent if none was measured."""
+    sleeps_today: _builtins.int
+    def __init__(
+        self,
+        *,
+        state: _builtins.str = ...,
+        seconds: _builtins.float | None = ...,
+        obstacle: _builtins.str = ...,
+        failure: _builtins.str = ...,
+        proven: _builtins.bool = ...,
+        wake_seconds: _builtins.float | None = ...,
+        sleeps_today: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_seconds", b"_seconds", "_wake_seconds", b"_wake_seconds", "seconds", b"seconds", "wake_seconds", b"wake_seconds"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_seconds", b"_seconds", "_wake_seconds", b"_wake_seconds", "failure", b"failure", "obstacle", b"obstacle", "proven", b"proven", "seconds", b"seconds", "sleeps_today", b"sleeps_today", "state", b"state", "wake_seconds", b"wake_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__seconds: _TypeAlias = _typing.Literal["seconds"]  # noqa: Y015
+    _WhichOneofArgType__seconds: _TypeAlias = _typing.Literal["_seconds", b"_seconds"]  # noqa: Y015
+    _WhichOneofReturnType__wake_seconds: _TypeAlias = _typing.Literal["wake_seconds"]  # noqa: Y015
+    _WhichOneofArgType__wake_seconds: _TypeAlias = _typing.Literal["_wake_seconds", b"_wake_seconds"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__seconds) -> _WhichOneofReturnType__seconds | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__wake_seconds) -> _WhichOneofReturnType__wake_seconds | None: ...
+
+Global___SleepStatus: _TypeAlias = SleepStatus  # noqa: Y015
 
 @_typing.final
 class RolloutStatus(_message.Message):
@@ -695,12 +1199,15 @@ class AgentStatus(_message.Message):
     LATENCY_FIELD_NUMBER: _builtins.int
     HURRIED_FIELD_NUMBER: _builtins.int
     UNCOUNTED_FIELD_NUMBER: _builtins.int
+    SLEEP_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     role: _builtins.str
     """server or balancer."""
     connected: _builtins.bool
     state: _builtins.str
-    """applied, pending, rejected, down, drained, or unassigned (the fleet does not name it)."""
+    """applied, pending, rejected, down, drained, asleep, waking, or unassigned (the fleet does not
+    name it).
+    """
     reason: _builtins.str
     """Why it rejected its assignment, or was not sent one that it could not follow."""
     revision: _builtins.int
@@ -735,6 +1242,10 @@ class AgentStatus(_message.Message):
     def latency(self) -> Global___Latency:
         """Against the server's own objective, if it has one."""
 
+    @_builtins.property
+    def sleep(self) -> Global___SleepStatus:
+        """Only for a server that has `sleep` in the fleet file."""
+
     def __init__(
         self,
         *,
@@ -759,10 +1270,11 @@ class AgentStatus(_message.Message):
         latency: Global___Latency | None = ...,
         hurried: _builtins.bool = ...,
         uncounted: _builtins.str = ...,
+        sleep: Global___SleepStatus | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_open", b"_open", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "latency", b"latency", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "open", b"open", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "speed", b"speed", "utilisation", b"utilisation"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_open", b"_open", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "latency", b"latency", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "open", b"open", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "sleep", b"sleep", "speed", b"speed", "utilisation", b"utilisation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_open", b"_open", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "connected", b"connected", "guarding", b"guarding", "hurried", b"hurried", "latency", b"latency", "lost", b"lost", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "name", b"name", "open", b"open", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "reason", b"reason", "revision", b"revision", "role", b"role", "software_version", b"software_version", "speed", b"speed", "state", b"state", "uncounted", b"uncounted", "utilisation", b"utilisation", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed", "_measured_power", b"_measured_power", "_modelled_power", b"_modelled_power", "_open", b"_open", "_planned_speed", b"_planned_speed", "_planned_utilisation", b"_planned_utilisation", "_speed", b"_speed", "_utilisation", b"_utilisation", "busy_speed", b"busy_speed", "connected", b"connected", "guarding", b"guarding", "hurried", b"hurried", "latency", b"latency", "lost", b"lost", "measured_power", b"measured_power", "modelled_power", b"modelled_power", "name", b"name", "open", b"open", "planned_speed", b"planned_speed", "planned_utilisation", b"planned_utilisation", "reason", b"reason", "revision", b"revision", "role", b"role", "sleep", b"sleep", "software_version", b"software_version", "speed", b"speed", "state", b"state", "uncounted", b"uncounted", "utilisation", b"utilisation", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__busy_speed: _TypeAlias = _typing.Literal["busy_speed"]  # noqa: Y015
     _WhichOneofArgType__busy_speed: _TypeAlias = _typing.Literal["_busy_speed", b"_busy_speed"]  # noqa: Y015

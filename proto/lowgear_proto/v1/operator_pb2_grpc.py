@@ -69,6 +69,21 @@ class OperatorServiceStub:
                 request_serializer=lowgear__proto_dot_v1_dot_operator__pb2.GetHistoryRequest.SerializeToString,
                 response_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.History.FromString,
                 _registered_method=True)
+        self.Wake = channel.unary_unary(
+                '/lowgear.v1.OperatorService/Wake',
+                request_serializer=lowgear__proto_dot_v1_dot_operator__pb2.WakeRequest.SerializeToString,
+                response_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.WakeResult.FromString,
+                _registered_method=True)
+        self.TestSleep = channel.unary_stream(
+                '/lowgear.v1.OperatorService/TestSleep',
+                request_serializer=lowgear__proto_dot_v1_dot_operator__pb2.TestSleepRequest.SerializeToString,
+                response_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.SleepProgress.FromString,
+                _registered_method=True)
+        self.GetSavings = channel.unary_unary(
+                '/lowgear.v1.OperatorService/GetSavings',
+                request_serializer=lowgear__proto_dot_v1_dot_operator__pb2.GetSavingsRequest.SerializeToString,
+                response_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.Savings.FromString,
+                _registered_method=True)
 
 
 class OperatorServiceServicer:
@@ -118,6 +133,26 @@ class OperatorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Wake(self, request, context):
+        """Returns at once. GetStatus shows how far the hosts are.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def TestSleep(self, request, context):
+        """Takes drained, empty servers through a sleep and a wake. It goes on if the caller hangs up.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetSavings(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_OperatorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -155,6 +190,21 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.GetHistory,
                     request_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.GetHistoryRequest.FromString,
                     response_serializer=lowgear__proto_dot_v1_dot_operator__pb2.History.SerializeToString,
+            ),
+            'Wake': grpc.unary_unary_rpc_method_handler(
+                    servicer.Wake,
+                    request_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.WakeRequest.FromString,
+                    response_serializer=lowgear__proto_dot_v1_dot_operator__pb2.WakeResult.SerializeToString,
+            ),
+            'TestSleep': grpc.unary_stream_rpc_method_handler(
+                    servicer.TestSleep,
+                    request_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.TestSleepRequest.FromString,
+                    response_serializer=lowgear__proto_dot_v1_dot_operator__pb2.SleepProgress.SerializeToString,
+            ),
+            'GetSavings': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetSavings,
+                    request_deserializer=lowgear__proto_dot_v1_dot_operator__pb2.GetSavingsRequest.FromString,
+                    response_serializer=lowgear__proto_dot_v1_dot_operator__pb2.Savings.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -346,6 +396,87 @@ class OperatorService:
             '/lowgear.v1.OperatorService/GetHistory',
             lowgear__proto_dot_v1_dot_operator__pb2.GetHistoryRequest.SerializeToString,
             lowgear__proto_dot_v1_dot_operator__pb2.History.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Wake(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowgear.v1.OperatorService/Wake',
+            lowgear__proto_dot_v1_dot_operator__pb2.WakeRequest.SerializeToString,
+            lowgear__proto_dot_v1_dot_operator__pb2.WakeResult.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def TestSleep(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/lowgear.v1.OperatorService/TestSleep',
+            lowgear__proto_dot_v1_dot_operator__pb2.TestSleepRequest.SerializeToString,
+            lowgear__proto_dot_v1_dot_operator__pb2.SleepProgress.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetSavings(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowgear.v1.OperatorService/GetSavings',
+            lowgear__proto_dot_v1_dot_operator__pb2.GetSavingsRequest.SerializeToString,
+            lowgear__proto_dot_v1_dot_operator__pb2.Savings.FromString,
             options,
             channel_credentials,
             insecure,

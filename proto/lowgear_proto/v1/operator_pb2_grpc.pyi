@@ -42,6 +42,11 @@ class OperatorServiceStub:
     SetPaused: _grpc.UnaryUnaryMultiCallable[_operator_pb2.SetPausedRequest, _operator_pb2.Result]
     GetStatus: _grpc.UnaryUnaryMultiCallable[_operator_pb2.GetStatusRequest, _operator_pb2.Status]
     GetHistory: _grpc.UnaryUnaryMultiCallable[_operator_pb2.GetHistoryRequest, _operator_pb2.History]
+    Wake: _grpc.UnaryUnaryMultiCallable[_operator_pb2.WakeRequest, _operator_pb2.WakeResult]
+    """Returns at once. GetStatus shows how far the hosts are."""
+    TestSleep: _grpc.UnaryStreamMultiCallable[_operator_pb2.TestSleepRequest, _operator_pb2.SleepProgress]
+    """Takes drained, empty servers through a sleep and a wake. It goes on if the caller hangs up."""
+    GetSavings: _grpc.UnaryUnaryMultiCallable[_operator_pb2.GetSavingsRequest, _operator_pb2.Savings]
 
 @_typing.type_check_only
 class OperatorServiceAsyncStub(OperatorServiceStub):
@@ -55,6 +60,11 @@ class OperatorServiceAsyncStub(OperatorServiceStub):
     SetPaused: _aio.UnaryUnaryMultiCallable[_operator_pb2.SetPausedRequest, _operator_pb2.Result]  # type: ignore[assignment]
     GetStatus: _aio.UnaryUnaryMultiCallable[_operator_pb2.GetStatusRequest, _operator_pb2.Status]  # type: ignore[assignment]
     GetHistory: _aio.UnaryUnaryMultiCallable[_operator_pb2.GetHistoryRequest, _operator_pb2.History]  # type: ignore[assignment]
+    Wake: _aio.UnaryUnaryMultiCallable[_operator_pb2.WakeRequest, _operator_pb2.WakeResult]  # type: ignore[assignment]
+    """Returns at once. GetStatus shows how far the hosts are."""
+    TestSleep: _aio.UnaryStreamMultiCallable[_operator_pb2.TestSleepRequest, _operator_pb2.SleepProgress]  # type: ignore[assignment]
+    """Takes drained, empty servers through a sleep and a wake. It goes on if the caller hangs up."""
+    GetSavings: _aio.UnaryUnaryMultiCallable[_operator_pb2.GetSavingsRequest, _operator_pb2.Savings]  # type: ignore[assignment]
 
 class OperatorServiceServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -107,5 +117,28 @@ class OperatorServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _operator_pb2.GetHistoryRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_operator_pb2.History, _abc.Awaitable[_operator_pb2.History]]: ...
+
+    @_abc_1.abstractmethod
+    def Wake(
+        self,
+        request: _operator_pb2.WakeRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_operator_pb2.WakeResult, _abc.Awaitable[_operator_pb2.WakeResult]]:
+        """Returns at once. GetStatus shows how far the hosts are."""
+
+    @_abc_1.abstractmethod
+    def TestSleep(
+        self,
+        request: _operator_pb2.TestSleepRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_operator_pb2.SleepProgress], _abc.AsyncIterator[_operator_pb2.SleepProgress]]:
+        """Takes drained, empty servers through a sleep and a wake. It goes on if the caller hangs up."""
+
+    @_abc_1.abstractmethod
+    def GetSavings(
+        self,
+        request: _operator_pb2.GetSavingsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_operator_pb2.Savings, _abc.Awaitable[_operator_pb2.Savings]]: ...
 
 def add_OperatorServiceServicer_to_server(servicer: OperatorServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

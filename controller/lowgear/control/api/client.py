@@ -59,9 +59,9 @@ class Client:
         with self._explained():
             return await self._stub.GetStatus(pb.GetStatusRequest(), timeout=_QUERY_SECONDS)
 
-    async def history(self, limit: int = 0) -> pb.History:
+    async def history(self, limit: int = 0, *, shifts: bool = False) -> pb.History:
         with self._explained():
-            request = pb.GetHistoryRequest(limit=limit)
+            request = pb.GetHistoryRequest(limit=limit, shifts=shifts)
             return await self._stub.GetHistory(request, timeout=_QUERY_SECONDS)
 
     async def set_paused(self, paused: bool, message: str = "") -> pb.Result:
@@ -69,14 +69,41 @@ class Client:
             request = pb.SetPausedRequest(paused=paused, message=message)
             return await self._stub.SetPaused(request, metadata=self._user)
 
+    async def savings(self, seconds: float) -> pb.Savings:
+        with self._explained():
+            request = pb.GetSavingsRequest(seconds=seconds)
+            return await self._stub.GetSavings(request, timeout=_QUERY_SECONDS)
+
+    async def wake(self, request: pb.WakeRequest) -> pb.WakeResult:
+        with self._explained():
+            return await self._stub.Wake(request, metadata=self._user, timeout=_QUERY_SECONDS)
+
+    async def test_sleep(
+        self, request: pb.TestSleepRequest, progress: Progress | None = None
+    ) -> list[pb.SleepTest]:
+        results = []
+        with self._explained():
+            async for update in self._stub.TestSleep(request, metadata=self._user):
+                if update.HasField("result"):
+                    results.append(update.result)
+                else:
+                    _report(update, progress)
+        return results
+
     async def push(
-        self, fleet: bytes, policy: bytes, options: PushOptions, progress: Progress | None = None
+        self,
+        fleet: bytes,
+        policy: bytes,
+        options: PushOptions,
+        progress: Progress | None = None,
+        *,
+        gears: bytes = b"",
     ) -> pb.Change:
         """Send a fleet's snapshot, a policy file, or both. Returns once the change is on disk."""
-        if len(fleet) + len(policy) > MAX_PUSH_BYTES:
+        if len(fleet) + len(policy) + len(gears) > MAX_PUSH_BYTES:
             raise InputError(f"A push may hold {MAX_PUSH_BYTES >> 20} MiB. Use shorter traces.")
         await self.history(limit=1)  # a refusal is clearer here than halfway through an upload
-        call = self._stub.Push(_parts(fleet, policy, options), metadata=self._user)
+        call = self._stub.Push(_parts(fleet, policy, gears, options), metadata=self._user)
         return await self._change(call, progress)
 
     async def rollback(
@@ -156,14 +183,16 @@ class Client:
             raise kind(explain(error, self._address, self._tls)) from error
 
 
-def _parts(fleet: bytes, policy: bytes, options: PushOptions) -> Iterator[pb.PushPart]:
+def _parts(
+    fleet: bytes, policy: bytes, gears: bytes, options: PushOptions
+) -> Iterator[pb.PushPart]:
     yield pb.PushPart(options=options)
-    for start in range(0, max(len(fleet), len(policy)), _PART_BYTES):
+    for start in range(0, max(len(fleet), len(policy), len(gears)), _PART_BYTES):
         part = slice(start, start + _PART_BYTES)
-        yield pb.PushPart(fleet=fleet[part], policy=policy[part])
+        yield pb.PushPart(fleet=fleet[part], policy=policy[part], gears=gears[part])
 
 
-def _report(update: pb.Progress, progress: Progress | None) -> None:
+def _report(update: pb.Progress | pb.SleepProgress, progress: Progress | None) -> None:
     if progress:
         progress(update.stage.name, update.stage.share_done)
 

@@ -117,6 +117,18 @@ class OperatorService(OperatorServiceServicer):
                 ]
             )
 
+    async def Wake(self, request: pb.WakeRequest, context: Context) -> pb.WakeResult:
+        raise NotImplementedError
+
+    async def TestSleep(
+        self, request: pb.TestSleepRequest, context: Context
+    ) -> AsyncIterator[pb.SleepProgress]:
+        raise NotImplementedError
+        yield
+
+    async def GetSavings(self, request: pb.GetSavingsRequest, context: Context) -> pb.Savings:
+        raise NotImplementedError
+
     def _result(self, entry: Entry) -> pb.Result:
         state, config = self._state, self._state.target.config
         groups = [(config.servers.keys(), state.servers.states())]

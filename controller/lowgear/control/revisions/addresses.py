@@ -20,6 +20,14 @@ class Addresses(Protocol):
     def time_scale(self) -> float:
         """Real seconds in one unit of the fleet's time."""
 
+    @property
+    def compression(self) -> float:
+        """How many seconds of the day pass in one unit of the fleet's time."""
+
+    @property
+    def is_emulated(self) -> bool:
+        """Hosts whose sleep is only emulated need no proof that they wake."""
+
     def listeners(self, fleet: Fleet) -> Mapping[str, Mapping[str, Listener]]:
         """For each balancer, where each of its applications listens."""
 
@@ -30,7 +38,8 @@ class Addresses(Protocol):
 class RealAddresses:
     """What the fleet file leaves out is empty. Only a balancer that knows names can route that."""
 
-    time_scale = 1.0
+    time_scale = compression = 1.0
+    is_emulated = False
 
     def listeners(self, fleet: Fleet) -> Mapping[str, Mapping[str, Listener]]:
         applications = {application.name: application for application in fleet.applications}
@@ -52,17 +61,20 @@ class _Ports:
     time_scale: PositiveFloat
     listeners: Mapping[str, Mapping[str, int]]
     backends: Mapping[str, Mapping[str, int]]
+    compression: PositiveFloat = 1.0
 
 
 class EmulatedAddresses:
     """The ports and the clock of a running emulation, from the file that it wrote."""
+
+    is_emulated = True
 
     def __init__(self, path: Path) -> None:
         try:
             self._ports = TypeAdapter(_Ports).validate_json(path.read_bytes())
         except (OSError, ValidationError) as error:
             raise InputError(f"{path} does not describe an emulation: {error}") from error
-        self.time_scale = self._ports.time_scale
+        self.time_scale, self.compression = self._ports.time_scale, self._ports.compression
 
     def listeners(self, fleet: Fleet) -> Mapping[str, Mapping[str, Listener]]:
         names = {application.name for application in fleet.applications}

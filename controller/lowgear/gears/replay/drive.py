@@ -15,8 +15,8 @@ from lowgear.gears.replay.strategies import Driver, Wish
 from lowgear.gears.replay.traffic import Interval, ReplayedHosts
 from lowgear.gears.shifting.allowance import Spending
 from lowgear.gears.shifting.placement import Rota
-from lowgear.gears.shifting.rule import INTERVAL, FleetSigns
-from lowgear.gears.table import GearTable
+from lowgear.gears.shifting.rule import FleetSigns
+from lowgear.gears.table import INTERVAL, GearTable
 
 SERVING, AWAKE, ASLEEP = range(3)
 # The columns of `Journey.totals`.

@@ -34,8 +34,9 @@ class GearsDriver:
         self._memory: Memory | None = None
 
     def wish(self, signs: FleetSigns, utilisation: float) -> Wish:
-        gear, awake, reason, self._memory, overspent = decide(self._table, self._memory, signs)
-        return Wish(gear, awake, reason, overspent)
+        decision = decide(self._table, self._memory, signs)
+        self._memory = decision.memory
+        return Wish(decision.gear, decision.awake, decision.reason, decision.overspent)
 
 
 class Autoscaler:

@@ -24,8 +24,6 @@ from lowgear.gears.shifting.outlook import Outlook
 from lowgear.gears.shifting.wear import Wakefulness
 from lowgear.gears.table import GearTable
 
-INTERVAL = 15.0  # seconds between decisions. There may be more, as when a host becomes ready
-
 # Of a day's allowance; the rest is the reserve. A surge costs less where no host has to wake.
 _PLANNED_SPENDING, _PLANNED_WITHOUT_SLEEP = 0.4, 0.7
 _WARY, _ALARMED = 0.5, 0.85  # of the reserve: from where hosts are added, and where most are
@@ -47,6 +45,7 @@ class FleetSigns:
     rates: Sequence[float] | None = None  # by application: requests a second
     spending: Spending | None = None
     present: float | None = None  # requests on all the hosts now
+    missing: tuple[int, ...] = ()  # by kind: those that are drained, lost, or fail to wake
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,7 @@ class Decision(NamedTuple):
     reason: str
     memory: Memory
     overspent: Mapping[str, float] = {}  # the objectives that are into their reserve; see `Rota`
+    why: str = ""  # the part of `reason` that follows "as"
 
 
 def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decision:
@@ -76,7 +76,8 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
         return _blind(table, memory, signs)
     outlook = memory.outlook.after(table, time, max(time - memory.time, 0.0), signs.rates)
     allowance = memory.allowance.after(time, signs.spending or {})
-    capacity, spendings = table.capacities(outlook.rates), allowance.spent()
+    left = table.left_without(signs.missing)
+    capacity, spendings = table.capacities(outlook.rates) * left, allowance.spent()
     spent = max(spendings.values(), default=0.0)
     planned = _PLANNED_SPENDING if table.sleepers else _PLANNED_WITHOUT_SLEEP
     planned = max(planned, table.least_late_alone)
@@ -96,12 +97,14 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
     hosts = memory.hosts.after(time, wished, table.sleepers)
 
     awake = table.by_kind(hosts.awake)
-    usable, gear = table.usable_with(signs.ready, awake), None
+    usable, gear = table.usable_with(signs.ready, awake, signs.missing), None
     if not (is_piling_up or signs.present is None or eaten >= _WARY):
         holding = capacity >= outlook.for_speed * outlook.margin * _widening(eaten, 0.0, _WARY)
         affordable = planned + min(_STEERING * (planned - spent), _MOST_OVERSPENDING)
         thrifty = table.late_alone <= max(affordable, table.least_late_alone)
-        gear = _cheapest(table, usable & holding & thrifty, outlook.rates, memory.gear)
+        # No certificate covers a gear that lacks hosts, so it is only used at full speed.
+        fit = usable & holding & thrifty & (left == 1)
+        gear = _cheapest(table, fit, outlook.rates, memory.gear)
     if gear is None:
         gear = _highest(usable, capacity)
 
@@ -118,7 +121,7 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
 
 
 def _first_memory(table: GearTable, signs: FleetSigns) -> Memory:
-    gear = _highest(table.usable_with(signs.ready, signs.ready), table.holds[:, 0])
+    gear = _highest_with(table, signs, signs.ready)
     awake = int(table.hosts[gear])
     return Memory(signs.time, gear, Outlook(signs.time), Wakefulness(awake, ((signs.time, awake),)))
 
@@ -128,7 +131,7 @@ def _blind(table: GearTable, memory: Memory, signs: FleetSigns) -> Decision:
     is_long = signs.time - memory.outlook.time >= _BLIND_SECONDS
     wished = max(int(table.hosts[table.top]) if is_long else 0, memory.hosts.awake)
     hosts = memory.hosts.after(signs.time, wished, table.sleepers)
-    gear = _highest(table.usable_with(signs.ready, table.by_kind(wished)), table.holds[:, 0])
+    gear = _highest_with(table, signs, table.by_kind(wished))
     learnt = replace(memory, time=signs.time, gear=gear, hosts=hosts)
     return _decision(table, learnt, "the rates are unknown")
 
@@ -146,7 +149,8 @@ def _is_piling_up(table: GearTable, signs: FleetSigns, rates: Sequence[float]) -
 def _relief(table: GearTable, signs: FleetSigns, outlook: Outlook, capacity: Floats) -> float:
     """The capacity that also clears the backlog. At most, new hosts take all the new requests."""
     load, rate = outlook.load, sum(outlook.rates)
-    now = float(capacity[_highest(table.usable_with(signs.ready, signs.ready), capacity)])
+    usable = table.usable_with(signs.ready, signs.ready, signs.missing)
+    now = float(capacity[_highest(usable, capacity)])
     backlog = load * (signs.present or 0.0) / rate if rate else 0.0  # in seconds of the top gear
     backlog += max(load - now, 0.0) * table.wake_time
     return load + min(backlog / _CLEARING_SECONDS, now)
@@ -159,6 +163,11 @@ def _fewest(table: GearTable, capacity: Floats, load: float) -> int:
 
 def _highest(usable: np.ndarray, capacity: Floats) -> int:
     return int(np.where(usable, capacity, -1.0).argmax())
+
+
+def _highest_with(table: GearTable, signs: FleetSigns, awake: tuple[int, ...]) -> int:
+    capacity = table.holds[:, 0] * table.left_without(signs.missing)
+    return _highest(table.usable_with(signs.ready, awake, signs.missing), capacity)
 
 
 def _cheapest(
@@ -189,4 +198,5 @@ def _decision(table: GearTable, memory: Memory, why: str) -> Decision:
     awake = table.by_kind(memory.hosts.awake)
     waking = sum(awake) - int(table.hosts[memory.gear])
     more = f", and {waking} more awake or waking" if waking > 0 and table.sleepers else ""
-    return Decision(memory.gear, awake, f"{table.titles[memory.gear]}{more}, as {why}.", memory)
+    reason = f"{table.titles[memory.gear]}{more}, as {why}."
+    return Decision(memory.gear, awake, reason, memory, why=why)
