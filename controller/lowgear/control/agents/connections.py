@@ -156,6 +156,8 @@ class AgentConnection:
             self.stream.close()
         self.stream, self.software_version = stream, clipped(hello.software_version)
         self._due, self._answer, self._reported_at = True, None, -math.inf
+        if self.desired is None:
+            self._owing_since = math.inf  # nothing will be sent again for it to answer
         self.readings.restart()
         self.late_counts = LateCounts()
         held = hello.applied
@@ -170,9 +172,7 @@ class AgentConnection:
     def assign(self, desired: Assignment | None) -> None:
         self.desired = desired
         self._current = desired is not None and desired == self._sent
-        if desired is None:
-            self._owing_since = math.inf  # nothing will be sent again for it to answer
-        elif self.stream and (self._due or not self._current):
+        if self.stream and (self._due or not self._current):
             self.stream.wake.set()
 
     def take_message(self) -> Assignment | None:
