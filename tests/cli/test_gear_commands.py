@@ -49,6 +49,15 @@ def test_it_writes_a_table_a_timeline_and_a_page(tmp_path, rates):
     assert "as a fluid" in run("replay", FLEET, GEARS, *rates, "--fluid").stdout
 
 
+def test_it_compresses_by_a_factor_or_into_a_time(rates):
+    whole, by_factor, into_time = (
+        run("replay", FLEET, GEARS, *rates, "--json", *flags)
+        for flags in ([], ["--compress", 60], ["--compress", "2min"])
+    )
+    assert whole.stdout != by_factor.stdout == into_time.stdout
+    assert "compressed 60 times, into 2 minutes" in into_time.stderr
+
+
 @pytest.mark.parametrize(("flags", "fewest"), [("--spare 1", 2), ("--min-awake 3", 3)])
 def test_a_flag_replaces_the_file_s_key(flags, fewest):
     gears = json.loads(run("plan", FLEET, *QUICK, *flags.split(), "--json").stdout)
@@ -80,6 +89,9 @@ def test_an_edit_to_the_fleet_or_the_gears_voids_them(tmp_path, rates, edited, o
         (("plan", FLEET, "--scheduler", "x"), "Leave out --scheduler"),
         (("plan", FLEET, "--ladder"), "no ladders"),
         (("simulate", FLEET, GEARS), "these are gears"),
+        (("replay", FLEET, GEARS, "--compress", "3h"), "cannot make them longer"),
+        (("replay", FLEET, GEARS, "--compress", 7200), "would leave 1 s of requests"),
+        (("replay", FLEET, GEARS, "--compress", "soon"), "neither a factor nor a time"),
         (("replay", FLEET, FLEET), "holds no gears"),
         (("replay", FLEET, GEARS, "--spare", 1), "only without a gears file"),
     ],

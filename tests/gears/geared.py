@@ -51,7 +51,7 @@ def planned(name):
     return FLEETS[name], plan_gears(FLEETS[name], effort=0.2)
 
 
-def stated(count=20, sleep=SLEEP):
+def stated(count=20, sleep=SLEEP, compression=1.0):
     """At speed x a host holds 16 x requests a second, so that 20 hold 640 at most."""
     fleet = fleet_with([traffic(1)], hosts(count, sleep=sleep))
     gears = tuple(
@@ -60,4 +60,19 @@ def stated(count=20, sleep=SLEEP):
         for x in (1.0, 1.5, 1.75, 2.0)
     )
     names = tuple(host.name for host in fleet.servers)
-    return GearTable(fleet, GearSet(("web",), (names,), ((1.0,),), gears, 0))
+    return GearTable(fleet, GearSet(("web",), (names,), ((1.0,),), gears, 0), compression)
+
+
+def stated_kinds():
+    """Four small hosts, and then two of four times the size. At full speed they hold 32 and 128."""
+    small, large = hosts(4), hosts(2, "large", cores=8)
+    gears = []
+    for serving in [(1, 0), (2, 0), (3, 0), (4, 0), (4, 1), (4, 2)]:
+        for x in (1.0, 2.0):
+            holds = (16 * x * (serving[0] + 4 * serving[1]),)
+            gears.append(
+                Gear(serving, (x, x), {"web": (1, 4)}, holds, holds, holds, 0, 0, (x,), ())
+            )
+    kinds = tuple(tuple(host.name for host in kind) for kind in (small, large))
+    gear_set = GearSet(("web",), kinds, ((1.0,),), tuple(gears), 0)
+    return GearTable(fleet_with([traffic(1)], small + large), gear_set)

@@ -61,6 +61,25 @@ def test_a_fluid_takes_about_the_power_of_single_requests():
         assert fluid.scores[name].power == pytest.approx(exact.scores[name].power, rel=0.04)
 
 
+@pytest.mark.parametrize("as_fluid", [False, True])
+@pytest.mark.parametrize("compression", [7.3, 100 / 3])
+def test_a_compressed_day_keeps_its_rates_its_length_and_about_its_power(compression, as_fluid):
+    fleet, gears = planned("pool")
+    whole, (short, turns) = (
+        replayed("pool", as_fluid=as_fluid)[0],
+        replay(fleet, gears, rates_of(fleet), as_fluid=as_fluid, compression=compression),
+    )
+    course = short.courses["gears"]
+    assert course.edges[-1] == 4 * 3600 and short.scores["oracle"] == whole.scores["oracle"]
+    assert np.average(course.rate, weights=np.diff(course.edges)) == pytest.approx(60, rel=0.02)
+    # The autoscaler takes the noise of short counts for load.
+    for name in ("gears", "autoscaler") if as_fluid else ("gears",):
+        assert short.scores[name].power == pytest.approx(whole.scores[name].power, rel=0.08)
+    if compression > 15:
+        decisions = np.array([turn.time for turn in turns[0]]) / compression
+        assert decisions == pytest.approx(decisions.round())
+
+
 def test_rates_beyond_the_fleet_are_named_and_break_the_objective():
     found, _ = replayed("pool", np.where(MINUTES[:-1] // 10 == 9, 1.5, WAVE))
     warning, short = found.warnings

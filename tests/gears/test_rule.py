@@ -13,7 +13,7 @@ from lowgear.gears.shifting.rule import FleetSigns, decide
 from lowgear.gears.shifting.saving import dump_memory, restore_memory
 from lowgear.gears.table import INTERVAL, GearTable
 from tests.builders import FIXTURES
-from tests.gears.geared import planned, stated
+from tests.gears.geared import planned, stated, stated_kinds
 
 HOUR, DAY = 3600, 86_400
 TABLE = stated()
@@ -26,16 +26,22 @@ class Run:
         self.table, self.time, self.memory, self.last = table, 0.0, None, None
 
     def signs(self, rate, late=0.0, **changes):
-        ready = self.last.awake if self.last and self.table.sleepers else (20,)
-        allowed = 0.02 * rate * INTERVAL
+        table = self.table
+        ready = self.last.awake if self.last and table.sleepers else table.totals
+        there = table.totals - changes.get("missing", 0)
+        allowed = 0.02 * rate * table.interval / table.compression
         seen = FleetSigns(
-            self.time + INTERVAL, ready, [rate], {"web": (late * allowed, allowed)}, 0
+            self.time + table.interval,
+            tuple(np.minimum(ready, there).tolist()),
+            [rate],
+            {"web": (late * allowed, allowed)},
+            0,
         )
         return replace(seen, **changes)
 
     def hold(self, rate, seconds, **changes):
         decisions = []
-        for _ in range(round(seconds / INTERVAL)):
+        for _ in range(round(seconds / self.table.interval)):
             signs = self.signs(rate(self.time) if callable(rate) else rate, **changes)
             self.last = decide(self.table, self.memory, signs)
             self.time, self.memory = signs.time, self.last.memory
@@ -143,6 +149,52 @@ def test_hosts_that_cannot_sleep_are_emptied_and_used_again_at_once():
     assert run.gear.hosts <= 3
     run.hold(500, INTERVAL)
     assert run.gear.holds[0] >= 500
+
+
+def test_missing_hosts_change_nothing_while_the_rest_are_enough():
+    run, whole = settled(40), settled(40)
+    assert run.hold(40, HOUR, missing=(15,))[-1][:3] == whole.hold(40, HOUR)[-1][:3]
+
+
+def test_it_neither_waits_for_missing_hosts_nor_slows_the_rest_below_the_load():
+    run = Run()
+    run.hold(400, 12 * HOUR, missing=(8,))
+    assert run.gear.hosts >= 12 and run.gear.speeds == (2.0,)  # the 12 that are left hold 384
+
+
+def test_larger_hosts_stand_in_for_missing_ones_of_another_kind_at_full_speed():
+    run = settled(100, stated_kinds())
+    assert run.last.awake == (4, 0)
+    run.hold(100, 12 * HOUR, missing=(2, 0))
+    assert run.last.awake == run.gear.serving == (4, 1) and run.gear.speeds == (2.0, 2.0)
+    assert run.hold(100, HOUR)[-1].awake == (4, 0)
+
+
+def test_without_rates_it_uses_every_host_that_is_not_missing():
+    run = settled(20, stated_kinds())
+    run.hold(20, 120, rates=None, missing=(1, 0))
+    assert run.gear.serving == (4, 2) and run.gear.speeds == (2.0, 2.0)
+
+
+def test_on_a_compressed_day_the_noise_of_its_short_counts_is_no_rise():
+    run, rng = settled(150, stated(compression=600)), np.random.default_rng(1)
+    days = run.hold(lambda _: rng.poisson(150), 3 * DAY)
+    assert np.mean([decision.awake[0] for decision in days]) < 6.3
+
+
+def test_a_backlog_takes_as_many_of_the_requests_seconds_to_clear_on_a_compressed_day():
+    def hosts_for_a_backlog(compression):
+        run = settled(table=stated(compression=compression))
+        return run.hold(200, run.table.interval, present=300)[0].awake[0]
+
+    # 200 a second, and half of the backlog in each of two seconds, at 32 a host.
+    assert hosts_for_a_backlog(600) == hosts_for_a_backlog(60) == 11
+
+
+def test_on_a_compressed_day_one_missed_count_does_not_wake_every_host():
+    run = settled(40, stated(compression=600))
+    first, *_, last = run.hold(40, 4 * 600, rates=None)
+    assert first.awake == (2,) and last.awake == (20,)
 
 
 steps = st.tuples(st.floats(0, 900), st.floats(0, 3), st.integers(1, 20), st.integers(1, 40))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from lowgear.fleet.model import Floats
@@ -21,3 +21,7 @@ class Rates:
     @property
     def duration(self) -> float:
         return float(self.edges[-1])
+
+    def compressed(self, factor: float) -> Rates:
+        """The same rows, each held for that many times less long."""
+        return replace(self, edges=self.edges / factor)

@@ -11,8 +11,9 @@ import click
 
 from lowgear.cli.options import FleetFlags, gear_options, peak_options
 from lowgear.cli.output import figure, json_option, print_json, print_table, progress_bar, say, warn
+from lowgear.cli.planning.compression import Compress, compress_option
 from lowgear.cli.planning.plan import effort_option, seed_option
-from lowgear.text import counted, over_limit, significant
+from lowgear.text import counted, over_limit, significant, time_span
 
 if TYPE_CHECKING:
     from lowgear.gears.replay.outcome import Replay
@@ -32,6 +33,7 @@ _FILE = click.Path(path_type=Path)
 )
 @click.option("--timeline", type=_FILE, help="Write each change that gears made, as JSON Lines.")
 @click.option("-o", "--output", type=_FILE, help="Write a page with charts.")
+@compress_option
 @gear_options
 @peak_options
 @click.option(
@@ -49,6 +51,7 @@ def replay(
     rates_file: Path,
     timeline: Path | None,
     output: Path | None,
+    compress: Compress | None,
     spare: int | None,
     min_awake: int | None,
     flags: FleetFlags,
@@ -84,11 +87,20 @@ def replay(
     rates = load_rates(rates_file, fleet)
     for note in rates.notes:
         warn(note)
+    compression = compress.factor(rates.duration) if compress else 1.0
     gears = (
         load_gears(gears_file, fleet) if gears_file else gears_for(fleet_file, fleet, seed, effort)
     )
     with progress_bar() as progress:
-        found, turns = run.replay(fleet, gears, rates, as_fluid=fluid, seed=seed, progress=progress)
+        found, turns = run.replay(
+            fleet,
+            gears,
+            rates,
+            as_fluid=fluid,
+            seed=seed,
+            compression=compression,
+            progress=progress,
+        )
     for warning in found.warnings:
         warn(warning)
 
@@ -108,6 +120,8 @@ def replay(
     else:
         _print_scores(found, rates.duration)
     say(_method(found), stderr=as_json)
+    if found.compression > 1:
+        say(_compressed(found, rates.duration), stderr=as_json)
     if output:
         say(f"Wrote {output}.", stderr=as_json)
 
@@ -134,6 +148,14 @@ def _print_scores(found: Replay, seconds: float) -> None:
     say("\nWorst day is the late share over what is allowed. Wakes are for each host and day.")
     if found.spare:
         say("The autoscaler keeps no spare host. To compare like with like, use --spare 0.")
+
+
+def _compressed(found: Replay, seconds: float) -> str:
+    return (
+        f"The rates were compressed {significant(found.compression, 4)} times, into "
+        f"{time_span(seconds / found.compression)} of requests. For a forecast, leave out "
+        "--compress."
+    )
 
 
 def _method(found: Replay) -> str:

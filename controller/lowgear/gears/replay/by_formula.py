@@ -37,12 +37,13 @@ def baselines(table: GearTable, rates: Rates) -> Baselines:
         overloaded.append(table.usage(row, table.holds_whole).min())
     all_on = table.totals @ [kind.idle_power for kind in table.kinds]
     full_speed = all_on + mean_power[-1] - table.resting_power[-1]
+    requests = rows.sum(axis=1) * np.diff(rates.edges) / table.compression
     return Baselines(
         float(full_speed),
         float(mean_power[always].min()),
         float(oracle),
         np.array(overloaded)[row_of.ravel()],
-        _backlog(rows.sum(axis=1) * np.diff(rates.edges), np.array(saturated)[row_of.ravel()]),
+        _backlog(requests, np.array(saturated)[row_of.ravel()]),
     )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from lowgear.gears.replay.traffic import Interval, ReplayedHosts
 from lowgear.gears.shifting.allowance import Spending
 from lowgear.gears.shifting.placement import Rota
 from lowgear.gears.shifting.rule import FleetSigns
-from lowgear.gears.table import INTERVAL, GearTable
+from lowgear.gears.table import GearTable
 
 SERVING, AWAKE, ASLEEP = range(3)
 # The columns of `Journey.totals`.
@@ -66,7 +65,7 @@ class Drive:
                 until = min(edge, self._next_decision())
                 seconds, passed = until - self._now, self._hosts.advance(until)
                 totals += self._rates_of_totals * seconds
-                totals[REQUESTS] += sum(passed.arrivals)
+                totals[REQUESTS] += sum(passed.arrivals) * self._table.compression
                 totals[ENERGY] += passed.energy
                 late, allowed, self._now = late + passed.late, allowed + passed.allowed, until
                 if until < edges[-1]:
@@ -81,9 +80,11 @@ class Drive:
 
     def _next_decision(self) -> float:
         """A host serves as soon as it is ready, unless a decision is about due anyway."""
-        due = INTERVAL * (math.floor(self._now / INTERVAL) + 1)
+        interval = self._table.interval
+        nearest = round(self._now / interval)  # not the floor, which rounding may leave one short
+        due = interval * (nearest + (interval * nearest <= self._now))
         woken = min((rota.waking[0][1] for rota in self._rotas if rota.waking), default=due)
-        return min(due, max(woken, self._now + 1))
+        return min(due, max(woken, self._now + self._table.compression))
 
     def _ready(self) -> tuple[int, ...]:
         return tuple(rota.ready for rota in self._rotas)
@@ -93,7 +94,7 @@ class Drive:
         signs = FleetSigns(
             self._now,
             self._ready(),
-            [count / seconds for count in passed.arrivals],
+            [count / seconds * self._table.compression for count in passed.arrivals],
             self._spending(passed),
             passed.present,
         )

@@ -51,3 +51,4 @@ class Replay:
     spare: int
     is_fluid: bool  # traffic was modelled as a fluid, and not request by request
     warnings: tuple[str, ...]
+    compression: float = 1.0  # seconds of the day in each second of the requests

@@ -17,6 +17,7 @@ from lowgear.gears.replay import drive
 from lowgear.gears.replay.as_fluid import FluidHosts
 from lowgear.gears.replay.by_formula import Baselines, baselines
 from lowgear.gears.replay.by_request import SimulatedHosts
+from lowgear.gears.replay.compressed import CompressedHosts
 from lowgear.gears.replay.drive import Drive, Journey, Turn
 from lowgear.gears.replay.outcome import Course, Replay, Score, StrategyName
 from lowgear.gears.replay.strategies import Autoscaler, Driver, GearsDriver
@@ -32,6 +33,7 @@ _MOST_PRESENT = 5e6  # requests; more would not fit in a gigabyte
 # Seconds that a course's figures are averaged over. Each divides a day.
 _INTERVALS = (15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 86_400)
 _MOST_INTERVALS = 2100
+_ROUNDING = 1e-9
 _JOULES_IN_A_KWH = 3.6e6
 _DRIVERS: dict[str, Callable[[GearTable], Driver]] = {
     "gears": GearsDriver,
@@ -52,22 +54,25 @@ def replay(
     *,
     as_fluid: bool | None = None,
     seed: int = 0,
+    compression: float = 1.0,
     progress: Progress = quietly,
 ) -> tuple[Replay, list[Sequence[Turn]]]:
     """Also returns what gears did, by set of gears, for `timeline_lines`."""
     progress(STAGE, 0.0)
-    tables, edges = [GearTable(fleet, each) for each in gears.sets], _edges(rates.duration)
+    tables = [GearTable(fleet, each, compression) for each in gears.sets]
+    edges, compressed = _edges(rates.duration, tables[0].interval), rates.compressed(compression)
     formulas = [baselines(table, rates) for table in tables]
     as_fluid = _needs_fluid(fleet, formulas) if as_fluid is None else as_fluid
 
     def journey(name: str, index: int, tick: Callable[[float], None]) -> Journey:
         table = tables[index]
+        driver = _DRIVERS[name](table)
         hosts = (
-            FluidHosts(table, rates)
+            FluidHosts(table, compressed)
             if as_fluid
-            else SimulatedHosts(fleet, table, rates, (seed, index))
+            else SimulatedHosts(fleet, table, compressed, (seed, index))
         )
-        return Drive(table, hosts, _DRIVERS[name](table)).run(edges, tick)
+        return Drive(table, CompressedHosts(hosts, compression), driver).run(edges, tick)
 
     jobs = [partial(journey, name, index) for name in _DRIVERS for index in range(len(tables))]
     # A fluid is all Python, so threads would only be in each other's way.
@@ -106,13 +111,17 @@ def replay(
             "margin, so this understates the saving, and the wakes of a day are a rough guess.",
         )
     spare = min(each.spare for each in gears.sets)
-    found = Replay(scores, courses, shifts, len(fleet.servers), spare, as_fluid, warnings)
+    found = Replay(
+        scores, courses, shifts, len(fleet.servers), spare, as_fluid, warnings, compression
+    )
     return found, [each.turns for each in ours]
 
 
-def _edges(duration: float) -> Floats:
+def _edges(duration: float, interval: float) -> Floats:
+    """Each is exactly the time of a decision, apart from the last."""
     step = next((s for s in _INTERVALS if duration / s <= _MOST_INTERVALS), _INTERVALS[-1])
-    return np.append(np.arange(0.0, duration, step), duration)
+    decisions = np.arange(0, duration / interval - _ROUNDING, math.ceil(step / interval))
+    return np.append(interval * decisions, duration)
 
 
 def _side_by_side(

@@ -11,6 +11,7 @@ from lowgear.gears.table import GearTable
 
 _HOST_WINDOW, _SPEED_WINDOW = 600.0, 120.0  # hosts and speeds go by the highest load of these
 _STEADY_COUNT = 3000.0  # requests that a rate is averaged over, unless it jumps
+_FEWEST_AVERAGED = 3  # counts. On a compressed day, one alone would pass chance off as a rise
 _SIGMAS = 4.0
 _MARGIN_ON_SURPRISE = 1.5
 _SURGE = 1.5  # a factor on the load; for less, the margin on speed will do until the next decision
@@ -63,10 +64,11 @@ def _steadied(
     """A mean over enough requests, or the latest count if that is higher by more than chance."""
     if not (old and seconds):
         return old or tuple(counted)
-    rates = []
+    rates, counting = [], seconds / table.compression  # in the requests' own seconds
+    longest = max(_HOST_WINDOW, _FEWEST_AVERAGED * table.interval)
     for application, was, now in zip(table.applications, old, counted, strict=True):
         burstiness = max(application.arrival_scv, 1.0)
-        has_jumped = (now - was) * seconds > _SIGMAS * math.sqrt(burstiness * (was * seconds + 1))
-        weight = max(was * seconds / burstiness / _STEADY_COUNT, seconds / _HOST_WINDOW)
+        has_jumped = (now - was) * counting > _SIGMAS * math.sqrt(burstiness * (was * counting + 1))
+        weight = max(was * counting / burstiness / _STEADY_COUNT, seconds / longest)
         rates.append(now if has_jumped else was + min(weight, 1.0) * (now - was))
     return tuple(rates)

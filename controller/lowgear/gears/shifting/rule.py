@@ -29,8 +29,9 @@ _PLANNED_SPENDING, _PLANNED_WITHOUT_SLEEP = 0.4, 0.7
 _WARY, _ALARMED = 0.5, 0.85  # of the reserve: from where hosts are added, and where most are
 _WIDEST = 1.25  # a factor on the margin
 _STEERING, _MOST_OVERSPENDING = 4.0, 0.1
-_CLEARING_SECONDS = 30.0  # for a backlog, once the hosts that it calls for are ready
-_BLIND_SECONDS = 60.0
+# In intervals between decisions, since a compressed day may have few.
+_CLEARING = 2  # for a backlog, once the hosts that it calls for are ready
+_BLIND = 4
 _STICKINESS = 0.002  # of the working power, which a change of gear must save
 _HYSTERESIS = 1.02  # a factor on what the rest must hold before a host is let go
 _SIGMAS = 4.0
@@ -128,7 +129,7 @@ def _first_memory(table: GearTable, signs: FleetSigns) -> Memory:
 
 def _blind(table: GearTable, memory: Memory, signs: FleetSigns) -> Decision:
     """Full speed at once, and every host if that lasts."""
-    is_long = signs.time - memory.outlook.time >= _BLIND_SECONDS
+    is_long = signs.time - memory.outlook.time >= _BLIND * table.interval
     wished = max(int(table.hosts[table.top]) if is_long else 0, memory.hosts.awake)
     hosts = memory.hosts.after(signs.time, wished, table.sleepers)
     gear = _highest_with(table, signs, table.by_kind(wished))
@@ -152,8 +153,9 @@ def _relief(table: GearTable, signs: FleetSigns, outlook: Outlook, capacity: Flo
     usable = table.usable_with(signs.ready, signs.ready, signs.missing)
     now = float(capacity[_highest(usable, capacity)])
     backlog = load * (signs.present or 0.0) / rate if rate else 0.0  # in seconds of the top gear
+    backlog *= table.compression
     backlog += max(load - now, 0.0) * table.wake_time
-    return load + min(backlog / _CLEARING_SECONDS, now)
+    return load + min(backlog / (_CLEARING * table.interval), now)
 
 
 def _fewest(table: GearTable, capacity: Floats, load: float) -> int:
