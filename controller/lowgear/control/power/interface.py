@@ -13,6 +13,10 @@ class WakeError(LowgearError):
     """Its text is stored and logged, so it holds no address, password or command."""
 
 
+class BusyError(WakeError):
+    """The BMC answers, but cannot power the host on just now. A later call may succeed."""
+
+
 class Waker(Protocol):
     @property
     def fingerprint(self) -> str:

@@ -23,9 +23,11 @@ Place = tuple[str | int, ...]  # the keys and indexes that lead to a value
 class Problem(Exception):
     """Something wrong at a place in a document. `Document.explaining` adds the file and line."""
 
-    def __init__(self, place: Place, message: str) -> None:
+    def __init__(self, place: Place, message: str, *, named: Place | None = None) -> None:
+        """`named` is the part of the place that the message may spell out, if not all of it."""
         super().__init__(message)
         self.place = place
+        self.named = place if named is None else named
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Document:
         except Problem as problem:
             line = self._line_of(problem.place)
             where = f"{self.source}, line {line}" if line else self.source
-            parts = where, self._describe(problem.place), str(problem)
+            parts = where, self._describe(problem.named), str(problem)
             raise InputError(": ".join(part for part in parts if part)) from None
 
     def _line_of(self, place: Place) -> int | None:
@@ -69,13 +71,14 @@ def _shown(name: str) -> str:
     return escaped(name[: limits.NAME_LENGTH])
 
 
-def read_document(path: Path) -> Document:
+def read_document(path: Path, *, private: bool = False) -> Document:
+    """The errors of a `private` file quote nothing from it."""
     text = read_text(path)
     try:
         data = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError):
         # JSON is YAML too, so the slower reader also explains what is wrong with bad JSON.
-        data = _parse_yaml(text, str(path)).data
+        data = _parse_yaml(text, str(path), private).data
     if data is None:
         raise InputError(f"{path} is empty.")
     return Document(str(path), data, text)
@@ -88,10 +91,11 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     return entries
 
 
-def _parse_yaml(text: str, source: str) -> YamlTree:
+def _parse_yaml(text: str, source: str, private: bool = False) -> YamlTree:
     from lowgear.files.documents.yaml_tree import YamlError, YamlTree
 
     try:
         return YamlTree(text)
     except YamlError as error:
-        raise InputError(f"{source}, line {error.line}: {error}") from None
+        cause = error.without_quotes if private else error
+        raise InputError(f"{source}, line {error.line}: {cause}") from None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, TypeVar, get_args
+from typing import TYPE_CHECKING, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 
@@ -30,31 +30,36 @@ _EXPECTED = {
 }
 
 
-def check_format(data: dict[str, object], known: int) -> None:
+def check_format(data: dict[str, object], known: int, *, private: bool = False) -> None:
     """Refuse a later format before anything else, since its keys may be unknown to us."""
     stated = data.get("format", known)
     text = str(stated) if isinstance(stated, str | int | float) else ""
     if text in (str(known), f"{known}.0"):
         return
     if text.isdecimal() and float(text) > known:
-        cause = f"this is format {stated}, and this Lowgear reads format {known}. Upgrade Lowgear."
+        which = "a later format" if private else f"format {stated}"
+        cause = f"this is {which}, and this Lowgear reads format {known}. Upgrade Lowgear."
         raise Problem(("format",), cause)
-    raise Problem(("format",), f"{quoted(stated)} is not a format. Write 'format: {known}'.")
+    shown = "this" if private else quoted(stated)
+    raise Problem(("format",), f"{shown} is not a format. Write 'format: {known}'.")
 
 
-def validate(section: type[S], data: object) -> S:
+def validate(section: type[S], data: object, *, private: bool = False) -> S:
+    """With `private`, no value is quoted, unless one of the section's own checks does so."""
     try:
         return section.model_validate(data)
     except ValidationError as failure:
         errors = failure.errors(include_url=False)
     # A misspelt key also shows as a missing one, and the misspelling is the cause.
     error = next((e for e in errors if e["type"] == "extra_forbidden"), errors[0])
-    raise _problem(error, section)
+    raise _problem(error, section, private)
 
 
-def _problem(error: ErrorDetails, root: type[Section]) -> Problem:
+def _problem(error: ErrorDetails, root: type[Section], private: bool) -> Problem:
     place = tuple(step for step in error["loc"] if step != "[key]")
     kind, found, context = error["type"], error["input"], error.get("ctx", {})
+    is_hidden = private and not isinstance(found, dict | list | None)
+    shown = "another value" if is_hidden else quoted(found)
     if kind == "extra_forbidden":
         return Problem(
             place, _unknown_key(str(place[-1]), found, _section_at(place[:-1], root), root)
@@ -66,15 +71,15 @@ def _problem(error: ErrorDetails, root: type[Section]) -> Problem:
         return Problem(place, str(context["error"]))
     if kind == "literal_error":
         choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return Problem(place, f"{quoted(found)} is not known. {suggestion(str(found), choices)}")
+        return Problem(place, f"{shown} is not known. {suggestion(str(found), choices)}")
     if kind == "too_short":
         return Problem(place, "this is empty. Add at least one entry.")
     if kind == "too_long":
         hint = " Use a point for decimals." if context["field_type"] == "Tuple" else ""
         return Problem(place, f"this may have at most {context['max_length']:,} entries.{hint}")
     if kind in _EXPECTED:
-        return Problem(place, f"expected {_EXPECTED[kind]}, but found {quoted(found)}.")
-    return Problem(place, f"{error['msg']}, but found {quoted(found)}.")
+        return Problem(place, f"expected {_EXPECTED[kind]}, but found {shown}.")
+    return Problem(place, f"{error['msg']}, but found {shown}.")
 
 
 def _unknown_key(key: str, value: object, section: type[Section], root: type[Section]) -> str:
@@ -95,9 +100,12 @@ def _unknown_key(key: str, value: object, section: type[Section], root: type[Sec
 
 
 def _section_at(place: Place, section: type[Section]) -> type[Section]:
-    for step in place:
-        if isinstance(step, str):
-            section = next(_sections_in(section.model_fields[step].annotation))
+    steps = (step for step in place if isinstance(step, str))
+    for step in steps:
+        annotation = section.model_fields[step].annotation
+        if any(get_origin(kind) is dict for kind in (annotation, *get_args(annotation))):
+            next(steps)  # a name of the user's
+        section = next(_sections_in(annotation))
     return section
 
 

@@ -31,9 +31,11 @@ _SLIPS = {
 
 
 class YamlError(Exception):
-    def __init__(self, line: int, message: str) -> None:
+    def __init__(self, line: int, message: str, without_quotes: str = "") -> None:
+        """A message that quotes the file comes with one that does not, for private files."""
         super().__init__(message)
         self.line = line
+        self.without_quotes = without_quotes or message
 
 
 class YamlTree:
@@ -95,7 +97,11 @@ class YamlTree:
 
     def _alias(self, event: yaml.AliasEvent) -> object:
         if event.anchor not in self._anchors:
-            raise YamlError(_line(event), f"no anchor &{event.anchor} ends above this alias.")
+            raise YamlError(
+                _line(event),
+                f"no anchor &{event.anchor} ends above this alias.",
+                "no anchor ends above this alias. If it is text, put it in single quotes.",
+            )
         value, size = self._anchors[event.anchor]
         self._count(size, event)
         return value
@@ -125,7 +131,9 @@ class YamlTree:
             if key in entries:
                 first = self._lines[id(entries), key]
                 raise YamlError(
-                    _line(event), f"the key {quoted(key)} is repeated from line {first}. Keep one."
+                    _line(event),
+                    f"the key {quoted(key)} is repeated from line {first}. Keep one.",
+                    f"a key is repeated from line {first}. Keep one.",
                 )
             self._lines[id(entries), key] = _line(event)
             entries[key] = self._value(next(self._events), depth + 1)
@@ -163,5 +171,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> YamlError:
     start = error.context_mark.line + 1 if error.context_mark else line
     within = f" ({error.context}, from line {start})" if start != line else ""
     return YamlError(
-        line, f"{error.problem}{within}. Check the indentation, the quotes and the brackets."
+        line,
+        f"{error.problem}{within}. Check the indentation, the quotes and the brackets.",
+        f"this is not valid YAML{within}. Check the indentation and the brackets, and put "
+        "passwords in single quotes.",
     )
