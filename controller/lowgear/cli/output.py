@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,8 +16,25 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 40
 
+
+def _reserve_stdout(_context: click.Context, _option: click.Parameter, as_json: bool) -> bool:
+    """From here on, what C libraries and child processes print goes to standard error.
+
+    HiGHS prints debug lines that no option silences. C may hold them in its buffer until the
+    process ends, so this is never undone.
+    """
+    if as_json and sys.stderr and sys.stdout and sys.stdout is sys.__stdout__:
+        sys.stdout = os.fdopen(os.dup(1), "w", encoding="utf-8")
+        os.dup2(2, 1)
+    return as_json
+
+
 json_option = click.option(
-    "--json", "as_json", is_flag=True, help="Write only JSON to standard output."
+    "--json",
+    "as_json",
+    is_flag=True,
+    callback=_reserve_stdout,
+    help="Write only JSON to standard output.",
 )
 
 
