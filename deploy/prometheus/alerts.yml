@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: "A server's agent is away. `lowgear status` names it."
 
+      - alert: LowgearWakeFailed
+        # A host that wakes late sleeps no more until it is tested again, so that needs a look too.
+        expr: max_over_time(lowgear_server_wake_failed[10m]) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.server }} did not wake in time, within the last 10 minutes. `lowgear status` says why."
+
       - alert: LowgearAssignmentRejected
         expr: lowgear_agents{state="rejected"} > 0
         for: 5m
@@ -38,7 +45,8 @@ groups:
           summary: "The latest rollout failed and was undone. `lowgear status` says why."
 
       - alert: LowgearRolloutStuck
-        expr: lowgear_rollout_step{step="done"} == 0
+        # Under gears one rollout may follow another without a gap. Each has a new revision.
+        expr: lowgear_rollout_step{step="done"} == 0 unless ignoring (step) changes(lowgear_revision[5m]) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -110,7 +118,9 @@ groups:
           summary: "{{ $labels.instance }} reports a problem. `lowgear status` shows it."
 
       - alert: LowgearBackendDown
-        expr: min by (application, server) (lowgear_agent_backend_healthy) == 0
+        expr: >-
+          min by (application, server) (lowgear_agent_backend_healthy) == 0
+          unless on (server) lowgear_server_asleep
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -1,12 +1,18 @@
 """The alert rules, run by promtool. test_deploy.py checks their metric names against real ones."""
 
 import json
+import re
 import subprocess
 from pathlib import Path
 
 import yaml
 
+from lowgear.control.api.metrics import gauges_of
+from lowgear_proto.v1.operator_pb2 import Status
+from tests.cli.scripted_controller import host
+
 RULES = Path(__file__).parents[2] / "deploy/prometheus/alerts.yml"
+MANUAL = Path(__file__).parents[2] / "docs/reference/monitoring.md"
 YEAR = 365 * 86400
 
 HEALTHY = {
@@ -38,8 +44,29 @@ HEALTHY = {
 S1, S2 = (series for series in HEALTHY if "backend_healthy" in series)
 PORTS = next(series for series in HEALTHY if "backend_masquerade_ports" in series)
 MISSED = 'lowgear_objective_missed{kind="application",name="api"}'
+
+
+def sleep_series(*hosts):
+    """What the controller exports for those hosts."""
+    return {
+        "{}{{{}}}".format(s.name, ",".join(f'{k}="{v}"' for k, v in s.labels.items())): s.value
+        for family in gauges_of(Status(agents=hosts))
+        for s in family.samples
+        if "server" in s.labels or s.labels.get("role") == "server"
+    }
+
+
+OVERDUE = host("s1", "waking", failure="its BMC did not answer")
+IN_REPAIR = host("s1", "waking", failure="its BMC did not answer")
+IN_REPAIR.state = "drained"
 FAULTS = [
     ({}, []),
+    (sleep_series(host("s1", "asleep"), host("s3", "waking")) | {S1: 0}, []),
+    (sleep_series(host("s3", "asleep")) | {S1: 0}, ["BackendDown"]),
+    (sleep_series(OVERDUE), ["WakeFailed"]),
+    (sleep_series(IN_REPAIR), []),
+    (sleep_series(host("s1", failure="a user was logged in")), []),
+    ({'lowgear_server_wake_failed{server="s1"}': "_x59 1 stale"}, ["WakeFailed"]),
     ({"lowgear_revision": None}, ["ControllerDown"]),
     ({'lowgear_agents{role="balancer",state="down"}': 1}, ["BalancerAgentDown"]),
     ({'lowgear_agents{role="server",state="down"}': 1}, ["ServerAgentDown"]),
@@ -99,3 +126,36 @@ def test_each_fault_fires_its_own_alert_and_health_fires_none(tmp_path):
     groups = yaml.safe_load(RULES.read_text())["groups"]
     names = {rule["alert"] for group in groups for rule in group["rules"]}
     assert names == {f"Lowgear{alert}" for _, alerts in FAULTS for alert in alerts}
+
+
+def test_a_steady_flow_of_shifts_is_no_stuck_rollout_until_one_stays(tmp_path):
+    revisions = " ".join(str(min(minute, 60) // 8) for minute in range(90))
+    query = 'count(ALERTS{alertname="LowgearRolloutStuck", alertstate="firing"}) or vector(0)'
+    series = {'lowgear_rollout_step{step="done"}': "0x89", "lowgear_revision": revisions}
+    check_each_minute(tmp_path, series, {(query, 60): 0, (query, 80): 1})
+
+
+def test_the_manuals_rule_for_a_target_that_is_down_spares_hosts_that_sleep(tmp_path):
+    (rule,) = re.findall(r"```promql\n(.*?)```", MANUAL.read_text(), flags=re.S)
+    down = {f'up{{job="lowgear",instance="{name}"}}': 0 for name in ("s1:9", "s2.lan:9", "s3:9")}
+    asleep = sleep_series(OVERDUE, host("s2", "asleep"), host("s3", "waking"))
+    series = {name: f"{value}x5" for name, value in (down | asleep).items()}
+    of_s1 = f'count(({rule}) and on (instance) up{{instance="s1:9"}})'
+    check_each_minute(tmp_path, series, {(f"count({rule})", 5): 1, (of_s1, 5): 1})
+
+
+def check_each_minute(folder, series, expected):
+    test = {
+        "interval": "1m",
+        "input_series": [{"series": name, "values": values} for name, values in series.items()],
+        "promql_expr_test": [
+            {
+                "expr": query,
+                "eval_time": f"{minute}m",
+                "exp_samples": [{"labels": "{}", "value": x}],
+            }
+            for (query, minute), x in expected.items()
+        ],
+    }
+    (folder / "suite.yml").write_text(json.dumps({"rule_files": [str(RULES)], "tests": [test]}))
+    promtool("test", "rules", folder / "suite.yml")

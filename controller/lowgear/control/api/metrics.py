@@ -1,11 +1,11 @@
-"""Prometheus metrics: the status, in numbers. Figures for single hosts come from their agents."""
+"""Prometheus metrics: the status, in numbers. Hosts that are awake give their own figures."""
 
 from __future__ import annotations
 
 import asyncio
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import TypeVar, get_args
+from typing import Literal, TypeVar, get_args
 
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
@@ -32,12 +32,17 @@ class StatusCollector(Collector):
 
     async def _gather(self) -> list[GaugeMetricFamily]:
         status = await self._reporter.status()
-        families = [*_policy(status), *_agents(status), *_traffic(status), *_objectives(status)]
+        families = gauges_of(status)
         if expiries := self._reporter.expiries():
             what = "When the first of the certificates in use runs out"
             first = min(expiries.values())
             families.append(_gauge("certificate_expiry_timestamp_seconds", what, first))
         return families
+
+
+def gauges_of(status: Status) -> list[GaugeMetricFamily]:
+    topics = _policy, _agents, _traffic, _objectives, _gears, _sleep
+    return [family for topic in topics for family in topic(status)]
 
 
 def _policy(status: Status) -> Iterator[GaugeMetricFamily]:
@@ -111,6 +116,47 @@ def _objectives(status: Status) -> Iterator[GaugeMetricFamily]:
     )
     unhelped = sum(every[owner].missed_at_full_speed for owner in missed)
     yield _gauge("objectives_missed_at_full_speed", "Those that full speed has not saved", unhelped)
+
+
+def _gears(status: Status) -> Iterator[GaugeMetricFamily]:
+    mode, sets = status.entry.gears, status.gears
+    modes = {(each,): each == mode for each in ("on", "watch-only")}
+    yield _gauges("gears", "1 while gears are in that mode", ["mode"], modes)
+    # Sets share no application, so the first names its set.
+    of_sets = {(mode, min(gear.applications)): gear for gear in sets}
+    labels = ["mode", "application"]
+    hosts = {
+        (*key, state): getattr(gear, state)
+        for key, gear in of_sets.items()
+        for state in ("serving", "waking", "asleep")
+    }
+    yield _gauges("gear_hosts", "Hosts in each state, in this gear", [*labels, "state"], hosts)
+    figures: dict[Literal["load", "power", "full_speed_power"], str] = {
+        "load": "As a share of what the highest gear holds",
+        "power": "In this gear at the present load, by the model",
+        "full_speed_power": "The same, with all hosts at full speed",
+    }
+    for field, meaning in figures.items():
+        known = {key: getattr(gear, field) for key, gear in of_sets.items() if gear.HasField(field)}
+        yield _gauges(f"gear_{field}", meaning, labels, known)
+
+
+def _sleep(status: Status) -> Iterator[GaugeMetricFamily]:
+    hosts = {(agent.name,): agent.sleep for agent in status.agents if agent.HasField("sleep")}
+    counts = Counter(sleep.state for sleep in hosts.values())
+    states = {(state,): counts[state] for state in ("awake", "asleep", "waking")}
+    yield _gauges("servers_by_sleep", "Servers that have `sleep`, by state", ["state"], states)
+    kept = sum(sleep.state == "awake" and bool(sleep.obstacle) for sleep in hosts.values())
+    yield _gauge("servers_kept_awake", "Those that something keeps from sleeping", kept)
+    away = {host: sleep for host, sleep in hosts.items() if sleep.state != "awake"}
+    asleep = {host: 1 for host, sleep in away.items() if not sleep.failure}
+    yield _gauges("server_asleep", "1 while it sleeps or wakes on purpose", ["server"], asleep)
+    # A drained host is in an operator's hands already.
+    drained = {(agent.name,) for agent in status.agents if agent.state == "drained"}
+    failed = {host: 1 for host, sleep in away.items() if sleep.failure and host not in drained}
+    yield _gauges("server_wake_failed", "1 while overdue, unless drained", ["server"], failed)
+    took = {host: sleep.wake_seconds for host, sleep in hosts.items() if sleep.wake_seconds}
+    yield _gauges("server_wake_seconds", "The longest of its last few wakes", ["server"], took)
 
 
 def _gauge(name: str, meaning: str, value: float) -> GaugeMetricFamily:
