@@ -37,7 +37,7 @@ def test_a_plan_keeps_like_servers_on_one_row_and_gives_the_power_without_sleep(
     assert re.search(r"^web-1 and 1 more +1.8 +14% +49.\d+ +api 50% +api 7", shown, re.MULTILINE)
     assert re.search(r"^web-3 +0% +4.5 +asleep", shown, re.MULTILINE)
     assert "Power: 104 (simulated" in shown
-    assert "switch off web-3, which Lowgear does not yet do" in shown
+    assert "switch off web-3: Lowgear puts hosts to sleep only under `push --gears`" in shown
     assert "With every server on, the power is 139.5" in shown
 
 

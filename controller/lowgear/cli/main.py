@@ -27,9 +27,11 @@ COMMANDS = {
     "push": "operating.push",
     "status": "operating.status",
     "history": "operating.history",
+    "savings": "operating.savings",
     "rollback": "operating.history",
     "drain": "operating.drain",
     "undrain": "operating.drain",
+    "test-sleep": "operating.sleep_trial",
     "pause": "operating.pause",
     "resume": "operating.pause",
 }
@@ -43,7 +45,7 @@ class Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         module = importlib.import_module(f"lowgear.cli.{COMMANDS[cmd_name]}")
-        command: click.Command = getattr(module, cmd_name)
+        command: click.Command = getattr(module, cmd_name.replace("-", "_"))
         return command
 
     def invoke(self, ctx: click.Context) -> Any:

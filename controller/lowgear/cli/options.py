@@ -94,13 +94,13 @@ class FleetFlags:
         fleet = self.read(path)
         return replace(fleet, planning=fleet.planning.overridden(**self.planning))
 
-    def refuse_planning(self) -> None:
+    def refuse_planning(self, given: str = "a policy") -> None:
         """For a command that was given a policy, and so plans nothing."""
         typed = self.planning
         # Scripts may pass --headroom 0.
         if typed["ladder"] is not None or typed["smooth"] is not None or typed["headroom"]:
             raise click.UsageError(
-                "--ladder, --smooth and --headroom apply only without a policy. "
+                f"--ladder, --smooth and --headroom apply only without {given}. "
                 "Give them to `lowgear plan` when you make it."
             )
 

@@ -81,6 +81,8 @@ async def carry_out(
         change = await request(client, progress)
     if change.assurance and not as_json:  # there is none if nothing had to change
         _print_change(change)
+    if as_json and change.gears_before != change.gears_after:
+        say(describe_gears(change), stderr=True)
     for warning in change.warnings:
         warn(warning)
     if not change.revision:
@@ -98,12 +100,16 @@ def warn_of_unreached(result: Result) -> None:
         )
 
 
-def _conclude(result: Result, as_json: bool) -> None:
+def check_applied(result: Result) -> None:
     entry = result.entry
     if entry.outcome != "applied":
         raise LowgearError(f"Revision {entry.revision} was rolled back, because {entry.reason}")
+
+
+def _conclude(result: Result, as_json: bool) -> None:
+    check_applied(result)
     if not as_json:
-        say(f"Revision {entry.revision} is in force.")
+        say(f"Revision {result.entry.revision} is in force.")
     warn_of_unreached(result)
     if result.paused:
         warn("The fleet is paused, and stays at full speed until `lowgear resume`.")
@@ -144,6 +150,22 @@ def _print_change(change: Change) -> None:
     elif after == "least-requests":
         say(f"Balancing: {after}.")
     say(f"Modelled power: {_power(change)}. The policy is {change.assurance}.")
+    if gears := describe_gears(change):
+        say(gears)
+
+
+def describe_gears(change: Change) -> str:
+    before, after = change.gears_before, change.gears_after
+    if after == "on":
+        start = "Gears stay on" if before == "on" else "This turns gears on"
+        return f"{start}: the controller follows the load. Figures are for the highest gear."
+    watched = "Gears are only watched: `lowgear history --shifts` lists what they would do."
+    if before == "on":
+        sequel = watched if after else "To keep gears, push the fleet with --gears."
+        return f"This turns gears off: hosts wake, and one policy holds at every load. {sequel}"
+    if before and not after:
+        return "Gears are no longer watched. To go on, push the fleet with --watch-only."
+    return watched if after else ""
 
 
 def _speeds(rungs: Sequence[float]) -> str:

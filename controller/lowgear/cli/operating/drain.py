@@ -22,17 +22,18 @@ if TYPE_CHECKING:
 _servers_argument = click.argument(
     "servers", metavar="SERVER...", type=printable, nargs=-1, required=True
 )
-
-
-@click.command()
-@_servers_argument
-@click.option(
+timeout_option = click.option(
     "--timeout",
     type=DURATION,
     default="1min",
     show_default=True,
     help="How long to wait for the last requests, once the rollout has ended.",
 )
+
+
+@click.command()
+@_servers_argument
+@timeout_option
 @dry_run_option
 @click.option("--force", is_flag=True, help="Also if the others cannot keep the objectives.")
 @message_option
@@ -60,7 +61,7 @@ def drain(
             return Sequel(
                 {}, "" if change.assurance else f"Already drained: {listed(set(servers))}."
             )
-        return await _until_empty(client, set(servers), timeout)
+        return _outcome(await until_empty(client, set(servers), timeout))
 
     request = SetDrainedRequest(
         servers=servers, drained=True, dry_run=dry_run, force=force, message=message
@@ -85,7 +86,10 @@ def undrain(
     remote: Remote,
     as_json: bool,
 ) -> None:
-    """Put drained servers back, once their services answer. Exits as push does."""
+    """Put drained servers back, once their services answer. Exits as push does.
+
+    One that sleeps is woken first.
+    """
     from lowgear_proto.v1.operator_pb2 import SetDrainedRequest
 
     async def then(_: Client, change: Change) -> Sequel:
@@ -99,7 +103,10 @@ def undrain(
     )
 
 
-async def _until_empty(client: Client, servers: Collection[str], timeout: float) -> Sequel:
+async def until_empty(
+    client: Client, servers: Collection[str], timeout: float
+) -> Mapping[str, AgentStatus]:
+    """Returns how those drained servers stand, once they are empty or the time is up."""
     agents: Mapping[str, AgentStatus] = {}
     try:
         with progress_bar() as progress:
@@ -118,20 +125,30 @@ async def _until_empty(client: Client, servers: Collection[str], timeout: float)
         raise OutcomeUnknownError(
             f"The drain is in force, but may not have ended. {error} Run it again to wait on."
         ) from error
+    return agents
+
+
+def still_open(agents: Mapping[str, AgentStatus]) -> str:
+    """Empty if all are known to be empty."""
+    return shortened(
+        [
+            f"{agents[name].open:,} on {name}"
+            if agents[name].open
+            else f"unknown on {name} ({agents[name].uncounted})"
+            for name in _busy(agents)
+        ]
+    )
+
+
+def _outcome(agents: Mapping[str, AgentStatus]) -> Sequel:
     counts = {
         name: agent.open if agent.HasField("open") else None for name, agent in agents.items()
     }
-    if not (busy := _busy(agents)):
-        return Sequel({"open": counts}, f"Drained, with nothing left open: {listed(servers)}.")
-    left = [
-        f"{counts[name]:,} on {name}"
-        if counts[name]
-        else f"unknown on {name} ({agents[name].uncounted})"
-        for name in busy
-    ]
+    if not (left := still_open(agents)):
+        return Sequel({"open": counts}, f"Drained, with nothing left open: {listed(agents)}.")
     return Sequel(
         {"open": counts},
-        f"The drain has not ended. Requests or connections still open: {shortened(left)}. "
+        f"The drain has not ended. Requests or connections still open: {left}. "
         "It stays in force; run it again to wait on.",
         is_failure=True,
     )

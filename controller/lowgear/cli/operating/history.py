@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 import click
 
 from lowgear.cli.operating.changes import dry_run_option, make_change
@@ -10,10 +13,15 @@ from lowgear.cli.operating.remote import (
     as_dict,
     figure,
     message_option,
+    plain_time,
     planning_of,
     remote_options,
 )
 from lowgear.cli.output import json_option, print_json, print_table, say
+from lowgear.errors import LowgearError
+
+if TYPE_CHECKING:
+    from lowgear_proto.v1.operator_pb2 import Shift
 
 _LARGEST = 2**32 - 1
 
@@ -28,13 +36,18 @@ _LARGEST = 2**32 - 1
     show_default=True,
     help="Show the latest N entries; 0 shows all.",
 )
+@click.option("--shifts", is_flag=True, help="List the shifts of gear instead.")
 @remote_options
 @json_option
-def history(limit: int, remote: Remote, as_json: bool) -> None:
+def history(limit: int, shifts: bool, remote: Remote, as_json: bool) -> None:
     """Show who changed what, when, and how it ended."""
-    found = remote.call(lambda client: client.history(limit))
+    found = remote.call(lambda client: client.history(limit, shifts=shifts))
+    if shifts and found.entries:  # it ignored the option
+        raise LowgearError(f"The controller at {remote.address} is too old for gears. Upgrade it.")
     if as_json:
         print_json(as_dict(found))
+    elif shifts:
+        _print_shifts(found.shifts)
     elif not found.entries:
         say("Nothing has been pushed yet.")
     else:
@@ -46,7 +59,7 @@ def history(limit: int, remote: Remote, as_json: bool) -> None:
             (
                 [
                     str(entry.revision),
-                    entry.time.replace("T", " ").removesuffix("Z"),
+                    plain_time(entry.time),
                     entry.who,
                     entry.action,
                     ", ".join(filter(None, dict.fromkeys([entry.method, entry.assurance]))),
@@ -58,6 +71,27 @@ def history(limit: int, remote: Remote, as_json: bool) -> None:
                 for entry in found.entries
             ),
         )
+
+
+def _print_shifts(shifts: Sequence[Shift]) -> None:
+    if not shifts:
+        say(
+            "No shift is on record. Shifts begin with `lowgear push FLEET --gears` or --watch-only."
+        )
+        return
+    print_table(
+        ["When (UTC)", ">Rev", ">Serving", ">Asleep", "What, and why"],
+        (
+            [
+                plain_time(shift.time),
+                str(shift.revision),
+                f"{shift.serving:,}",
+                f"{shift.asleep:,}",
+                f"(watch-only) {shift.reason}" if shift.watch_only else shift.reason,
+            ]
+            for shift in shifts
+        ),
+    )
 
 
 @click.command()

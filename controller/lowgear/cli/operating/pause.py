@@ -14,7 +14,10 @@ from lowgear.cli.output import json_option, print_json, say
 @remote_options
 @json_option
 def pause(message: str, remote: Remote, as_json: bool) -> None:
-    """Put every server at full speed, and stop re-planning, until `resume`."""
+    """Put every server at full speed, and stop re-planning, until `resume`.
+
+    Gears stop shifting, and the hosts that they put to sleep wake, unless they are drained.
+    """
     _set_paused(True, message, remote, as_json)
 
 

@@ -15,7 +15,7 @@ import click
 from lowgear.cli.options import Command
 from lowgear.cli.output import printable
 from lowgear.errors import InputError
-from lowgear.text import describe_objective, describe_options
+from lowgear.text import describe_objective, describe_options, percent, significant
 from lowgear_proto.address import DEFAULT_CONTROLLER
 from lowgear_proto.errors import ChannelError
 
@@ -132,12 +132,27 @@ def planning_of(entry: Entry) -> str:
         return ""
     asked = entry.planning
     parts = [
+        {"on": "gears", "watch-only": "gears (watch-only)"}.get(entry.gears, ""),
+        f"spare {asked.spare}" if asked.HasField("spare") else "",
+        f"min awake {asked.min_awake}" if asked.min_awake else "",
         "least requests" if entry.balancing == "least-requests" else "",
         "" if asked.headroom else "no headroom",
         describe_options(asked.ladder, asked.smooth, asked.headroom),
         describe_objective(asked.threshold, asked.violation) if asked.HasField("threshold") else "",
     ]
     return ", ".join(filter(None, parts))
+
+
+def objective_text(seconds: float, violation: float) -> str:
+    limit = (
+        f"{significant(1000 * seconds, 4)} ms" if seconds < 1 else f"{significant(seconds, 4)} s"
+    )
+    return f"at most {percent(violation)} over {limit}"
+
+
+def plain_time(stamp: str) -> str:
+    """From RFC 3339 in UTC."""
+    return stamp.replace("T", " ").removesuffix("Z")
 
 
 def figure(message: Message, field: str, spec: str) -> str:

@@ -8,9 +8,17 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.operating.remote import Remote, as_dict, figure, planning_of, remote_options
+from lowgear.cli.operating.remote import (
+    Remote,
+    as_dict,
+    figure,
+    objective_text,
+    planning_of,
+    remote_options,
+)
+from lowgear.cli.operating.status_gears import gear_lines, sleep_lines, sleep_note
 from lowgear.cli.output import json_option, print_json, print_table, say
-from lowgear.text import listed, percent, significant
+from lowgear.text import listed, significant
 
 if TYPE_CHECKING:
     from google.protobuf.message import Message
@@ -25,13 +33,17 @@ _MOST_ROWS = 50
 @remote_options
 @json_option
 def status(everything: bool, remote: Remote, as_json: bool) -> None:
-    """Show the policy in force, each agent, the latency that users get, and any drift."""
+    """Show the policy or gear in force, each agent, the latency that users get, and any drift."""
     found = remote.call(lambda client: client.status())
     if as_json:
         print_json(as_dict(found))
         return
     most = None if everything else _MOST_ROWS
-    for line in _headlines(found):
+    for line in (
+        *_headlines(found),
+        *gear_lines(found, everything),
+        *sleep_lines(found, everything),
+    ):
         say(line)
     _print_agents(found.agents, most)
     _print_applications(found, most)
@@ -46,7 +58,10 @@ def _headlines(status: Status) -> Iterator[str]:
     if status.revision:
         why = f" ({entry.message})" if entry.message else ""
         yield f"Revision {status.revision}: {entry.action} by {entry.who} at {entry.time}{why}"
-        yield f"The policy is {entry.assurance}; its modelled power is {entry.power:,.1f}."
+        if entry.gears == "on":
+            yield f"The gears are {entry.assurance}; the highest is modelled at {entry.power:,.1f}."
+        else:
+            yield f"The policy is {entry.assurance}; its modelled power is {entry.power:,.1f}."
         if planning := planning_of(entry):
             yield f"Planned with: {planning}."
     else:
@@ -69,7 +84,7 @@ def _print_agents(agents: Sequence[AgentStatus], most: int | None) -> None:
     counts = Counter(agent.state for agent in agents)
     say(f"Agents: {', '.join(f'{n} {state}' for state, n in counts.items()) or 'none attached'}.")
     if most and len(agents) > most:
-        agents = [agent for agent in agents if agent.state != "applied" or _notes(agent)][:most]
+        agents = [agent for agent in agents if _needs_attention(agent)][:most]
         say(f"Up to {most} that need attention are listed; --all lists every one.")
     if not agents:
         return
@@ -92,11 +107,16 @@ def _print_agents(agents: Sequence[AgentStatus], most: int | None) -> None:
                 figure(agent.latency, "late_share", ".1%"),
                 figure(agent, "modelled_power", ",.1f"),
                 figure(agent, "measured_power", ",.1f"),
-                "; ".join(_notes(agent)),
+                "; ".join(filter(None, [*_notes(agent), sleep_note(agent)])),
             ]
             for agent in agents
         ),
     )
+
+
+def _needs_attention(agent: AgentStatus) -> bool:
+    is_as_planned = agent.state in ("applied", "asleep", "waking")
+    return bool(not is_as_planned or agent.sleep.failure or _notes(agent))
 
 
 def _notes(agent: AgentStatus) -> list[str]:
@@ -140,13 +160,7 @@ def _known(message: Message, field: str, pattern: str) -> str:
 
 
 def _objective(latency: Latency) -> str:
-    if not latency.verdict:
-        return "none"
-    seconds = latency.threshold
-    limit = (
-        f"{significant(1000 * seconds, 4)} ms" if seconds < 1 else f"{significant(seconds, 4)} s"
-    )
-    return f"at most {percent(latency.violation)} over {limit}"
+    return objective_text(latency.threshold, latency.violation) if latency.verdict else "none"
 
 
 def _corrected_work(application: ApplicationStatus) -> str:

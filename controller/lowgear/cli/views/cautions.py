@@ -85,8 +85,9 @@ def note_on_sleep(fleet: Fleet, policy: Policy, power: float) -> str | None:
         return None
     saving = saving_from_sleep(fleet, policy)
     return (
-        f"Sleep saves {figure(saving)} only if you switch off {shortened(policy.asleep, 3)}, which "
-        f"Lowgear does not yet do. With every server on, the power is {figure(power + saving)}."
+        f"Sleep saves {figure(saving)} only if you switch off {shortened(policy.asleep, 3)}: "
+        "Lowgear puts hosts to sleep only under `push --gears`. With every server on, the power is "
+        f"{figure(power + saving)}."
     )
 
 

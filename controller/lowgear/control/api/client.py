@@ -103,6 +103,11 @@ class Client:
         if len(fleet) + len(policy) + len(gears) > MAX_PUSH_BYTES:
             raise InputError(f"A push may hold {MAX_PUSH_BYTES >> 20} MiB. Use shorter traces.")
         await self.history(limit=1)  # a refusal is clearer here than halfway through an upload
+        if options.gears and not await self._knows_gears():
+            raise LowgearError(
+                f"The controller at {self._address} is too old for gears. Nothing was changed. "
+                "Upgrade it, or push with --no-gears."
+            )
         call = self._stub.Push(_parts(fleet, policy, gears, options), metadata=self._user)
         return await self._change(call, progress)
 
@@ -156,6 +161,14 @@ class Client:
                         "It goes on by itself once it can; follow it with `lowgear status`."
                     ) from error
             await asyncio.sleep(0.2)
+
+    async def _knows_gears(self) -> bool:
+        """An older controller would ignore the option, and put one policy in force."""
+        try:
+            await self._stub.GetSavings(pb.GetSavingsRequest(seconds=1), timeout=_QUERY_SECONDS)
+        except grpc.aio.AioRpcError as error:
+            return error.code() is not grpc.StatusCode.UNIMPLEMENTED
+        return True
 
     async def _change(
         self, updates: AsyncIterable[pb.Progress], progress: Progress | None

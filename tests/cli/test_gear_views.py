@@ -1,0 +1,82 @@
+"""What `status`, `history` and `savings` show of gears."""
+
+import json
+import re
+
+import pytest
+
+from lowgear_proto.v1 import operator_pb2 as pb
+from tests.cli.scripted_controller import host
+
+ENTRY = pb.Entry(revision=1, gears="on", planning=pb.Planning(spare=0, min_awake=2))
+
+
+def test_the_status_of_2000_hosts_fits_a_screen_and_lists_only_what_is_wrong(scripted):
+    status = scripted.status
+    status.MergeFrom(pb.Status(revision=9, entry=ENTRY))
+    status.gears.add(
+        applications=["web"], gear="700 hosts at speed 1.9", reason="the load fell", hosts=2000
+    ).MergeFrom(pb.GearStatus(serving=700, asleep=1200, power=60, full_speed_power=100))
+    for number in range(1200):
+        status.agents.append(host(f"z{number}", "asleep", seconds=600))
+    status.agents.extend(host(f"k{n}", obstacle=f"user{min(n, 99)} is on") for n in range(799))
+    status.agents.append(host("dead", "waking", failure="its BMC did not answer"))
+    result = scripted.run("status")
+    shown = result.stdout
+    assert result.exit_code == 0 and len(shown.splitlines()) < 24
+    assert "The gear for web is 700 hosts at speed 1.9, as the load fell." in shown
+    assert "700 serving, 1,200 asleep, 100 awake without traffic" in shown and "(-40%)" in shown
+    assert "Asleep: z0, z1, z10, z100, z1000 and 1,195 more." in shown
+    assert "Failed to wake: dead (its BMC did not answer)." in shown
+    assert "and 695 more (user99 is on)." in shown and "and 90 more (for other reasons" in shown
+    assert re.findall(r"(?m)^(\w+) +server", shown) == ["dead"]
+
+
+def test_without_gears_only_a_failed_test_is_worth_a_line(scripted):
+    scripted.status.agents.extend([host("a", obstacle="it is untested"), host("b", failure="No.")])
+    shown = scripted.run("status").stdout
+    assert "untested" not in shown and "until `lowgear test-sleep` passes: b (No)." in shown
+
+
+def test_history_shows_the_reserves_and_the_shifts(scripted):
+    scripted.history.entries.append(ENTRY)
+    assert "gears, spare 0, min awake 2" in scripted.run("history").stdout
+    assert "too old for gears" in scripted.run("history", "--shifts").stderr
+    shift = pb.Shift(time="2026-01-02T03:04:05Z", revision=1, serving=2, asleep=4, reason="down")
+    scripted.history = pb.History(shifts=[shift, pb.Shift(reason="up", watch_only=True)])
+    shown = scripted.run("history", "--shifts").stdout
+    assert re.search(r"2026-01-02 03:04:05 +1 +2 +4 +down", shown) and "(watch-only) up" in shown
+
+
+def test_savings_tells_modelled_from_metered_and_watched_and_unknown_from_zero(scripted):
+    assert "no figures for the last 7 days" in scripted.run("savings").stdout
+    late = [
+        pb.LateShare(application="blind", threshold=1, violation=0.01),
+        pb.LateShare(application="web", threshold=0.2, violation=0.01, late_share=0.02),
+    ]
+    scripted.savings = pb.Savings(seconds=302_400, energy=75, full_speed_energy=100, late=late)
+    shown = scripted.run("savings").stdout
+    assert "3.5 days, which is 50% of the last 7 days" in shown
+    assert "Modelled: 75 kWh, against 100 kWh" in shown and "25 kWh (25.0%) less" in shown
+    assert "Metered: nothing" in shown and "watched" not in shown
+    assert re.search(
+        r"web .* 2% +at most 1% over 200 ms +above the limit\s+blind .* unknown", shown
+    )
+
+    more = {"watched_seconds": 7200, "watched_energy": 10, "watched_energy_with_gears": 11}
+    scripted.savings.MergeFrom(pb.Savings(metered_energy=30, metered_share=0.5, **more))
+    shown = scripted.run("savings").stdout
+    assert "RAPL: 30 kWh, in 50% of" in shown and "For 2 hours, gears were only watched" in shown
+    assert "1 kWh (10.0%) more" in shown
+
+
+@pytest.mark.parametrize(("since", "hours"), [("7d", 168), ("90min", 2), ("2 w", 336), ("1s", 1)])
+def test_savings_looks_back_whole_hours(scripted, since, hours):
+    facts = json.loads(scripted.run("savings", "--since", since, "--json").stdout)
+    assert scripted.period == facts["asked_seconds"] == 3600 * hours
+    assert "metered_energy" not in facts
+
+
+@pytest.mark.parametrize("since", ["7", "0d", "-1s", "1m", "yesterday", ""])
+def test_savings_does_not_guess_at_a_period(scripted, since):
+    assert scripted.run("savings", "--since", since).exit_code == 2
