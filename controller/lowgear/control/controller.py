@@ -10,8 +10,12 @@ from lowgear.control.api.status import StatusReporter
 from lowgear.control.changes.jobs import Planner
 from lowgear.control.changes.queue import ChangeQueue
 from lowgear.control.options import ControllerOptions
+from lowgear.control.power.interface import PowerSettings
 from lowgear.control.revisions.addresses import Addresses
 from lowgear.control.runner import RolloutRunner
+from lowgear.control.shifting.sampling import Sampler
+from lowgear.control.shifting.shifter import Shifter
+from lowgear.control.shifting.sleeper import Sleeper
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
 from lowgear.control.watch.latency import LatencyWatch
@@ -27,17 +31,20 @@ class Controller:
         options: ControllerOptions,
         planner: Planner,
         certificate_expiry: float | None = None,
+        power: PowerSettings | None = None,
     ) -> None:
         self.state = state = FleetState(store, addresses, options)
         runner, monitor, latency = RolloutRunner(store, state), Monitor(state), LatencyWatch(state)
         queue = ChangeQueue(store, state, runner, planner)
         replanner = Replanner(state, queue, monitor, planner)
+        sleeper = Sleeper(store, state, power or PowerSettings())
+        shifter = Shifter(store, state, runner, monitor, Sampler(state, monitor, latency), sleeper)
         self.reporter = StatusReporter(
-            store, state, monitor, latency, replanner, certificate_expiry
+            store, state, monitor, latency, replanner, shifter, certificate_expiry
         )
         self.agent_service = AgentService(state, runner)
-        self.operator_service = OperatorService(store, state, runner, queue, self.reporter)
-        self._loops = runner, monitor, latency, replanner
+        self.operator_service = OperatorService(store, state, runner, queue, self.reporter, shifter)
+        self._loops = runner, monitor, latency, replanner, shifter
 
     async def run(self) -> None:
         """Until it is cancelled."""

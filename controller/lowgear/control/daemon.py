@@ -19,6 +19,7 @@ from lowgear.control.api.metrics import StatusCollector
 from lowgear.control.changes.planner_process import run_job
 from lowgear.control.controller import Controller
 from lowgear.control.options import ControllerOptions
+from lowgear.control.power.interface import PowerSettings
 from lowgear.control.revisions.addresses import Addresses
 from lowgear.control.rollout.step_log import log_step
 from lowgear.control.rollout.steps import UNKNOWN
@@ -44,6 +45,7 @@ async def serve(
     tls: TlsFiles | None,
     allow_plaintext: bool,
     metrics: Address | None,
+    power: PowerSettings | None = None,
 ) -> None:
     raise_file_limit()  # each agent takes one
     gc.set_threshold(50_000)  # or a large rollout spends much of its time tracing live streams
@@ -55,7 +57,7 @@ async def serve(
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(store_path)))
         planner = partial(run_job, patience=options.plan_timeout)
-        controller = Controller(store, addresses, options, planner, expires)
+        controller = Controller(store, addresses, options, planner, expires, power)
         if metrics:
             serving = serve_metrics(metrics, StatusCollector(controller.reporter))
             log.info("metrics on %s", stack.enter_context(serving))

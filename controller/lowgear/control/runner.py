@@ -7,14 +7,17 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
 from functools import partial
 
 from lowgear.control import clock
 from lowgear.control.errors import StoreError
-from lowgear.control.revisions.records import Action, Entry, Outcome, Proposal
+from lowgear.control.revisions.records import Action, Entry, Outcome, Proposal, ShiftNote
 from lowgear.control.revisions.revision import Revision
-from lowgear.control.rollout.assignments import balancer_assignments, server_assignments
+from lowgear.control.rollout.assignments import (
+    balancer_assignments,
+    in_fallback,
+    server_assignments,
+)
 from lowgear.control.rollout.step_log import log_transition
 from lowgear.control.rollout.steps import (
     UNKNOWN,
@@ -25,6 +28,8 @@ from lowgear.control.rollout.steps import (
     advance,
     begin,
     begin_anew,
+    begin_shift,
+    may_shift,
 )
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
@@ -34,6 +39,8 @@ log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.25
 _BATCH_SECONDS = 0.02  # answers come in thousands; look at them together
 _OLD_STORE = "the store lacks {}, which agents have, so it must be an older backup"
+
+_FirstStep = Callable[[int, Configs, Observed], Rollout]
 
 
 class RolloutRunner:
@@ -101,6 +108,27 @@ class RolloutRunner:
             await self.settled()
         return number
 
+    async def shift(self, revision: Revision, note: ShiftNote, after: int, gain: float) -> bool:
+        """Store a shift from `after` and begin it, unless something else came first.
+
+        With a `gain` in capacity it overtakes another shift. Only a loss may be rolled back.
+        """
+        state = self._state
+
+        async def commit() -> bool:
+            async with self._writing:
+                if state.rollout.target != after or not may_shift(state.rollout, gain):
+                    return False
+                number = state.last_revision + 1
+                first_step = partial(begin_shift, state.rollout, may_roll_back=gain < 0)
+                rollout = self._first_step(first_step, number, revision)
+                await asyncio.to_thread(self._store.add_shift, note, rollout)
+                state.last_revision, state.revisions[number] = number, revision
+                self._adopt(rollout)
+                return True
+
+        return await asyncio.shield(commit())
+
     async def set_paused(self, paused: bool, who: str, message: str) -> Entry:
         async def commit() -> Entry:
             async with self._writing:
@@ -129,31 +157,37 @@ class RolloutRunner:
             await asyncio.shield(commit())
 
     async def _roll_out_anew(self, after: int, missing: str) -> None:
-        rollout = self._state.rollout
-        proposal = await asyncio.to_thread(self._store.proposal, rollout.target)
-        base = await asyncio.to_thread(self._store.operators_choice, rollout.target)
+        rollout, number = self._state.rollout, self._state.revision
+        proposal = await asyncio.to_thread(self._store.proposal, number)
+        base = await asyncio.to_thread(self._store.operators_choice, number)
         proposal = replace(proposal, summary=replace(proposal.summary, base=base))
-        why = f"{_OLD_STORE.format(missing)}; back to the policy of revision {rollout.target}"
+        why = f"{_OLD_STORE.format(missing)}; back to the policy of revision {number}"
         entry = self._new_entry("controller", "replan", why, "rolling out", after)
         interrupted = await asyncio.to_thread(self._concluded, rollout)
-        await self._begin(
-            partial(begin_anew, rollout), entry, proposal, self._state.target, interrupted
-        )
+        revision = await asyncio.to_thread(self._state.unpack, proposal)  # no host is parked
+        await self._begin(partial(begin_anew, rollout), entry, proposal, revision, interrupted)
+        self._state.is_restored = True
 
     async def _begin(
         self,
-        first_step: Callable[[int, Configs, Observed], Rollout],
+        first_step: _FirstStep,
         entry: Entry,
         proposal: Proposal,
         revision: Revision,
         concluded: Entry | None = None,
     ) -> int:
-        configs = {**self._state.configs, entry.revision: revision.config}
-        rollout = first_step(entry.revision, configs, self._state.observed())
+        rollout = self._first_step(first_step, entry.revision, revision)
         await self._append(replace(entry, summary=proposal.summary), proposal, rollout, concluded)
         self._state.revisions[entry.revision] = revision
         self._adopt(rollout)
         return entry.revision
+
+    def _first_step(self, first_step: _FirstStep, number: int, revision: Revision) -> Rollout:
+        configs = {**self._state.configs, number: revision.config}
+        rollout = first_step(number, configs, self._state.observed())
+        if revision.shift is None:
+            return rollout
+        return replace(rollout, shifts={**rollout.shifts, number: revision.shift})
 
     async def _pause(self, paused: bool, who: str, message: str, after: int = 0) -> Entry:
         entry = self._new_entry(who, "pause" if paused else "resume", message, "applied", after)
@@ -165,7 +199,7 @@ class RolloutRunner:
     def _new_entry(
         self, who: str, action: Action, message: str, outcome: Outcome, after: int = 0
     ) -> Entry:
-        now = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+        now = clock.stamp(clock.wall())
         return Entry(max(self._state.last_revision, after) + 1, now, who, action, message, outcome)
 
     async def _append(
@@ -197,6 +231,19 @@ class RolloutRunner:
                 self._announce()
             else:
                 state.stalled = None
+            self._fall_back_while_unable_to_store()
+
+    def _fall_back_while_unable_to_store(self) -> None:
+        """Gears cannot follow the load then. When it ends, the boost of all is already stored."""
+        state, error = self._state, self._state.stalled or self._state.unsaved
+        is_due = bool(error) and any(config.is_geared for config in state.configs.values())
+        if is_due != state.falling_back:
+            if is_due:
+                log.error("waking and using every host, as no shift can be stored: %s", error)
+            else:
+                log.info("the store works again, so gears go on")
+            state.falling_back = is_due
+            self._publish()
 
     def _record(self, old: Rollout, new: Rollout) -> None:
         ends = new.step is Step.DONE and old.step is not Step.DONE
@@ -214,7 +261,7 @@ class RolloutRunner:
         old, state.rollout, state.stalled = state.rollout, new, None
         log_transition(old, new)
         state.timers.note(old, new, clock.now())
-        if old.step is not new.step:
+        if old.step is not new.step and not new.is_shift:
             for agent in (*state.servers.values(), *state.balancers.values()):
                 agent.readings.restart()
         state.revisions = {n: state.revisions[n] for n in new.revisions | {UNKNOWN}}
@@ -224,8 +271,11 @@ class RolloutRunner:
 
     def _publish(self) -> None:
         state, configs = self._state, self._state.configs
-        state.servers.assign(server_assignments(state.rollout, configs))
-        state.balancers.assign(balancer_assignments(state.rollout, configs))
+        for agents, assignments in (
+            (state.servers, server_assignments(state.rollout, configs)),
+            (state.balancers, balancer_assignments(state.rollout, configs)),
+        ):
+            agents.assign(in_fallback(assignments) if state.falling_back else assignments)
 
     def _announce(self) -> None:
         self._changed.set()

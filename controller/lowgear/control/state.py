@@ -1,14 +1,14 @@
 """What the controller knows of the fleet at this moment.
 
 Every part of the controller may read it. Only runner.py changes the rollout and the revisions,
-after it has stored them, only api/agent_service.py records what the agents say, and only
-watch/latency.py sets `to_hurry`.
+after it has stored them, only api/agent_service.py records what the agents say, only
+watch/latency.py sets `to_hurry`, and only shifting/ changes `hosts` and `loads`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from lowgear.control import clock
 from lowgear.control.agents.connections import Connections
@@ -17,23 +17,41 @@ from lowgear.control.health import Checks, Health, avoided_by_any, judge_health
 from lowgear.control.options import ControllerOptions
 from lowgear.control.revisions.addresses import Addresses
 from lowgear.control.revisions.objectives import Owner
-from lowgear.control.revisions.records import Proposal
+from lowgear.control.revisions.records import Proposal, Shift
 from lowgear.control.revisions.revision import Revision, unpack
 from lowgear.control.rollout.overload import Routing
 from lowgear.control.rollout.steps import UNKNOWN, Configs, Observed, routing_in_force
 from lowgear.control.rollout.timers import Timers
+from lowgear.control.sleep.record import HostRecord, Phase
 from lowgear.control.store.sqlite import Store
+
+
+@dataclass(eq=False)
+class Hold:
+    """What an operator's change needs of the hosts. While there is one, no capacity is given up."""
+
+    everything: bool = False  # wake all that are not drained
+    leaving: frozenset[str] = frozenset()  # wake others in their place
+    joining: frozenset[str] = frozenset()  # wake them, though they are drained
+    waiting_for: frozenset[str] | None = None  # the shifter's answer
 
 
 class FleetState:
     def __init__(self, store: Store, addresses: Addresses, options: ControllerOptions) -> None:
         self.addresses, self.options, self.epoch = addresses, options, store.epoch
         self.rollout = store.rollout()
-        self.last_revision = store.last_revision()
+        self.last_revision = max(store.last_revision(), self.rollout.last_shift)
         self.stalled: StoreError | None = None  # why the rollout's next step cannot be stored
         self.revisions = {UNKNOWN: Revision()}  # those that the rollout refers to, by number
         for number in self.rollout.revisions - {UNKNOWN}:
-            self.revisions[number] = self.unpack(store.proposal(number))
+            proposal = store.proposal(self.rollout.entry_of(number))
+            self.revisions[number] = self.unpack(proposal, self.rollout.shifts.get(number))
+        self.hosts: dict[str, HostRecord] = store.hosts()  # those that have no record are awake
+        self.holds: list[Hold] = []
+        self.loads: Sequence[float | None] = ()  # by set of gears, as a share of the highest one
+        self.unsaved: StoreError | None = None  # why the shifter's last write failed
+        self.falling_back = False  # agents are told to act as if there were no controller
+        self.is_restored = False  # the store turned out to be an older backup
         # By objective, the servers that it needs at full speed.
         self.to_hurry: Mapping[Owner, frozenset[str]] = dict.fromkeys(
             self.rollout.hurried_for, self.rollout.hurried
@@ -42,14 +60,28 @@ class FleetState:
         self.servers = Connections(store.epoch, options, expected=self.rollout.managed)
         self.balancers = Connections(store.epoch, options, expected=self.rollout.routed)
 
-    def unpack(self, proposal: Proposal) -> Revision:
+    def unpack(self, proposal: Proposal, shift: Shift | None = None) -> Revision:
         """Slow for a large fleet, so call it off the event loop."""
-        return unpack(proposal, self.addresses, self.options.drift_window)
+        return unpack(proposal, self.addresses, self.options.drift_window, shift)
 
     @property
     def target(self) -> Revision:
         """The revision that is in force, or on its way."""
         return self.revisions[self.rollout.target]
+
+    @property
+    def revision(self) -> int:
+        """The number of `target` in the history. A shift has none of its own."""
+        return self.rollout.entry_of(self.rollout.target)
+
+    @property
+    def pace(self) -> float:
+        """The day's seconds in a real one: 1, except in an emulation."""
+        return self.addresses.compression / self.addresses.time_scale
+
+    @property
+    def not_awake(self) -> frozenset[str]:
+        return frozenset(name for name, host in self.hosts.items() if host.phase != Phase.AWAKE)
 
     @property
     def configs(self) -> Configs:
@@ -100,6 +132,9 @@ class FleetState:
             still_open=self.still_open,
             counting=frozenset(name for name, a in self.balancers.items() if a.owes_open_count),
             to_hurry=self.to_hurry,
+            adrift=frozenset(
+                n for n in self.rollout.routed if self.falling_back or self.balancers[n].is_adrift
+            ),
         )
 
     def _drain_seconds(self) -> float:

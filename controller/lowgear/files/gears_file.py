@@ -11,7 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from lowgear.errors import InputError
 from lowgear.files import atomic
-from lowgear.files.documents.document import read_document
+from lowgear.files.documents.document import Document, read_document
 from lowgear.files.documents.validation import check_format
 from lowgear.fleet.fingerprint import power_fingerprint
 from lowgear.fleet.gears import Gears
@@ -32,7 +32,15 @@ def save_gears(fleet: Fleet, gears: Gears, path: Path) -> None:
 
 
 def load_gears(path: Path, fleet: Fleet) -> Gears:
-    document = read_document(path)
+    return checked_gears(read_document(path), fleet, str(path))
+
+
+def gears_from_json(content: object) -> Gears:
+    """Of gears that were checked when they were stored."""
+    return _GEARS.validate_python(content)
+
+
+def checked_gears(document: Document, fleet: Fleet, path: str) -> Gears:
     if not (isinstance(document.data, dict) and "sets" in document.data):
         raise InputError(
             f"{path} holds no gears. Make them with: lowgear plan FLEET --gears -o FILE"
@@ -40,7 +48,7 @@ def load_gears(path: Path, fleet: Fleet) -> Gears:
     with document.explaining():
         check_format(document.data, FORMAT)
     try:
-        gears = _GEARS.validate_python(document.data)
+        gears = gears_from_json(document.data)
         is_intact = gears_to_json(fleet, gears)["fingerprint"] == document.data.get("fingerprint")
     except ValidationError:
         is_intact = False

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -29,6 +29,7 @@ class GearTable:
         servers = {server.name: server for server in fleet.servers}
         applications = {application.name: application for application in fleet.applications}
         self.kinds = [servers[names[0]] for names in gear_set.kinds]
+        self.names = {name: kind for kind, names in enumerate(gear_set.kinds) for name in names}
         self.applications = [applications[name] for name in gear_set.applications]
         slos = [*map(fleet.objective_of, self.kinds), *(a.slo for a in self.applications)]
         self.threshold = min((slo.threshold for slo in slos if slo), default=np.inf)
@@ -75,6 +76,10 @@ class GearTable:
             if slo
         ]
         return min(stretches, default=np.inf)
+
+    def count(self, hosts: Container[str]) -> tuple[int, ...]:
+        """By kind."""
+        return tuple(sum(name in hosts for name in names) for names in self.set.kinds)
 
     def usage(self, rates: Sequence[float] | Floats, levels: Floats) -> Floats:
         """The share that those rates take of each row of `levels`, such as `holds`.

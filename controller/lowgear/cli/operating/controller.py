@@ -31,6 +31,11 @@ def _time_option(flag: str, default: float, meaning: str) -> Callable[[Command],
     required=True,
     help="The SQLite file that holds the history. It is made if it is not there.",
 )
+@click.option(
+    "--power",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="A private file that says how to wake each host. Without it, no host sleeps.",
+)
 @security_options
 @click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics here.")
 @_time_option(
@@ -65,6 +70,7 @@ def _time_option(flag: str, default: float, meaning: str) -> Callable[[Command],
 def controller(
     listen: str,
     store: Path,
+    power: Path | None,
     security: Security,
     metrics: str | None,
     step_timeout: float,
@@ -76,10 +82,11 @@ def controller(
     plan_timeout: float,
     emulation: Path | None,
 ) -> None:
-    """Run the controller: it stores policies, rolls them out, and plans again."""
+    """Run the controller: it stores policies, rolls them out, and follows the load."""
     import asyncio
 
     from lowgear.control.daemon import serve
+    from lowgear.control.power.power_file import load_power_file
     from lowgear.control.revisions.addresses import EmulatedAddresses, RealAddresses
     from lowgear_proto.logs import log_to_stderr
 
@@ -101,5 +108,6 @@ def controller(
             tls=security.tls,
             allow_plaintext=security.allow_plaintext,
             metrics=Address.parse(metrics) if metrics else None,
+            power=load_power_file(power) if power else None,
         )
     )

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from lowgear.control import clock
+from lowgear.control.agents.arrivals import Arrivals
 from lowgear.control.agents.late_counts import LateCounts
 from lowgear.control.agents.readings import Readings
 from lowgear.control.health import Checks
@@ -24,6 +25,8 @@ from lowgear_proto.v1.agent_pb2 import (
     Probe,
     ProbeResult,
     Report,
+    SleepAnswer,
+    SleepRequest,
     Version,
 )
 
@@ -33,6 +36,8 @@ AgentState = Literal["applied", "pending", "rejected", "down", "drained", "unass
 RETURN_SECONDS = 5.0
 # A balancer reports every second. After this long, its last results no longer count as news.
 SILENT_SECONDS = 5.0
+# For which a request to sleep holds. By then no balancer can have gone over to its fallback.
+_SLEEP_SECONDS = 4.0
 _LONGEST_TEXT = 1000
 
 
@@ -49,9 +54,17 @@ class Stream:
     wake: asyncio.Event = field(default_factory=asyncio.Event)
     closed: bool = False
     has_reported: bool = False
+    reported: float = -math.inf  # when it last did
     report_seconds: float = 0.0  # as we asked; 0 leaves it to the agent
     probes_to_send: deque[Probe] = field(default_factory=deque)
     probe_results: dict[int, asyncio.Future[ProbeResult]] = field(default_factory=dict)  # by id
+    has_applied: bool = False  # an assignment, which ends any fallback
+    sleep_to_send: SleepRequest | None = None
+    asked_to_sleep: int = 0  # that request's id, unless the agent has refused it
+    asked_at: float = 0.0
+
+    def asked_long_ago(self, seconds: float) -> bool:
+        return bool(self.asked_to_sleep) and clock.now() - self.asked_at > seconds
 
     @property
     def missed_reports(self) -> bool:
@@ -71,7 +84,10 @@ class AgentConnection:
         self.turned_away = -math.inf  # when a fault of the controller's own last kept it out
         self.software_version = ""
         self.readings = Readings(window)
-        self.late_counts = LateCounts()
+        self.late_counts, self.arrivals = LateCounts(), Arrivals()
+        self.sleep_method = ""  # these two are from its last Hello
+        self.slept = 0
+        self.sleep_refusal = ""  # of the last request
         self.checks: Checks | None = None  # a balancer's last results, however old
         self.open: Mapping[str, int] = {}  # and its last count of what has yet to drain, by server
         self.desired: Assignment | None = None
@@ -109,6 +125,16 @@ class AgentConnection:
             self.stream is None
             or clock.now() - max(self._reported_at, self.stream.opened) >= SILENT_SECONDS
         )
+
+    @property
+    def is_adrift(self) -> bool:
+        """It may be following its fallback."""
+        return self.is_silent or not (self.stream and self.stream.has_applied)
+
+    @property
+    def is_up(self) -> bool:
+        """Its host is awake, and has no request to sleep that it could yet act on."""
+        return self.stream is not None and not self.stream.asked_to_sleep
 
     @property
     def is_kept_out(self) -> bool:
@@ -159,7 +185,8 @@ class AgentConnection:
         if self.desired is None:
             self._owing_since = math.inf  # nothing will be sent again for it to answer
         self.readings.restart()
-        self.late_counts = LateCounts()
+        self.late_counts, self.arrivals = LateCounts(), Arrivals()
+        self.sleep_method, self.slept = clipped(hello.sleep_method), hello.slept
         held = hello.applied
         if held != Version(epoch=self._version.epoch, serial=self._serial_in_force):
             self.revision = 0
@@ -200,6 +227,20 @@ class AgentConnection:
         self._answer = Answer(applied=answer.applied, reason=clipped(answer.reason))
         if answer.applied:
             self.revision, self._serial_in_force = self._sent.revision, self._version.serial
+            if self.stream:
+                self.stream.has_applied = True
+
+    def ask_to_sleep(self, request_id: int) -> None:
+        assert self.stream
+        uptime = self.readings.latest.uptime_seconds + clock.now() - self.stream.reported
+        request = SleepRequest(id=request_id, until_uptime_seconds=uptime + _SLEEP_SECONDS)
+        self.stream.sleep_to_send, self.stream.asked_to_sleep = request, request_id
+        self.stream.asked_at, self.sleep_refusal = clock.now(), ""
+        self.stream.wake.set()
+
+    def hear_of_sleep(self, answer: SleepAnswer) -> None:
+        if answer.refusal and self.stream and self.stream.asked_to_sleep == answer.id:
+            self.stream.asked_to_sleep, self.sleep_refusal = 0, clipped(answer.refusal)
 
     def take_report(self, report: Report) -> bool:
         """Returns whether it has news for a rollout."""
@@ -207,6 +248,7 @@ class AgentConnection:
         self.late_counts.add(report.late_counts)
         if not report.HasField("balancer"):
             return False
+        self.arrivals.add(report)
         checks = Checks.of(report.balancer)
         news = checks != self.checks or not self._reported_since_answer
         if news:

@@ -46,6 +46,9 @@ class AgentService(AgentServiceServicer):
                     yield ControllerMessage(assignment=assignment, report_seconds=pace)
                 while stream.probes_to_send:
                     yield ControllerMessage(probe=stream.probes_to_send.popleft())
+                if request := stream.sleep_to_send:
+                    stream.sleep_to_send = None
+                    yield ControllerMessage(sleep=request)
                 await stream.wake.wait()
         finally:
             listener.cancel()
@@ -104,12 +107,14 @@ class AgentService(AgentServiceServicer):
                     return
                 stream.heard = clock.now()
                 if message.HasField("report"):
-                    stream.has_reported = True
+                    stream.has_reported, stream.reported = True, clock.now()
                     if _take_report(agent, message.report):
                         self._runner.notify()
                 elif message.HasField("probe_result"):
                     if waiter := stream.probe_results.pop(message.probe_result.id, None):
                         waiter.set_result(message.probe_result)
+                elif message.HasField("sleep_answer"):
+                    agent.hear_of_sleep(message.sleep_answer)
                 elif message.HasField("answer"):
                     agent.hear(message.answer)
                     self._runner.notify()

@@ -17,13 +17,16 @@ from lowgear.control.agents.connections import clipped
 from lowgear.control.api.client import MAX_PUSH_BYTES, USER_HEADER
 from lowgear.control.api.identity import Context, authorise, peer_certificate
 from lowgear.control.api.status import StatusReporter
+from lowgear.control.api.status_gears import savings
 from lowgear.control.changes.jobs import Admit, ProgressCallback
 from lowgear.control.changes.queue import ChangeQueue
 from lowgear.control.errors import StoreError
-from lowgear.control.revisions.records import Entry
+from lowgear.control.revisions.records import Entry, GearsMode
 from lowgear.control.rollout.step_log import PURPOSES
 from lowgear.control.rollout.steps import Step
 from lowgear.control.runner import RolloutRunner
+from lowgear.control.shifting import requests
+from lowgear.control.shifting.shifter import Shifter
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
 from lowgear.errors import InputError, LowgearError
@@ -46,7 +49,9 @@ class OperatorService(OperatorServiceServicer):
         runner: RolloutRunner,
         queue: ChangeQueue,
         reporter: StatusReporter,
+        shifter: Shifter,
     ) -> None:
+        self._shifter = shifter
         self._store, self._state, self._runner = store, state, runner
         self._queue, self._reporter = queue, reporter
 
@@ -109,6 +114,9 @@ class OperatorService(OperatorServiceServicer):
 
     async def GetHistory(self, request: pb.GetHistoryRequest, context: Context) -> pb.History:
         async with _operator(context):
+            if request.shifts:
+                notes = await asyncio.to_thread(self._store.shifts, request.limit)
+                return pb.History(shifts=[pb.Shift(**vars(note)) for note in notes])
             entries = await asyncio.to_thread(self._store.entries, request.limit)
             return pb.History(
                 entries=[
@@ -118,23 +126,31 @@ class OperatorService(OperatorServiceServicer):
             )
 
     async def Wake(self, request: pb.WakeRequest, context: Context) -> pb.WakeResult:
-        raise NotImplementedError
+        async with _operator(context) as who:
+            request.message = clipped(request.message)
+            return await requests.wake(self._state, self._shifter.sleeper, request, who)
 
     async def TestSleep(
         self, request: pb.TestSleepRequest, context: Context
     ) -> AsyncIterator[pb.SleepProgress]:
-        raise NotImplementedError
-        yield
+        async with _operator(context) as who:
+            async for each in requests.test_sleep(self._state, self._shifter.sleeper, request, who):
+                yield each
 
     async def GetSavings(self, request: pb.GetSavingsRequest, context: Context) -> pb.Savings:
-        raise NotImplementedError
+        async with _operator(context):
+            if not 0 < request.seconds < math.inf:
+                raise InputError("Savings need a time to look back over, such as --since 7d.")
+            return savings(self._state, await self._shifter.accounts.since(request.seconds))
 
     def _result(self, entry: Entry) -> pb.Result:
         state, config = self._state, self._state.target.config
         groups = [(config.servers.keys(), state.servers.states())]
         if entry.summary:  # a pause leaves the routes alone
             groups.append((config.balancers.keys(), state.balancers.states()))
-        overtaken = entry.summary and state.rollout.step is not Step.DONE  # answers are due anew
+        overtaken = state.rollout.step is not Step.DONE and (
+            entry.summary or state.target.shift
+        )  # answers are due anew
         missing = [
             name
             for names, agents in groups
@@ -163,17 +179,21 @@ async def _operator(context: Context) -> AsyncIterator[str]:
 
 
 async def _receive(parts: AsyncIterator[pb.PushPart]) -> tuple[pb.PushOptions, Admit]:
-    options, fleet, policy = pb.PushOptions(), bytearray(), bytearray()
+    options, fleet, policy, gears = pb.PushOptions(), bytearray(), bytearray(), bytearray()
     async for part in parts:
         options.MergeFrom(part.options)
         fleet += part.fleet
         policy += part.policy
-        if len(fleet) + len(policy) > MAX_PUSH_BYTES:
+        gears += part.gears
+        if len(fleet) + len(policy) + len(gears) > MAX_PUSH_BYTES:
             raise InputError(f"A push may hold {MAX_PUSH_BYTES >> 20} MiB. Use shorter traces.")
     if not (fleet or policy) or not 0 <= options.headroom < math.inf:
         raise InputError("A push needs a fleet or a policy, and a headroom of 0 or more.")
     planning = Options(options.ladder, options.smooth, options.headroom)
-    return options, Admit(bytes(fleet), bytes(policy), planning, options.force)
+    mode: GearsMode = "watch-only" if options.watch_only else "on" if options.gears else ""
+    if (policy and mode == "on") or (gears and not mode):
+        raise InputError("Gears take the place of a policy. Push one, or add --watch-only.")
+    return options, Admit(bytes(fleet), bytes(policy), planning, options.force, mode, bytes(gears))
 
 
 async def _followed(

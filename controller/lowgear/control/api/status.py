@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import replace
 
 from lowgear.control.agents.connections import AgentConnection, Connections
+from lowgear.control.api.status_gears import gear_statuses, gear_warnings, sleep_status
 from lowgear.control.api.status_traffic import (
     application_statuses,
     latency_status,
@@ -18,6 +19,8 @@ from lowgear.control.changes.draining import count_open
 from lowgear.control.revisions.objectives import Owner
 from lowgear.control.rollout.inability import inability_of
 from lowgear.control.rollout.steps import waiting_for
+from lowgear.control.shifting.shifter import Shifter
+from lowgear.control.sleep.record import Phase
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
 from lowgear.control.watch.drift import Observation, find_keep_alive
@@ -40,8 +43,10 @@ class StatusReporter:
         monitor: Monitor,
         latency: LatencyWatch,
         replanner: Replanner,
+        shifter: Shifter,
         expires: float | None,
     ) -> None:
+        self._shifter = shifter
         self._state, self._monitor, self._replanner = state, monitor, replanner
         self._store, self._latency, self._expires = store, latency, expires
 
@@ -49,29 +54,33 @@ class StatusReporter:
         state = self._state
         while True:  # until the entry is that of the rollout, which may move on while we read
             rollout = state.rollout
-            entry = await asyncio.to_thread(self._store.entry, rollout.target)
+            entry = await asyncio.to_thread(self._store.entry, state.revision)
             if (rollout.target, rollout.step) == (state.rollout.target, state.rollout.step):
                 break
         target, seen = state.target, self._monitor.observe(whole_window=False)
         keep_alive = find_keep_alive(seen, target.expected)
-        lateness = latency_warnings(state, self._latency, seen)
+        grave = [
+            *latency_warnings(state, self._latency, seen),
+            *gear_warnings(state, self._shifter),
+        ]
         return Status(
-            revision=rollout.target,
+            revision=state.revision,
             entry=replace(entry, summary=target.summary).to_message() if entry else None,
             rollout=RolloutStatus(
                 step=rollout.step,
                 waiting_for=sorted(waiting_for(rollout, state.configs, state.observed())),
-                rolled_back=rollout.failed or 0,
-                reason=rollout.reason,
+                rolled_back=0 if rollout.is_shift else rollout.failed or 0,
+                reason="" if rollout.is_shift else rollout.reason,
             ),
             paused=rollout.paused,
-            agents=self._agents(seen),
+            agents=self._with_sleep(self._agents(seen)),
             applications=application_statuses(state, self._latency, seen, keep_alive),
             drift=map(self._in_fleet_time, self._monitor.drift),
             warnings=find_warnings(
-                state, self._monitor, lateness, self._replanner.problem, keep_alive, self.expiries()
+                state, self._monitor, grave, self._replanner.problem, keep_alive, self.expiries()
             ),
             replanning=self._replanner.planning_for,
+            gears=gear_statuses(state, self._shifter),
         )
 
     def expiries(self) -> dict[str, float]:
@@ -94,8 +103,21 @@ class StatusReporter:
             yield self._server(name, seen.work.get(name))
         for name in sorted(drained):
             yield self._drained(name)
-        for name in _attached(state.servers, config.servers.keys() | drained):
+        for name in sorted(config.parked):
+            yield _agent_status(name, "server", state.servers.get(name))
+        for name in _attached(state.servers, config.servers.keys() | drained | {*config.parked}):
             yield _agent_status(name, "server", state.servers[name])
+
+    def _with_sleep(self, agents: Iterable[AgentStatus]) -> Iterator[AgentStatus]:
+        state, sleeper = self._state, self._shifter.sleeper
+        common_obstacle = sleeper.common_obstacle()
+        for status in agents:
+            status.revision = state.rollout.entry_of(status.revision)
+            if status.role == "server" and status.name in state.target.sleeps:
+                status.sleep.CopyFrom(sleep_status(status.name, sleeper, common_obstacle))
+                if status.sleep.state != Phase.AWAKE and status.state != "drained":
+                    status.state, status.lost = status.sleep.state, ""
+            yield status
 
     def _drained(self, name: str) -> AgentStatus:
         status = _agent_status(name, "server", self._state.servers.get(name))

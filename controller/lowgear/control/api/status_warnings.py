@@ -21,14 +21,14 @@ _EXPIRY_NOTICE_DAYS = 14
 def find_warnings(
     state: FleetState,
     monitor: Monitor,
-    lateness: Iterable[str],
+    grave: Iterable[str],
     replan_problem: str,
     keep_alive: Collection[str],
     expiries: Mapping[str, float],
 ) -> Iterator[str]:
     """Failing requests come first."""
     yield from describe_outages(monitor.outages)
-    yield from lateness
+    yield from grave
     if state.stalled:
         yield f"The rollout cannot go on. {state.stalled}"
     if replan_problem:
@@ -71,11 +71,13 @@ def _of_overload(state: FleetState) -> Iterator[str]:
     if not (boosted := rollout.boosted - state.target.drained):
         return
     held, lingering = _held_servers(routing), boosted & state.still_open
+    adrift = state.observed().adrift
     causes = {
         f"{listed(held)} {'are' if len(held) > 1 else 'is'} held to an older share": held,
         f"balancers avoid {listed(named(routing.avoided))}": routing.avoided,
         f"old connections are still open on {listed(lingering)}": lingering,
         "an older revision may still carry traffic": len(rollout.live) > 1,
+        f"balancer {listed(adrift)} may be using every host": adrift and state.target.shift,
     }
     cause = ", and ".join(text for text, holds in causes.items() if holds)
     cause = cause or "not every balancer has shown that the extra traffic is gone"
@@ -139,7 +141,7 @@ def _of_balancers(state: FleetState) -> Iterator[str]:
         unknown = UNKNOWN in rollout.live
         speeds = "run at full speed" if unknown else "keep speeds that cover those too"
         yield (
-            f"Revision {rollout.target} is not sent to every balancer, because {why} Until then "
+            f"Revision {state.revision} is not sent to every balancer, because {why} Until then "
             f"it keeps the routes that it has, and servers {speeds}."
         )
     rejections = {
@@ -149,7 +151,7 @@ def _of_balancers(state: FleetState) -> Iterator[str]:
     }
     if rejections:
         yield (
-            f"Balancer {listed(rejections)} rejects revision {rollout.target}, and keeps its "
+            f"Balancer {listed(rejections)} rejects revision {state.revision}, and keeps its "
             f"earlier routes: {rejections[min(rejections)].rstrip('.')}. If the last push is at "
             "fault, run `lowgear rollback`. Otherwise repair that host, and restart its agent."
         )

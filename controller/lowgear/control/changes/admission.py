@@ -9,6 +9,7 @@ import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from typing import Any
 
 from lowgear.control.changes.jobs import Admit, JobResult, ProgressCallback, Replan
 from lowgear.control.health import BackEnd
@@ -16,10 +17,14 @@ from lowgear.control.revisions.caveats import balancing_mismatch
 from lowgear.control.revisions.config import hosts_of
 from lowgear.control.revisions.records import Assurance, Conditions, Proposal, Summary
 from lowgear.errors import InputError, PlanningError
+from lowgear.files.documents.document import Document
+from lowgear.files.gears_file import checked_gears, gears_to_json
 from lowgear.files.policy_file import check_fits, policy_from_json, policy_to_json
 from lowgear.files.snapshot import restore_fleet
-from lowgear.fleet.model import Fleet
+from lowgear.fleet.gears import Gears
+from lowgear.fleet.model import Fleet, Options
 from lowgear.fleet.policy import MOST_WEIGHT, Check, Policy
+from lowgear.gears.policies import Gearbox
 from lowgear.planning.certificate import is_certified, verify
 from lowgear.planning.power import modelled_power, saving_from_sleep
 from lowgear.text import listed, percent
@@ -29,6 +34,34 @@ _MOST_MISSES = 5
 
 def admit(job: Admit, progress: ProgressCallback) -> JobResult:
     fleet = restore_fleet(job.fleet)
+    if not job.gears:
+        return JobResult(_static(job, fleet, progress))
+    fleet = replace(fleet, planning=Options(headroom=job.options.headroom))
+    gears = _gears(job, fleet, progress)
+    if job.gears == "watch-only":
+        proposal = _static(job, restore_fleet(job.fleet), progress)
+    else:
+        gearbox = Gearbox(fleet, gears)
+        policy = gearbox.policy(gearbox.flat_out())
+        power = modelled_power(fleet, policy)
+        summary = Summary(policy.method, "certified", power, options=fleet.planning, slo=fleet.slo)
+        proposal = Proposal(job.fleet, _encode(replace(policy, power=power)), summary)
+    gearing = replace(fleet.gearing, gears=True, spare=min(each.spare for each in gears.sets))
+    summary = replace(proposal.summary, gears=job.gears, gearing=gearing)
+    document = json.dumps(gears_to_json(fleet, gears), separators=(",", ":")).encode()
+    return JobResult(replace(proposal, summary=summary, gears=document))
+
+
+def _gears(job: Admit, fleet: Fleet, progress: ProgressCallback) -> Gears:
+    if job.gears_file:
+        title = "the pushed file"
+        return checked_gears(Document(title, _as_json(job.gears_file, "gears file")), fleet, title)
+    from lowgear.gears.planning.planner import plan_gears
+
+    return plan_gears(fleet, progress=progress)
+
+
+def _static(job: Admit, fleet: Fleet, progress: ProgressCallback) -> Proposal:
     assurance: Assurance = "certified"
     if job.policy:
         policy = _parse(job.policy)
@@ -43,7 +76,7 @@ def admit(job: Admit, progress: ProgressCallback) -> JobResult:
     power, options = modelled_power(fleet, policy), policy.options_in_effect
     all_on = power + saving_from_sleep(fleet, policy)
     summary = Summary(policy.method, assurance, all_on, Conditions(), options, fleet.slo)
-    return JobResult(Proposal(job.fleet, _encode(replace(policy, power=power)), summary))
+    return Proposal(job.fleet, _encode(replace(policy, power=power)), summary)
 
 
 def replan(job: Replan, plan: Callable[..., Policy]) -> JobResult:
@@ -74,7 +107,9 @@ def replan(job: Replan, plan: Callable[..., Policy]) -> JobResult:
     power = modelled_power(fleet, policy) + saving_from_sleep(fleet, policy)
     summary = Summary(policy.method, assurance, power, job.conditions, options, fleet.slo)
     summary = replace(summary, dead=dead, stopgap=bool(shortfall))
-    return JobResult(Proposal(job.pushed.fleet, _encode(policy), summary), shortfall)
+    summary = replace(summary, gears=job.pushed.summary.gears, gearing=job.pushed.summary.gearing)
+    proposal = Proposal(job.pushed.fleet, _encode(policy), summary, gears=job.pushed.gears)
+    return JobResult(proposal, shortfall)
 
 
 def _no_slower(policy: Policy, chosen: Policy) -> Policy:
@@ -158,10 +193,14 @@ def _describe(check: Check) -> str:
 
 
 def _parse(document: bytes) -> Policy:
+    return policy_from_json(_as_json(document, "policy"))
+
+
+def _as_json(document: bytes, title: str) -> Any:
     try:
-        return policy_from_json(json.loads(document))
+        return json.loads(document)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"The policy is not JSON: {error}.") from error
+        raise InputError(f"The {title} is not JSON: {error}.") from error
 
 
 def _encode(policy: Policy) -> bytes:

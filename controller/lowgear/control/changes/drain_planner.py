@@ -7,10 +7,11 @@ from dataclasses import replace
 
 from lowgear.control import clock
 from lowgear.control.agents.probing import probe_back_ends
+from lowgear.control.changes import geared
 from lowgear.control.changes.draining import (
     check_names,
     check_some_are_left,
-    drained_routes,
+    routes_to,
     unrouted_on,
 )
 from lowgear.control.changes.jobs import Planner, ProgressCallback, Replan, job_for
@@ -41,6 +42,8 @@ class DrainPlanner:
         if drained == target.drained:
             return None
         check_some_are_left(drained - target.drained, target, health.down)
+        if target.shift:
+            return self._geared(chosen, drained, request.force or not request.drained)
         if not request.force and (unrouted := unrouted_on(drained - target.drained, target)):
             raise InputError(
                 f"Refused: no balancer of the fleet routes {listed(unrouted)}, so Lowgear cannot "
@@ -62,6 +65,8 @@ class DrainPlanner:
         """What stands in for an operator's choice, for as long as servers are drained."""
         if not (drained := self._state.target.drained):
             return chosen
+        if chosen.summary.gears == "on":
+            return replace(geared.with_drained(chosen, drained), chosen=chosen)
         conditions = chosen.summary.conditions.with_drained(drained)
         dead = frozenset(back_end for back_end in chosen.summary.dead if back_end[1] not in drained)
         proposal, shortfall = await self._planner(
@@ -71,12 +76,21 @@ class DrainPlanner:
             raise _too_few(drained, shortfall, "Run `lowgear undrain` first, or push with --force.")
         return replace(proposal, chosen=chosen)
 
+    def _geared(self, chosen: Proposal, drained: frozenset[str], force: bool) -> Proposal:
+        state, target = self._state, self._state.target
+        assert target.gearbox
+        failing = frozenset(name for name, host in state.hosts.items() if host.fails_to_wake)
+        without = drained | failing | target.without
+        if not force and (shortfall := geared.shortfall(target.gearbox, without, state.loads)):
+            raise _too_few(drained, shortfall, "To run the rest at full speed, add --force.")
+        return geared.with_drained(chosen, drained)
+
     async def until_healthy(self, request: SetDrainedRequest, progress: ProgressCallback) -> None:
         """A service that has just been restarted needs a moment, and so do a proxy's checks."""
         state = self._state
         deadline = clock.now() + (0 if request.dry_run else state.options.step_timeout)
         while True:
-            routes = drained_routes(state.target.config, request.servers)
+            routes = routes_to(state.target.config, state.target.drained & {*request.servers})
             results = await probe_back_ends(state.balancers, routes)
             failing = [
                 (n, b) for n, result in results.items() for b in result.backends if b.failure

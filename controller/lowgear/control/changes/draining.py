@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 from lowgear.control.health import BackEnd
-from lowgear.control.revisions.config import Config
+from lowgear.control.revisions.config import Config, hosts_of
 from lowgear.control.revisions.records import Proposal
 from lowgear.control.revisions.revision import Revision
 from lowgear.control.rollout.shares import planned_shares
@@ -17,7 +17,7 @@ from lowgear_proto.v1.agent_pb2 import Route
 
 
 def check_names(servers: Collection[str], in_force: Revision) -> None:
-    known = sorted(in_force.config.servers.keys() | in_force.drained)
+    known = sorted(in_force.promises.servers.keys() | in_force.drained)
     if not servers:
         raise InputError("Name at least one server.")
     if unknown := sorted(set(servers).difference(known)):
@@ -31,7 +31,8 @@ def check_some_are_left(
     leaving: frozenset[str], in_force: Revision, down: frozenset[BackEnd]
 ) -> None:
     """Not even --force takes an application's last working server."""
-    hosts = in_force.expected.hosts
+    available = in_force.fleet.without(in_force.drained)
+    hosts = {name: {s.name for s in servers} for name, servers in hosts_of(available).items()}
     gone = in_force.conditions.left_out(hosts) | down
     if stranded := [
         application
@@ -66,13 +67,13 @@ def drain_warnings(proposal: Proposal, revision: Revision) -> Iterator[str]:
         )
 
 
-def drained_routes(config: Config, servers: Collection[str]) -> dict[str, list[Route]]:
-    """For each balancer, routes that hold only the back ends of those drained servers."""
+def routes_to(config: Config, servers: Collection[str]) -> dict[str, list[Route]]:
+    """For each balancer, routes that hold only the back ends of those servers, in use or not."""
     found = {
         balancer: [
             Route(application=route.application, protocol=route.protocol, backends=backends)
             for route in routing.routes
-            if (backends := [backend for backend in route.drained if backend.server in servers])
+            if (backends := [b for b in (*route.backends, *route.drained) if b.server in servers])
         ]
         for balancer, routing in config.balancers.items()
     }
@@ -80,18 +81,26 @@ def drained_routes(config: Config, servers: Collection[str]) -> dict[str, list[R
 
 
 def count_open(state: FleetState, server: str) -> tuple[int | None, str]:
-    """The requests or connections that are left on a drained server, or why that is unknown."""
+    """The requests or connections left on a drained or parked server, or why that is unknown."""
     rollout, configs = state.rollout, state.configs
+
+    def may_use(balancer: str, number: int) -> bool:
+        in_fallback = state.falling_back or state.balancers[balancer].is_adrift
+        # A balancer that has yet to hear of a drain would use it, if it lost the controller.
+        is_in_reach = in_fallback or server in state.target.drained
+        config = configs[number]
+        return not number or server in config.servers or (is_in_reach and server in config.parked)
+
     if behind := [
         balancer
         for balancer, revisions in rollout.routed.items()
-        if any(not number or server in configs[number].servers for number in revisions)
+        if any(may_use(balancer, number) for number in revisions)
     ]:
         return None, f"balancer {listed(behind)} has not confirmed that it sends it nothing"
     if unrouted := unrouted_on({server}, state.target):
         return None, f"no balancer of the fleet routes {listed(unrouted)}"
     # Once it has left the fleet file, no route names it, and any balancer may be counting.
-    names = drained_routes(state.target.config, {server}) or state.target.config.balancers
+    names = routes_to(state.target.config, {server}) or state.target.config.balancers
     agents = {name: state.balancers.get(name) for name in names}
     present = _requests_present(state, server)
     counts: Mapping[str, int] = {

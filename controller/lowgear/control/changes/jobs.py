@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from lowgear.control.health import BackEnd
-from lowgear.control.revisions.records import Conditions, Proposal
+from lowgear.control.revisions.records import Conditions, GearsMode, Proposal
 from lowgear.fleet.policy import Options
 
 ProgressCallback = Callable[[str, float], None]
@@ -21,6 +21,8 @@ class Admit:
     policy: bytes = b""
     options: Options = field(default_factory=Options)
     force: bool = False
+    gears: GearsMode = ""
+    gears_file: bytes = b""  # without one, they are planned
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ def compare(old: Revision, new: Revision, *, advise: bool = True) -> Change:
         warnings=[*loosenings(old.promises, new.promises, advise=advise), *new.caveats],
         balancing_before=old.promises.balancing or "",
         balancing_after=new.promises.balancing or "",
+        gears_before=old.summary.gears if old.summary else "",
+        gears_after=new.summary.gears if new.summary else "",
     )
 
 

@@ -10,21 +10,24 @@ from dataclasses import replace
 from typing import Any
 
 from lowgear.control.agents.probing import probe_back_ends, why_unasked
+from lowgear.control.changes import geared
 from lowgear.control.changes.capacity import with_less_capacity
 from lowgear.control.changes.drain_planner import DrainPlanner
 from lowgear.control.changes.draining import as_choice, drain_warnings
+from lowgear.control.changes.holding import holding
 from lowgear.control.changes.jobs import Admit, Planner, ProgressCallback
 from lowgear.control.changes.preview import absence_warnings, compare
 from lowgear.control.errors import StoreError
 from lowgear.control.revisions.records import Action, Proposal
-from lowgear.control.revisions.revision import Revision
+from lowgear.control.revisions.revision import Revision, gearbox_of
 from lowgear.control.rollout.back_ends import ProbeFindings, added_back_ends, judge_probes
 from lowgear.control.rollout.inability import doubts_of_ability, why_unfollowable
 from lowgear.control.rollout.steps import UNKNOWN, Step
 from lowgear.control.runner import RolloutRunner
-from lowgear.control.state import FleetState
+from lowgear.control.state import FleetState, Hold
 from lowgear.control.store.sqlite import DamagedStoreError, Store
 from lowgear.errors import InputError, LowgearError
+from lowgear.files.snapshot import restore_fleet
 from lowgear.text import listed
 from lowgear_proto.v1.operator_pb2 import Change, RollbackRequest, SetDrainedRequest
 
@@ -54,9 +57,13 @@ class ChangeQueue:
         async with self._operator_turn(dry_run, progress):
             if not job.fleet:
                 job = replace(job, fleet=(await self.in_force()).fleet)
+            if job.gears:
+                fleet = await asyncio.to_thread(restore_fleet, job.fleet)
+                geared.check_all_are_routed(fleet, self._state.addresses)
             chosen = (await self._planner(job, progress)).proposal
             proposal = await self._drains.around(chosen, job.force, progress)
-            return await self._submit(proposal, who, "push", message, dry_run=dry_run)
+            async with holding(self._state, Hold(everything=True), progress, dry_run=dry_run):
+                return await self._submit(proposal, who, "push", message, dry_run=dry_run)
 
     async def rollback(
         self, request: RollbackRequest, who: str, progress: ProgressCallback
@@ -72,14 +79,24 @@ class ChangeQueue:
             if request.undoing:
                 await asyncio.to_thread(self._check_capacity, proposal, revision)
             message = f"to revision {revision}" + (request.message and f": {request.message}")
-            return await self._submit(proposal, who, "rollback", message, dry_run=request.dry_run)
+            dry_run = request.dry_run
+            async with holding(self._state, Hold(everything=True), progress, dry_run=dry_run):
+                return await self._submit(proposal, who, "rollback", message, dry_run=dry_run)
 
     async def set_drained(
         self, request: SetDrainedRequest, who: str, progress: ProgressCallback
     ) -> Change:
         """There is no new revision if those servers already are as asked."""
-        if not (request.drained or request.force):
-            await self._drains.until_healthy(request, progress)  # re-plans go on meanwhile
+        state, servers, dry_run = self._state, frozenset(request.servers), request.dry_run
+        joining = Hold(joining=frozenset() if request.drained else servers)
+        async with holding(state, joining, progress, dry_run=dry_run):
+            if not (request.drained or request.force or (dry_run and servers & state.not_awake)):
+                await self._drains.until_healthy(request, progress)  # re-plans go on meanwhile
+            return await self._set_drained(request, who, progress)
+
+    async def _set_drained(
+        self, request: SetDrainedRequest, who: str, progress: ProgressCallback
+    ) -> Change:
         async with self._operator_turn(request.dry_run, progress):
             in_force = await self.in_force()
             base, chosen = await self.operators_choice()
@@ -89,7 +106,9 @@ class ChangeQueue:
             proposal = replace(proposal, summary=replace(proposal.summary, base=base))
             action: Action = "drain" if request.drained else "undrain"
             message = listed(set(request.servers)) + (request.message and f": {request.message}")
-            return await self._submit(proposal, who, action, message, dry_run=request.dry_run)
+            hold = Hold(leaving=frozenset(request.servers if request.drained else ()))
+            async with holding(self._state, hold, progress, dry_run=request.dry_run):
+                return await self._submit(proposal, who, action, message, dry_run=request.dry_run)
 
     async def in_background(self, work: Coroutine[Any, Any, None]) -> None:
         """Do the controller's own work while `idle`. It is dropped if an operator comes."""
@@ -116,7 +135,7 @@ class ChangeQueue:
 
     async def operators_choice(self) -> tuple[int, Proposal]:
         """The push or roll-back that is in force, or that the re-plan in force was made from."""
-        base = await asyncio.to_thread(self._store.operators_choice, self._state.rollout.target)
+        base = await asyncio.to_thread(self._store.operators_choice, self._state.revision)
         return base, await asyncio.to_thread(self._store.choice, base)
 
     async def _submit(
@@ -124,8 +143,10 @@ class ChangeQueue:
     ) -> Change:
         """The caller holds the turn."""
         state = self._state
-        revision = await asyncio.to_thread(state.unpack, proposal)
-        change = await asyncio.to_thread(compare, state.target, revision, advise=action == "push")
+        revision = await self._as_it_begins(proposal, action)
+        # Gears are compared flat out, and not in whichever gear the hour calls for.
+        old, new = [await self._flat_out(each) for each in (state.target, revision)]
+        change = await asyncio.to_thread(compare, old, new, advise=action == "push")
         features = state.balancers.states().features
         # Other changes keep the balancing, so they leave no balancer further behind than it is.
         is_chosen = action in ("push", "rollback")
@@ -134,9 +155,14 @@ class ChangeQueue:
         ):
             found = ProbeFindings(refusal=refusal)
         else:
-            found = await self._check_back_ends(revision, rehearse=action != "replan")
+            unseen = state.not_awake if dry_run else frozenset[str]()
+            found = await self._check_back_ends(revision, unseen, rehearse=action != "replan")
         if proposal.chosen:
             change.warnings.extend(drain_warnings(proposal, revision))
+        if revision.shift and revision.gearbox:
+            change.warnings.extend(geared.peak_warnings(revision.gearbox, revision.drained))
+        if dry_run and is_chosen and (asleep := state.not_awake - state.target.drained):
+            change.warnings.append(f"It would first wake {listed(asleep)}.")
         change.warnings.extend(found.warnings)
         if found.refusal and not dry_run:
             details = "".join(f"\n  {warning}" for warning in found.warnings[:_MOST_DETAILS])
@@ -144,13 +170,14 @@ class ChangeQueue:
         if found.refusal:
             change.refusal = found.refusal
         absent = revision.config.servers.keys() - state.servers.states().attached
+        absent -= state.not_awake if dry_run else set()
         change.warnings.extend(
             absence_warnings(state.routing, revision.config, absent, state.rollout.managed)
         )
         change.warnings.extend(doubts_of_ability(revision.config, features))
         if not dry_run:
             # Unpacking fills in what the first release left out of a summary.
-            proposal = replace(proposal, summary=revision.summary or proposal.summary)
+            proposal = replace(proposal, summary=new.summary or proposal.summary)
             change.revision = await self._runner.start(
                 proposal, revision, who, action, message, boost=found.stand_ins
             )
@@ -161,14 +188,35 @@ class ChangeQueue:
     async def in_force(self) -> Proposal:
         if self._state.rollout.target == UNKNOWN:
             raise InputError("The controller has no fleet yet. Run: lowgear push FLEET [POLICY]")
-        return await asyncio.to_thread(self._store.proposal, self._state.rollout.target)
+        return await asyncio.to_thread(self._store.proposal, self._state.revision)
 
-    async def _check_back_ends(self, revision: Revision, *, rehearse: bool) -> ProbeFindings:
-        """Have the balancers try the new back ends, before any traffic depends on them."""
+    async def _as_it_begins(self, proposal: Proposal, action: Action) -> Revision:
+        state, shift = self._state, None
+        gearbox = await asyncio.to_thread(gearbox_of, proposal, state.addresses)
+        if gearbox and proposal.summary.gears == "on":
+            lost = state.target.without if action in ("drain", "undrain") else frozenset[str]()
+            drained = proposal.summary.conditions.drained
+            shift = geared.first_shift(gearbox, drained, state.not_awake, lost)
+        return await asyncio.to_thread(state.unpack, proposal, shift)
+
+    async def _flat_out(self, revision: Revision) -> Revision:
+        if revision.shift and revision.proposal:
+            return await asyncio.to_thread(self._state.unpack, revision.proposal)
+        return revision
+
+    async def _check_back_ends(
+        self, revision: Revision, asleep: frozenset[str], *, rehearse: bool
+    ) -> ProbeFindings:
+        """Have the balancers try the new back ends, before any traffic depends on them.
+
+        A dry run wakes nothing, so it takes those that are `asleep` for healthy.
+        """
         state, staying = self._state, self._state.routing
         added = await asyncio.to_thread(added_back_ends, staying.config, revision.config)
         proposed = revision.config.balancers if rehearse else None
         results = await probe_back_ends(state.balancers, added, proposed)
+        for backend in (b for result in results.values() for b in result.backends):
+            backend.failure = "" if backend.server in asleep else backend.failure
         if not (added or results):
             return ProbeFindings()
         unasked = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -15,7 +15,7 @@ from lowgear.fleet.model import Application, Fleet, Listener, Server
 _LOOPBACK = "127.0.0.1"
 
 
-class Addresses(Protocol):
+class Addresses(Hashable, Protocol):
     @property
     def time_scale(self) -> float:
         """Real seconds in one unit of the fleet's time."""

@@ -25,7 +25,7 @@ def caveats_of(fleet: Fleet, policy: Policy, power: float) -> Iterator[str]:
     if policy.asleep:
         planned = power - saving_from_sleep(fleet, policy)
         yield (
-            f"The policy has {listed(policy.asleep)} asleep, but Lowgear cannot put hosts to "
+            f"The policy has {listed(policy.asleep)} asleep, but only gears put hosts to "
             f"sleep. They stay on, as standbys with no traffic, so the modelled power is "
             f"{power:,.1f}, and not the plan's {planned:,.1f}."
         )

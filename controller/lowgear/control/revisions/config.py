@@ -34,6 +34,13 @@ class Config:
     longest_threshold: float = 0.0  # in seconds
     loads: Mapping[str, float] = field(default_factory=dict)  # mean work a second, by application
     balancing: Balancing = "random"
+    # Under gears: the routes that use every host, and the speeds of the hosts that are parked.
+    fallbacks: Mapping[str, RoutingAssignment] = field(default_factory=dict)
+    parked: Mapping[str, SpeedAssignment] = field(default_factory=dict)
+
+    @property
+    def is_geared(self) -> bool:
+        return bool(self.fallbacks)
 
     @cached_property
     def needs(self) -> Mapping[str, frozenset[str]]:

@@ -7,13 +7,15 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from lowgear.control.health import BackEnd, named
-from lowgear.fleet.model import Application, Balancing, Fleet, Objective, Server, Trace
+from lowgear.fleet.model import Application, Balancing, Fleet, Gearing, Objective, Server, Trace
 from lowgear.fleet.policy import Options
+from lowgear.gears.policies import Position
 from lowgear_proto.v1 import operator_pb2
 
 Action = Literal["push", "rollback", "replan", "drain", "undrain", "pause", "resume"]
 Outcome = Literal["rolling out", "applied", "rolled back"]
 Assurance = Literal["certified", "simulated", "unchecked"]
+GearsMode = Literal["", "on", "watch-only"]
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,8 @@ class Summary:
     dead: frozenset[BackEnd] = frozenset()  # of a stopgap: the only back ends that it leaves out
     balancing: Balancing = "random"
     stopgap: bool = False  # the first release did not record it; ask `is_stopgap`
+    gears: GearsMode = ""
+    gearing: Gearing | None = None  # only with gears
 
     @property
     def is_stopgap(self) -> bool:
@@ -92,6 +96,30 @@ class Proposal:
     summary: Summary
     # What the operator asked for, if this stands in for it while servers are drained.
     chosen: Proposal | None = None
+    gears: bytes = b""  # a gears file. Unless they are only watched, they replace the policy
+
+
+@dataclass(frozen=True)
+class Shift:
+    """How a revision's gears are set."""
+
+    positions: tuple[Position, ...]  # by set of gears
+    # Left out of the routes, even as standbys: they sleep, or are on their way there or back.
+    parked: frozenset[str] = frozenset()
+    without: frozenset[str] = frozenset()  # lost, so that their agents hold nothing up
+    revision: int = 0  # whose gears these are; 0 if that revision itself began so
+
+
+@dataclass(frozen=True)
+class ShiftNote:
+    """What `history --shifts` shows. These names are those of its message, too."""
+
+    time: str
+    revision: int
+    reason: str
+    serving: int
+    asleep: int
+    watch_only: bool
 
 
 @dataclass(frozen=True)
@@ -113,6 +141,7 @@ class Entry:
     reason: str = ""
     summary: Summary | None = None  # a pause or a resume has none
     deferred: Deferred | None = None
+    gears_digest: str = ""
 
     def to_message(self) -> operator_pb2.Entry:
         message = operator_pb2.Entry(
@@ -135,6 +164,10 @@ class Entry:
             if options := self.summary.options:
                 slo = vars(self.summary.slo) if self.summary.slo else {}
                 message.planning.CopyFrom(operator_pb2.Planning(**vars(options), **slo))
+            message.gears = self.summary.gears
+            if gearing := self.summary.gearing:
+                message.planning.spare = gearing.spare
+                message.planning.min_awake = gearing.min_awake
         return message
 
 

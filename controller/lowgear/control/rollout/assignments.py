@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from lowgear.control.rollout.shares import Split
 from lowgear.control.rollout.speeds import cover
 from lowgear.control.rollout.steps import UNKNOWN, Configs, Rollout, routing_in_force
-from lowgear_proto.v1.agent_pb2 import Assignment, Route, RoutingAssignment
+from lowgear_proto.v1.agent_pb2 import Assignment, Route, RoutingAssignment, SpeedAssignment
 
 # Each ends the sentence "This server runs at full speed because ...".
 _ROUTES_UNKNOWN = "the controller does not yet know how the traffic is routed"
 _BOOSTED = "it may get more traffic than its speed was planned for"
 _HURRIED = "a latency objective that it serves was missed"
+_PARKED = "it is about to sleep, or has just woken"
+_ALONE = "gears are in force, and no controller is shifting them"
+
+# Long enough for a controller to restart, or else to boost the servers before a balancer uses all.
+FALLBACK_SECONDS = 10.0
 
 
 def server_assignments(state: Rollout, configs: Configs) -> dict[str, Assignment]:
     live = state.live
-    assignments = {}
+    assignments = {
+        name: Assignment(revision=state.entry_of(state.target), speed=_at_full_speed(plan, _PARKED))
+        for name, plan in configs[state.target].parked.items()
+    }
     for name in state.managed:
         # Until it answers, a server that is behind may still get its old share.
         owed = live | {state.behind[name]} if name in state.behind else live
@@ -33,7 +43,12 @@ def server_assignments(state: Rollout, configs: Configs) -> dict[str, Assignment
             speed.pause_revision = state.pause_revision
         else:
             speed.full_speed_reason = reason
-        assignments[name] = Assignment(revision=revision, speed=speed)
+        # With a shift's own number, every shift would be news to every server.
+        assignments[name] = Assignment(revision=state.entry_of(revision), speed=speed)
+    if any(configs[number].is_geared for number in live):
+        for assignment in assignments.values():
+            assignment.fallback.speed.CopyFrom(_at_full_speed(assignment.speed, _ALONE))
+            assignment.fallback_seconds = FALLBACK_SECONDS
     return assignments
 
 
@@ -46,7 +61,28 @@ def balancer_assignments(state: Rollout, configs: Configs) -> dict[str, Assignme
             assignments[name] = Assignment(
                 revision=state.routing, routing=RoutingAssignment(routes=routes)
             )
+            if fallback := routing.config.fallbacks.get(name):
+                assignments[name].fallback.routing.CopyFrom(fallback)
+                assignments[name].fallback_seconds = FALLBACK_SECONDS
     return assignments
+
+
+def in_fallback(assignments: Mapping[str, Assignment]) -> dict[str, Assignment]:
+    """What the agents would do without a controller."""
+    found = {}
+    for name, assignment in assignments.items():
+        found[name] = changed = Assignment()
+        changed.CopyFrom(assignment)
+        if kind := assignment.fallback.WhichOneof("kind"):
+            getattr(changed, kind).CopyFrom(getattr(assignment.fallback, kind))
+    return found
+
+
+def _at_full_speed(plan: SpeedAssignment, reason: str) -> SpeedAssignment:
+    speed = cover([plan], as_ladder=bool(plan.ladder), paused=True)
+    speed.pause_revision = plan.pause_revision
+    speed.full_speed_reason = "" if plan.pause_revision else reason
+    return speed
 
 
 def _own_reason(server: str, state: Rollout) -> str:

@@ -18,9 +18,11 @@ PURPOSES = {
 
 
 def log_transition(old: Rollout, new: Rollout) -> None:
+    """A shift gets one line where it is decided, and none here unless it goes wrong."""
     if new.failed and not old.failed:
-        log.warning("revision %d: rolling back, because %s", new.failed, new.reason)
-    if (old.step, old.target) != (new.step, new.target):
+        subject = "the shift" if new.is_shift else f"revision {new.failed}"
+        log.warning("%s: rolling back, because %s", subject, new.reason)
+    if (old.step, old.target) != (new.step, new.target) and not new.is_shift:
         log_step(new)
     if missed := new.behind.keys() - old.behind.keys():
         keeps = "It keeps at most its old share until it does."
@@ -37,12 +39,14 @@ def log_transition(old: Rollout, new: Rollout) -> None:
         log.warning("%s: going to full speed, as an objective is missed", listed(hurried))
     if eased := old.hurried - new.hurried:
         log.info("%s: no longer held at full speed for an objective", listed(eased))
-    if new.step is Step.DONE and (drained := old.live - new.live):
+    if new.step is Step.DONE and not new.is_shift and (drained := old.live - new.live):
         log.info("lowering speeds: the traffic of revision %d has drained", max(drained))
 
 
 def log_step(state: Rollout) -> None:
-    if state.step is Step.DONE and state.failed:
+    if state.is_shift:
+        log.info("revision %d: shifting its gears", state.entry_of(state.target))
+    elif state.step is Step.DONE and state.failed:
         log.warning("revision %d: rolled back", state.failed)
     elif state.step is Step.DONE:
         log.info("revision %d: applied", state.target)

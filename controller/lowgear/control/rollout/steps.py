@@ -20,6 +20,10 @@ speed. Where we send it that traffic, it confirms first. It stays boosted until 
 shown that the traffic is gone. If even full speed would not do, the traffic is not moved. A server
 on which connections outlast the drain is boosted too, until they have ended.
 
+A *shift* of gears is a rollout too. It takes the next revision's number, but no entry in the
+history. Under gears, a balancer that is *adrift* may be following its fallback, which uses every
+host. So all are boosted until it has shown otherwise.
+
 Apart from all that, a server is *hurried* to full speed while watch/latency.py asks for it.
 
 The runner stores each `Rollout` before it sends anything that follows from it. Nothing else
@@ -38,6 +42,7 @@ from enum import StrEnum
 from lowgear.control.health import BackEnd, Checks, avoided_by_any, named
 from lowgear.control.revisions.config import Config
 from lowgear.control.revisions.objectives import Owner
+from lowgear.control.revisions.records import Shift
 from lowgear.control.rollout.back_ends import (
     added_back_ends,
     back_ends_of,
@@ -83,9 +88,22 @@ class Rollout:
     boosted: frozenset[str] = frozenset()  # servers held at full speed for extra traffic
     # By balancer, the applications that were alive and lose a back end in this move.
     at_risk: Mapping[str, frozenset[str]] = field(default_factory=dict)
-    restoring: bool = False  # there is no policy to go back to, so agents that fail are passed by
+    restoring: bool = (
+        False  # there is nothing better to go back to, so agents that fail are passed by
+    )
     hurried: frozenset[str] = frozenset()  # servers held at full speed for a missed objective
     hurried_for: frozenset[Owner] = frozenset()  # whose objectives those are
+    shifts: Mapping[int, Shift] = field(default_factory=dict)  # of those `revisions` with gears
+    last_shift: int = 0  # its number
+
+    @property
+    def is_shift(self) -> bool:
+        """Whether the latest rollout is one."""
+        return self.last_shift == (self.failed or self.target) != UNKNOWN
+
+    def entry_of(self, number: int) -> int:
+        """The revision in the history that a number stands for."""
+        return (number in self.shifts and self.shifts[number].revision) or number
 
     @property
     def live(self) -> frozenset[int]:
@@ -133,6 +151,7 @@ class Observed:
     still_open: frozenset[str] = frozenset()  # servers with traffic on back ends that get no more
     counting: frozenset[str] = frozenset()  # balancers that are about to say which those are
     to_hurry: Mapping[Owner, frozenset[str]] = field(default_factory=dict)
+    adrift: frozenset[str] = frozenset()  # balancers that may be following their fallback
 
     @property
     def avoided(self) -> frozenset[BackEnd]:
@@ -156,6 +175,22 @@ def begin(state: Rollout, target: int, configs: Configs, seen: Observed) -> Roll
     return _boost(_enter(Step.RAISE, fresh, configs, seen), configs, seen)
 
 
+def may_shift(state: Rollout, gain: float) -> bool:
+    """A shift that adds capacity waits for no other shift."""
+    return state.step is Step.DONE or (state.is_shift and gain > 0)
+
+
+def begin_shift(
+    state: Rollout, target: int, configs: Configs, seen: Observed, *, may_roll_back: bool
+) -> Rollout:
+    """It may overtake another at any step: all that may carry traffic stays live.
+
+    One that is still raising has moved none, so the way back is to the routes in force.
+    """
+    overtaken = replace(state, target=state.routing, at_risk={}, last_shift=target)
+    return replace(begin(overtaken, target, configs, seen), restoring=not may_roll_back)
+
+
 def begin_anew(state: Rollout, target: int, configs: Configs, seen: Observed) -> Rollout:
     """Start a rollout at any step, as the balancers turn out to have routes that we do not know."""
     blank = Rollout(
@@ -165,6 +200,7 @@ def begin_anew(state: Rollout, target: int, configs: Configs, seen: Observed) ->
         pause_revision=state.pause_revision,
         hurried=state.hurried,
         hurried_for=state.hurried_for,
+        last_shift=state.last_shift,
     )
     return replace(begin(blank, target, configs, seen), restoring=True)
 
@@ -357,7 +393,10 @@ def _needing_boost(state: Rollout, configs: Configs, seen: Observed) -> frozense
     """The servers that may get more work than any live revision planned for them."""
     avoided = seen.avoided
     others = (Routing(configs[n], avoided=avoided) for n in sorted(state.live - {state.routing}))
-    return above_plan((*others, routing_in_force(state, configs, avoided)), configs[state.target])
+    above = above_plan((*others, routing_in_force(state, configs, avoided)), configs[state.target])
+    if any(configs[n].is_geared for name in seen.adrift for n in state.routed.get(name, ())):
+        return above.union(*(configs[number].servers for number in state.live))
+    return above
 
 
 def _note_servers(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
@@ -373,6 +412,7 @@ def _note_servers(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
         behind=behind,
         hurried=frozenset[str]().union(*seen.to_hurry.values()) & known,
         hurried_for=frozenset(seen.to_hurry),
+        shifts={n: shift for n, shift in state.shifts.items() if n in state.revisions},
     )
     return state if noted == state else noted
 

@@ -9,7 +9,7 @@ import sqlite3
 import threading
 import uuid
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -18,10 +18,13 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from lowgear.control.errors import StoreError
-from lowgear.control.revisions.records import Deferred, Entry, Proposal
+from lowgear.control.revisions.records import Deferred, Entry, Proposal, ShiftNote
+from lowgear.control.revisions.usage import Usage
 from lowgear.control.rollout.steps import Rollout
+from lowgear.control.sleep.record import HostRecord
 
-# A store has format 1 until it records a drain, which a reader of format 1 would not keep.
+# A store has format 1 until it records a drain, gears or a sleeping host, which a reader of
+# format 1 would not keep.
 FORMAT = 2
 _APPLICATION_ID = int.from_bytes(b"LOWG")
 # SQLite notices damage to its own structure, but not to the values in it; hence the digests.
@@ -33,7 +36,17 @@ _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
     "PRAGMA user_version = 1",
 )
+# Each is added at the first write to it, so opening changes nothing. Older readers pass them by.
+_LATER_TABLES = {
+    "hosts": "name TEXT PRIMARY KEY",
+    "shifts": "number INTEGER PRIMARY KEY",
+    "usage": "hour INTEGER PRIMARY KEY",
+    "learnt": "gears TEXT PRIMARY KEY",
+}
+_SHIFTS_KEPT = 10_000
 _ROLLOUT, _ENTRY = TypeAdapter(Rollout), TypeAdapter(Entry)
+_HOST, _NOTE, _USAGE = TypeAdapter(HostRecord), TypeAdapter(ShiftNote), TypeAdapter(Usage)
+_LEARNT = TypeAdapter(list[str])
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 T = TypeVar("T")
@@ -89,14 +102,18 @@ class Store:
         if entry is None or entry.summary is None:
             raise self._damaged(f"revision {revision} is missing")
         digests = self._one("SELECT fleet, policy FROM history WHERE revision = ?", revision)
-        return Proposal(self._document(digests[0]), self._document(digests[1]), entry.summary)
+        gears = self._document(entry.gears_digest) if entry.gears_digest else b""
+        return Proposal(
+            self._document(digests[0]), self._document(digests[1]), entry.summary, gears=gears
+        )
 
     def choice(self, revision: int) -> Proposal:
         """What the operator asked for at a revision, though drained servers may have put it off."""
         proposal, entry = self.proposal(revision), self.entry(revision)
         if not (deferred := entry.deferred if entry else None):
             return proposal
-        return Proposal(proposal.fleet, self._document(deferred.policy_digest), deferred.summary)
+        policy = self._document(deferred.policy_digest)
+        return replace(proposal, policy=policy, summary=deferred.summary)
 
     def operators_choice(self, revision: int) -> int:
         """The push or roll-back that a revision is, or that it was re-planned from."""
@@ -134,7 +151,9 @@ class Store:
             fleet, policy = [self._keep(document) for document in documents] or (None, None)
             if proposal and (chosen := proposal.chosen):
                 entry = replace(entry, deferred=Deferred(self._keep(chosen.policy), chosen.summary))
-            if proposal and proposal.summary.conditions.drained:
+            if proposal and proposal.gears:
+                entry = replace(entry, gears_digest=self._keep(proposal.gears))
+            if proposal and (proposal.summary.conditions.drained or proposal.gears):
                 self._db.execute(f"PRAGMA user_version = {FORMAT}")
             self._db.execute(
                 "INSERT INTO history VALUES (?, ?, ?, ?, ?)",
@@ -146,6 +165,73 @@ class Store:
         """Record a step, and with it the outcome of a revision if that is now known."""
         with self._transaction():
             self._set_rollout(rollout, concluded)
+
+    def add_shift(self, note: ShiftNote, rollout: Rollout | None) -> None:
+        """Without a rollout, it was only watched."""
+        with self._writing_to("shifts"):
+            number = self._put("shifts", None, _NOTE, note)
+            self._db.execute("DELETE FROM shifts WHERE number <= ?", (number - _SHIFTS_KEPT,))
+            if rollout:
+                self._set_rollout(rollout, None)
+
+    def shifts(self, limit: int | None = None) -> list[ShiftNote]:
+        """Newest first."""
+        query = "SELECT record, digest FROM shifts ORDER BY number DESC LIMIT ?"
+        return [self._decode(_NOTE, *row) for row in self._from("shifts", query, limit or -1)]
+
+    def hosts(self) -> dict[str, HostRecord]:
+        rows = self._from("hosts", "SELECT name, record, digest FROM hosts")
+        return {name: self._decode(_HOST, *record) for name, *record in rows}
+
+    def set_hosts(self, changed: Mapping[str, HostRecord]) -> None:
+        with self._writing_to("hosts"):
+            self._db.execute(f"PRAGMA user_version = {FORMAT}")
+            for name, record in changed.items():
+                self._put("hosts", name, _HOST, record)
+
+    def learnt(self, gears: bytes) -> list[str]:
+        """The rule's memory of each set of those gears. It can start anew if that is lost."""
+        rows = self._from(
+            "learnt", "SELECT record, digest FROM learnt WHERE gears = ?", _digest(gears)
+        )
+        try:
+            return self._decode(_LEARNT, *rows[0]) if rows else []
+        except DamagedStoreError:
+            return []
+
+    def set_learnt(self, gears: bytes, memories: list[str]) -> None:
+        with self._writing_to("learnt"):
+            self._db.execute("DELETE FROM learnt")
+            self._put("learnt", _digest(gears), _LEARNT, memories)
+
+    def usage(self, first_hour: int) -> dict[int, Usage]:
+        """By hour since 1970, oldest first."""
+        query = "SELECT hour, record, digest FROM usage WHERE hour >= ? ORDER BY hour"
+        rows = self._from("usage", query, first_hour)
+        return {hour: self._decode(_USAGE, *row) for hour, *row in rows}
+
+    def add_usage(self, by_hour: Mapping[int, Usage]) -> None:
+        with self._writing_to("usage"):
+            for hour, usage in by_hour.items():
+                query = "SELECT record, digest FROM usage WHERE hour = ?"
+                row = self._db.execute(query, (hour,)).fetchone()
+                total = self._decode(_USAGE, *row).plus(usage) if row else usage
+                self._put("usage", hour, _USAGE, total)
+
+    def _from(self, table: str, query: str, *values: object) -> list[Sequence[Any]]:
+        is_there = self._all("SELECT 1 FROM sqlite_master WHERE name = ?", table)
+        return self._all(query, *values) if is_there else []
+
+    @contextmanager
+    def _writing_to(self, table: str) -> Iterator[None]:
+        with self._transaction():
+            columns = f"{_LATER_TABLES[table]}, record BLOB NOT NULL, digest TEXT NOT NULL"
+            self._db.execute(f"CREATE TABLE IF NOT EXISTS {table} ({columns})")
+            yield
+
+    def _put(self, table: str, key: object, adapter: TypeAdapter[T], value: T) -> int:
+        row = key, *_encode(adapter, value)
+        return self._db.execute(f"REPLACE INTO {table} VALUES (?, ?, ?)", row).lastrowid or 0
 
     def _open(self) -> str:
         # EXTRA also syncs the folder, without which a power cut could undo the last commit.

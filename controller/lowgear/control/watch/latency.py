@@ -8,6 +8,7 @@ from collections.abc import Collection
 
 from lowgear.control import clock
 from lowgear.control.agents.connections import Connections
+from lowgear.control.agents.late_counts import Tally
 from lowgear.control.revisions.objectives import Owner, WatchedObjective, WatchedObjectives
 from lowgear.control.state import FleetState
 from lowgear.control.watch.lateness import Lateness, Verdict
@@ -31,6 +32,7 @@ class LatencyWatch:
         self.acts = state.options.act_on_latency
         self.timed: Collection[Owner] = ()  # at the last look
         self.sources: dict[Owner, Source] = {}  # who last did
+        self._untaken: dict[Owner, Tally] = {}
 
     async def run(self) -> None:
         while True:
@@ -49,12 +51,19 @@ class LatencyWatch:
         is_missed = any(record.verdict == "missed" for record in self.answering_for(owner))
         return "missed" if is_missed else self.records[owner].verdict
 
+    def take_counts(self) -> dict[Owner, Tally]:
+        """What was timed since the last call."""
+        counts, self._untaken = self._untaken, {}
+        return counts
+
     def _look(self) -> None:
         state, now = self._state, clock.now()
         balancers, services = _gains(state.balancers).values(), _gains(state.servers)
         timings = timings_of(self._objectives, balancers, services, state.to_hurry)
         self.timed = timings.keys()
         self.sources |= {owner: timing.source for owner, timing in timings.items()}
+        for owner, (gain, _) in timings.items():
+            self._untaken[owner] = self._untaken.get(owner, Tally()).plus(gain)
         missed_before = self._missed()
         for owner, record in self.records.items():
             if (timing := timings.get(owner)) or record.recent.requests or record.holds_full_speed:
@@ -86,7 +95,7 @@ class LatencyWatch:
 
     def _operators_choice(self) -> int:
         summary = self._state.target.summary
-        return (summary.base if summary else 0) or self._state.rollout.target
+        return (summary.base if summary else 0) or self._state.revision
 
     def _run_at_full_speed(self, servers: Collection[str]) -> bool:
         agents = map(self._state.servers.get, servers)

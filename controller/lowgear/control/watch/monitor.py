@@ -156,7 +156,7 @@ class Monitor:
             return
         seen = self.observe(whole_window=True)
         self._log_keep_alive(judged=seen.connections.keys())
-        self.drift = find_drift(seen, target.expected)
+        self.drift = [] if target.shift else find_drift(seen, target.expected)  # gears follow it
         if self.drift and not before:
             subjects = {f"{d.kind} of {d.server or d.application}" for d in self.drift}
             log.warning("drift from the plan: %s", listed(subjects))

@@ -36,7 +36,9 @@ class Replanner:
     async def run(self) -> None:
         while True:
             await asyncio.sleep(_TICK_SECONDS)
-            if self._queue.idle and not self._state.rollout.paused:
+            # Gears do without what is lost, and follow the load, by themselves.
+            is_static = self._state.target.shift is None
+            if is_static and self._queue.idle and not self._state.rollout.paused:
                 await self._cycle()
 
     async def _cycle(self) -> None:

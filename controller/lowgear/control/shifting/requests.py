@@ -1,0 +1,109 @@
+"""An operator's requests to wake hosts, and to test their sleep."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+
+from lowgear.control import clock
+from lowgear.control.changes.draining import check_names
+from lowgear.control.errors import StoreError
+from lowgear.control.rollout.steps import UNKNOWN
+from lowgear.control.shifting.sleeper import Sleeper
+from lowgear.control.sleep.record import Phase
+from lowgear.control.state import FleetState
+from lowgear.errors import InputError
+from lowgear.gears.shifting.demand import DAY
+from lowgear.text import listed, time_span
+from lowgear_proto.v1 import operator_pb2 as pb
+
+log = logging.getLogger(__name__)
+
+_LONGEST_HOLD = 366 * DAY
+_POLL_SECONDS = 0.1
+_STAGES = {Phase.AWAKE: "Emptying", Phase.ASLEEP: "Letting sleep", Phase.WAKING: "Waking"}
+
+
+async def wake(
+    state: FleetState, sleeper: Sleeper, request: pb.WakeRequest, who: str
+) -> pb.WakeResult:
+    """It works even if the store does not."""
+    _check_fleet(state)
+    if not 0 <= request.seconds <= _LONGEST_HOLD:
+        raise InputError("Hosts can be kept awake for up to a year. Give a shorter --for.")
+    target = state.target
+    if not request.all:
+        check_names(request.servers, target)
+    names = set(target.promises.servers if request.all else request.servers)
+    skipped = dict.fromkeys(names & target.drained, "it is drained; `lowgear undrain` wakes it")
+    names -= target.drained
+    sleeper.presume_asleep(names & target.sleeps.keys())
+    until = clock.wall() + request.seconds
+    sleeper.keep_awake(names & (target.sleeps.keys() | state.not_awake), until)
+    why = f": {request.message}" if request.message else ""
+    log.info("%s keeps %s awake for %s%s", who, listed(names), time_span(request.seconds), why)
+    await sleeper.save()
+    return pb.WakeResult(
+        waking=sorted(names & state.not_awake) if request.seconds else (),
+        awake=sorted(names - state.not_awake),
+        skipped=skipped,
+        awake_until=clock.stamp(until) if request.seconds else "",
+    )
+
+
+async def test_sleep(
+    state: FleetState, sleeper: Sleeper, request: pb.TestSleepRequest, who: str
+) -> AsyncIterator[pb.SleepProgress]:
+    _check_fleet(state)
+    check_names(request.servers, state.target)
+    waiting = set(request.servers)
+    for name in sorted(waiting):
+        if why := _why_untestable(state, sleeper, name, dry_run=request.dry_run):
+            raise InputError(
+                f"Refused: {name} cannot be tested, because {why}. Nothing was changed."
+            )
+    if request.dry_run:
+        return
+    log.info("%s tests the sleep of %s", who, listed(waiting))
+    sleeper.trials |= waiting
+    stage = ""
+    while waiting:
+        if state.unsaved and waiting & sleeper.trials:
+            sleeper.trials -= waiting
+            raise StoreError(str(state.unsaved))
+        for name in sorted(waiting - sleeper.trials):
+            record = sleeper.record(name)
+            if record.phase is Phase.AWAKE or record.failure:
+                waiting.remove(name)
+                result = pb.SleepTest(
+                    server=name, failure=record.failure, awake=record.phase is Phase.AWAKE
+                )
+                if not record.failure:
+                    result.wake_seconds = record.wake_seconds[-1]
+                yield pb.SleepProgress(result=result)
+        phases = {name: sleeper.record(name).phase for name in waiting}
+        by_phase = {words: [n for n in phases if phases[n] is p] for p, words in _STAGES.items()}
+        now = "; ".join(f"{words} {listed(names)}" for words, names in by_phase.items() if names)
+        if now and now != stage:
+            yield pb.SleepProgress(stage=pb.Stage(name=(stage := now)))
+        await asyncio.sleep(_POLL_SECONDS)
+
+
+def _check_fleet(state: FleetState) -> None:
+    if state.rollout.target == UNKNOWN:
+        raise InputError("The controller has no fleet yet. Run: lowgear push FLEET")
+
+
+def _why_untestable(state: FleetState, sleeper: Sleeper, name: str, *, dry_run: bool) -> str:
+    agent, phase = state.servers.get(name), sleeper.record(name).phase
+    if name not in state.target.sleeps:
+        return "it has no `sleep` in the fleet file"
+    if phase is not Phase.AWAKE:
+        command = "undrain" if name in state.target.drained else "wake"
+        return f"it is {phase}; run `lowgear {command} {name}` first"
+    if not (agent and agent.stream):
+        return "its agent is away"
+    if lack := sleeper.means(name).lack or sleeper.common_obstacle():
+        return lack
+    return "" if dry_run or name in state.target.drained else "it is not drained"

@@ -1,0 +1,266 @@
+"""The loop that follows the load: look, decide, wake, shift, and send to sleep."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from lowgear.control import clock
+from lowgear.control.errors import StoreError
+from lowgear.control.revisions.objectives import Owner
+from lowgear.control.revisions.records import Shift, ShiftNote
+from lowgear.control.revisions.usage import Usage
+from lowgear.control.rollout.steps import UNKNOWN, may_shift
+from lowgear.control.runner import RolloutRunner
+from lowgear.control.shifting.accounts import Accounts
+from lowgear.control.shifting.choice import Choice, Host
+from lowgear.control.shifting.driving import Driver, Hosts, Step
+from lowgear.control.shifting.sampling import Sampler, spender
+from lowgear.control.shifting.sleeper import Sleeper
+from lowgear.control.shifting.watching import Shadow
+from lowgear.control.sleep.record import HostRecord, Phase
+from lowgear.control.state import FleetState
+from lowgear.control.store.sqlite import Store
+from lowgear.control.watch.monitor import Monitor
+from lowgear.gears.shifting.rule import FleetSigns
+from lowgear.gears.table import INTERVAL, GearTable
+
+log = logging.getLogger(__name__)
+
+_LONGEST_TICK, _TICKS_TO_A_DECISION = 0.5, 20
+_SAVE_SECONDS, _STATIC_SAVE_SECONDS = 60.0, 300.0
+_RETRY_INTERVALS = 4  # after a shift was rolled back
+
+
+class Shifter:
+    def __init__(
+        self,
+        store: Store,
+        state: FleetState,
+        runner: RolloutRunner,
+        monitor: Monitor,
+        sampler: Sampler,
+        sleeper: Sleeper,
+    ) -> None:
+        self._store, self._state, self._runner, self._monitor = store, state, runner, monitor
+        self._sampler, self.sleeper, self.accounts = sampler, sleeper, Accounts(store, state)
+        self.driver: Driver | None = None
+        self.shadow: Shadow | None = None  # exactly where gears are only watched
+        self.choices: Sequence[Choice] = ()
+        self._sampled = self._saved = clock.now()
+        self._last_step: tuple[Shift | None, float] = None, -math.inf
+
+    @property
+    def overriding(self) -> str:
+        """Why every host is wanted, whatever the load."""
+        state = self._state
+        if state.rollout.paused:
+            return "the fleet is paused"
+        if state.falling_back:
+            return "the controller cannot write to its store"
+        return "a push is about to begin" if any(h.everything for h in state.holds) else ""
+
+    async def run(self) -> None:
+        try:
+            while True:
+                try:
+                    await self._cycle()
+                except StoreError as error:
+                    self._state.unsaved = error
+                await asyncio.sleep(self._tick)
+        finally:
+            self.sleeper.close()
+
+    @property
+    def _interval(self) -> float:
+        """In real seconds."""
+        tables = self.driver.gearbox.tables if self.driver else ()
+        return tables[0].interval / self._state.pace if tables else INTERVAL
+
+    @property
+    def _tick(self) -> float:
+        return min(_LONGEST_TICK, self._interval / _TICKS_TO_A_DECISION)
+
+    async def _cycle(self) -> None:
+        state = self._state
+        if state.rollout.target == UNKNOWN and not state.holds:
+            return
+        await self._follow_the_revision()
+        target = state.target
+        hosts = self._hosts() if self.driver else {}
+        self._look(hosts)
+        now = self.shadow.shift if self.shadow else target.shift
+        self.choices = ()
+        if self.driver and self.driver.decisions and now:
+            everything = bool(self.overriding and not self.shadow)
+            self.choices = self.driver.choices(hosts, now, everything=everything)
+        to_wake = [name for choice in self.choices for name in choice.to_wake]
+        if self.shadow:
+            wake_times = {name: self.sleeper.wake_time(name) for name in self.shadow.records}
+            self.shadow.advance(to_wake, wake_times, clock.wall())
+        if self.overriding or not target.shift:
+            to_wake = sorted(state.not_awake - target.drained)
+        is_current = not target.shift or bool(self.driver and self.driver.is_current(hosts))
+        self._answer_holds(to_wake, is_current=is_current)
+        if not self.sleeper.is_at_rest or state.is_restored:
+            await self.sleeper.advance(to_wake, self._tick)
+        if now and self.choices and state.target is target:
+            await self._shift(hosts, now)
+        wished = frozenset[str]().union(*(choice.parked for choice in self.choices))
+        await self.sleeper.send_to_sleep(wished & state.target.config.parked.keys())
+        await self._save()
+
+    async def _follow_the_revision(self) -> None:
+        state = self._state
+        while (target := state.target).gearbox is not (self.driver and self.driver.gearbox):
+            if target.gearbox is None or target.proposal is None:
+                self.driver = None
+            elif self.driver and self.driver.gearbox.gears == target.gearbox.gears:
+                self.driver = Driver(target.gearbox, self.driver.learnt())
+            else:
+                learnt = await asyncio.to_thread(self._store.learnt, target.proposal.gears)
+                self.driver = Driver(target.gearbox, learnt)
+            self.shadow = None
+        if target.shift or not target.gearbox:
+            self.shadow = None
+        elif self.shadow is None:
+            self.shadow = Shadow(Shift(target.gearbox.flat_out(target.drained)))
+
+    def _hosts(self) -> dict[str, Host]:
+        assert self.driver
+        state, target, lost = self._state, self._state.target, self._monitor.losses
+        leaving = frozenset[str]().union(*(hold.leaving for hold in state.holds))
+        impaired = {subject if isinstance(subject, str) else subject[1] for subject in lost}
+        dead, troubled = state.health.down_servers, {server for _, server in state.health.down}
+        overspent = {name for decision in self.driver.decisions for name in decision.overspent}
+        records = self.shadow.records if self.shadow else state.hosts
+        may_any_sleep = not self.sleeper.common_obstacle()
+        hosts = {}
+        for name in (name for table in self.driver.gearbox.tables for name in table.names):
+            record, agent = records.get(name) or HostRecord(), state.servers.get(name)
+            is_drained, is_able = name in target.drained, name in target.sleeps
+            hosts[name] = Host(
+                record.phase,
+                record.since,
+                may_sleep=is_able
+                and bool(self.shadow or (may_any_sleep and not self.sleeper.obstacle(name))),
+                is_drained=is_drained,
+                is_missing=is_drained
+                or name in impaired
+                or name in leaving
+                or record.fails_to_wake,
+                is_dead=name in dead,
+                is_doubtful=name in troubled or not (agent and agent.stream),
+                is_overspent=spender(Owner("server", name)) in overspent,
+            )
+        return hosts
+
+    def _look(self, hosts: Hosts) -> None:
+        """At each interval, and at once when hosts become ready or go missing."""
+        driver, seconds = self.driver, clock.now() - self._sampled
+        is_due = seconds >= self._interval or (driver and not driver.is_current(hosts))
+        if not is_due or self._sampler.is_premature:
+            return
+        self._sampled, sample = clock.now(), self._sampler.take()
+        self.accounts.add_sample(sample, min(seconds, 2 * self._interval), self.shadow)
+        self.accounts.add(Usage(wakes=self.sleeper.wakes))
+        self.sleeper.wakes = 0
+        if driver is None:
+            return
+        time, seen = clock.wall() * self._state.pace, []
+        for table in driver.gearbox.tables:
+            self._use_measured_wake_time(table)
+            names = table.set.applications
+            rates = [sample.rates[n] for n in names] if sample.rates.keys() >= {*names} else None
+            spending, present = self._sampler.spending(table, sample), self._sampler.present(table)
+            seen.append(FleetSigns(time, (), rates, spending, present))
+        driver.decide(hosts, seen)
+        self._state.loads = driver.loads
+
+    def _use_measured_wake_time(self, table: GearTable) -> None:
+        sleeps, pace = self._state.target.sleeps, self._state.pace
+        measured = {name: self.sleeper.record(name).wake_seconds for name in table.names}
+        times = [
+            max(measured[name]) * pace if measured[name] else sleeps[name].wake_time
+            for name in table.names
+            if name in sleeps
+        ]
+        if table.sleepers:
+            table.wake_time = max(times)
+
+    def _answer_holds(self, to_wake: Sequence[str], *, is_current: bool) -> None:
+        state = self._state
+        coming = {
+            name
+            for name in state.not_awake
+            if not state.hosts[name].failure and name in state.target.promises.servers
+        }
+        waking = {name for name in coming if state.hosts[name].phase is Phase.WAKING}
+        for hold in state.holds:
+            if hold.everything:
+                hold.waiting_for = frozenset(coming - state.target.drained)
+            elif not hold.leaving:
+                hold.waiting_for = hold.joining & coming
+            elif is_current:
+                hold.waiting_for = frozenset(
+                    waking.union(to_wake) - hold.leaving - state.target.drained
+                )
+
+    async def _shift(self, hosts: Hosts, now: Shift) -> None:
+        assert self.driver
+        state, rollout, target = self._state, self._state.rollout, self._state.target
+        why = "" if self.shadow else self.overriding
+        lost = frozenset(() if self.shadow else self._monitor.lost)
+        step = self.driver.step(hosts, now, self.choices, lost, why)
+        if step and self.shadow:
+            await self._watch(self.shadow, step)
+        elif step and target.proposal and may_shift(rollout, step.gain) and self._is_wise(step):
+            shift = replace(step.shift, revision=state.revision)
+            revision = await asyncio.to_thread(state.unpack, target.proposal, shift)
+            note = self._note(step, watch_only=False)
+            if await self._runner.shift(revision, note, rollout.target, step.gain):
+                log.info("shifting to %s", step.reason)
+                self._last_step = step.shift, clock.now()
+                self.accounts.add(Usage(shifts=1))
+
+    def _is_wise(self, step: Step) -> bool:
+        state, (last, began) = self._state, self._last_step
+        if state.falling_back or (state.holds and step.gain < 0):
+            return False
+        has_failed = state.rollout.is_shift and state.rollout.failed
+        if has_failed and clock.now() - began < _RETRY_INTERVALS * self._interval:
+            return step.gain > 0 and (last is None or step.shift.positions != last.positions)
+        return True
+
+    async def _watch(self, shadow: Shadow, step: Step) -> None:
+        shadow.follow(step.shift, clock.wall())
+        would, does = (
+            sum(p.values()) for p in (self.accounts.powers_in(shadow), self.accounts.powers)
+        )
+        saving = f". That would draw {would:,.0f} W in place of {does:,.0f} (modelled)" * bool(does)
+        note = self._note(step._replace(reason=step.reason + saving), watch_only=True)
+        log.info("watch-only: would shift to %s", note.reason)
+        await asyncio.to_thread(self._store.add_shift, note, None)
+
+    def _note(self, step: Step, *, watch_only: bool) -> ShiftNote:
+        serving = sum(len(position.serving) for position in step.shift.positions)
+        time, revision = clock.stamp(clock.wall()), self._state.revision
+        return ShiftNote(time, revision, step.reason, serving, len(step.shift.parked), watch_only)
+
+    async def _save(self) -> None:
+        """After a failure it is tried at every tick, and so shows when the store works again."""
+        state, proposal = self._state, self._state.target.proposal
+        period = _SAVE_SECONDS if self.driver else _STATIC_SAVE_SECONDS
+        if not (state.unsaved or clock.now() - self._saved >= period):
+            return
+        self._saved = clock.now()
+        self.accounts.add(Usage())
+        await self.accounts.save()
+        if self.driver and self.driver.decisions and self.driver.gearbox is state.target.gearbox:
+            assert proposal
+            await asyncio.to_thread(self._store.set_learnt, proposal.gears, self.driver.learnt())
+        state.unsaved = None
+        await self.sleeper.save()

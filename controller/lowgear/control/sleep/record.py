@@ -1,0 +1,133 @@
+"""What is known of one host's sleep, and what follows from it next.
+
+    awake ──▶ asleep ──▶ waking ──▶ awake
+
+A host is `asleep` from before it is asked to sleep. The only way back is through `waking`, which
+ends once it has passed its checks: also if it refused, woke by itself, or was never asked. So
+whenever the controller stops, no host that may be off is on record as awake.
+
+Times are real seconds since 1970.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import NamedTuple
+
+from lowgear.text import time_span
+
+_WAKES_KEPT = 5
+_LATE_FACTOR, _LATE_SECONDS = 1.5, 30.0
+_TRIAL_PATIENCE = 3  # a factor: the fleet file's waking time may be a guess
+
+
+class Phase(StrEnum):
+    AWAKE = "awake"
+    ASLEEP = "asleep"
+    WAKING = "waking"
+
+
+@dataclass(frozen=True)
+class HostRecord:
+    """These names are the store's format. A new field needs a default."""
+
+    phase: Phase = Phase.AWAKE
+    since: float = 0.0
+    request: int = 0  # the id of the last request to sleep
+    was_called: bool = False  # we woke it, and it did not come up by itself
+    on_trial: bool = False  # for `lowgear test-sleep`
+    proof: str = ""  # the settings with which it passed that
+    failure: str = ""  # of this wake, or of the last trial
+    refusal: str = ""  # why it did not sleep when it was last meant to
+    wake_seconds: tuple[float, ...] = ()  # of its last few wakes
+    sleeps: tuple[float, ...] = ()  # when it last went to sleep
+    awake_until: float = 0.0  # as an operator asked
+
+    @property
+    def fails_to_wake(self) -> bool:
+        return self.phase is Phase.WAKING and bool(self.failure)
+
+
+class Readiness(NamedTuple):
+    """How far a waking host has come."""
+
+    hindrance: str = "its agent has not come back"  # empty once it is ready
+    is_held_back: bool = False  # it did wake, but has yet to catch up
+    call_error: str = ""  # of the last call to power it on
+
+
+NOT_BACK = Readiness()
+
+
+@dataclass(frozen=True)
+class HostSigns:
+    time: float
+    wake_time: float  # by the fleet file
+    settings: str  # what a proof would be of
+    is_up: bool = False  # its agent is there, and is not about to sleep
+    has_slept: bool = False  # its agent says so, of the last request
+    refusal: str = ""
+    is_called_for: bool = False  # it should be woken now
+    is_left_alone: bool = False  # it is drained, and may be under repair
+    readiness: Readiness = NOT_BACK
+
+
+def going_to_sleep(record: HostRecord, time: float, day: float, *, on_trial: bool) -> HostRecord:
+    today = tuple(at for at in record.sleeps if at > time - day)
+    return replace(
+        record,
+        phase=Phase.ASLEEP,
+        since=time,
+        request=max(record.request + 1, int(time * 1000)),
+        on_trial=on_trial,
+        proof="" if on_trial else record.proof,
+        failure="",
+        refusal="",
+        sleeps=(*today, time),
+    )
+
+
+def has_rested(record: HostRecord, time: float, wake_time: float) -> bool:
+    """Whether a host on trial that only rebooted, or cannot stay asleep, would be back by now."""
+    return time - record.since >= _LATE_FACTOR * wake_time + 1
+
+
+def patience(record: HostRecord, wake_time: float) -> float:
+    usual = _LATE_FACTOR * max(wake_time, *record.wake_seconds, 0.0) + _LATE_SECONDS
+    return usual * (_TRIAL_PATIENCE if record.on_trial else 1)
+
+
+def following(record: HostRecord, signs: HostSigns) -> HostRecord:
+    """It never puts a host to sleep, so it is safe to act on even if it cannot be stored."""
+    if record.phase is Phase.ASLEEP and (signs.is_up or signs.is_called_for):
+        return replace(record, phase=Phase.WAKING, since=signs.time, was_called=not signs.is_up)
+    if record.phase is not Phase.WAKING:
+        return record
+    if signs.is_up and not signs.readiness.hindrance:
+        return _ready(record, signs)
+    if signs.is_left_alone:
+        phase = Phase.WAKING if signs.is_up else Phase.ASLEEP
+        return replace(record, phase=phase, since=signs.time, failure="", was_called=False)
+    if signs.time - record.since > (allowed := patience(record, signs.wake_time)):
+        cause = signs.readiness.call_error or signs.readiness.hindrance
+        proof = record.proof if signs.readiness.is_held_back else ""
+        return replace(record, failure=f"after {time_span(allowed)}, {cause}", proof=proof)
+    return replace(record, failure=signs.readiness.call_error)
+
+
+def _ready(record: HostRecord, signs: HostSigns) -> HostRecord:
+    seconds = signs.time - record.since
+    is_in_time = seconds <= patience(record, signs.wake_time)
+    ready = replace(record, phase=Phase.AWAKE, since=signs.time, on_trial=False, failure="")
+    if not signs.has_slept:
+        refusal = signs.refusal or "it stayed up when it was last asked to sleep"
+        failure = f"it did not sleep, because {refusal}" if record.on_trial else ""
+        return replace(ready, refusal=refusal, failure=failure, sleeps=record.sleeps[:-1])
+    if record.was_called and is_in_time:
+        timed = replace(ready, wake_seconds=(*record.wake_seconds, seconds)[-_WAKES_KEPT:])
+        return replace(timed, proof=signs.settings) if record.on_trial else timed
+    if record.on_trial:
+        failure = "it woke too late" if record.was_called else "it came back before it was woken"
+        return replace(ready, failure=failure)
+    return ready
