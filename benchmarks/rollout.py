@@ -27,6 +27,7 @@ from lowgear.control.api.identity import Caller
 from lowgear.files.fleet_file import load_fleet
 from lowgear.files.policy_file import save_policy
 from lowgear.planning.baselines import full_speed
+from lowgear_agent.daemon.fallback import Fallback
 from lowgear_agent.daemon.link import ControllerTarget, Link
 from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import agent_pb2 as pb
@@ -39,6 +40,7 @@ PATIENCE = 180
 class HollowAgent:
     def __init__(self, identity, controller):
         self.identity, self.in_force, self.offered_at = identity, None, 0.0
+        self.fallback = Fallback(time.monotonic())
         self.link = Link(self, controller)
         self._report = pb.Report(host=pb.HostReport(speed=10, work=0, busy_seconds=0))
 

@@ -6,6 +6,9 @@ from hypothesis import settings
 
 ROOT = Path(__file__).parent.parent
 
+# No agent that a test starts may switch this machine off. The QEMU guest does not inherit it.
+os.environ["LOWGEAR_NEVER_SLEEP"] = "1"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

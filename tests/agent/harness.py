@@ -29,6 +29,14 @@ def speeds(serial=1, epoch="e", **changes):
     )
 
 
+def geared(serial=1, seconds=1000, **changes):
+    """With full speed as its fallback."""
+    assignment = speeds(serial, **changes)
+    assignment.fallback.speed.CopyFrom(speeds(paused=True).speed)
+    assignment.fallback_seconds = seconds
+    return assignment
+
+
 def send(path, datagram):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
         sender.sendto(datagram, str(path))
@@ -40,43 +48,63 @@ def free_port():
 
 
 class ScriptedController(rpc.AgentServiceServicer):
-    def __init__(self, port=0):
+    def __init__(self, port=0, host="127.0.0.1"):
         self.hellos, self.answers = queue.Queue(), queue.Queue()
-        self.report = None
+        self.sleep_answers, self.streams = queue.Queue(), 0
+        self.report = self.refusal = None
         self._outbox = queue.Queue()
         self._server = grpc.server(
             ThreadPoolExecutor(4), options=[("grpc.http2.max_ping_strikes", 0)]
         )
         rpc.add_AgentServiceServicer_to_server(self, self._server)
-        self.port = self._server.add_insecure_port(f"127.0.0.1:{port}")
+        self.port = self._server.add_insecure_port(f"{host}:{port}")
         self._server.start()
 
     def Attach(self, messages, context):
         hello = next(messages).hello
+        if self.refusal:
+            context.abort(grpc.StatusCode.PERMISSION_DENIED, self.refusal)
+        self.streams += 1
         self._outbox = outbox = queue.Queue()
         context.add_callback(lambda: outbox.put(None))
-        threading.Thread(target=self._listen, args=[messages], daemon=True).start()
+        threading.Thread(target=self._listen, args=[messages, outbox], daemon=True).start()
         self.hellos.put(hello)
-        for assignment in iter(outbox.get, None):
-            yield pb.ControllerMessage(assignment=assignment)
+        yield from iter(outbox.get, None)
 
     def hello(self):
         return self.hellos.get(timeout=PATIENCE)
 
     def offer(self, assignment):
-        self._outbox.put(assignment)
+        self._outbox.put(pb.ControllerMessage(assignment=assignment))
         return self.answers.get(timeout=PATIENCE)
+
+    def send_sleep(self, number, until_uptime=1e9):
+        request = pb.SleepRequest(id=number, until_uptime_seconds=until_uptime)
+        self._outbox.put(pb.ControllerMessage(sleep=request))
+
+    def ask_to_sleep(self, number, until_uptime=1e9):
+        """Returns the refusal, which is empty if the agent accepts."""
+        self.send_sleep(number, until_uptime)
+        answer = self.sleep_answers.get(timeout=PATIENCE)
+        assert answer.id == number
+        return answer.refusal
+
+    def hang_up(self):
+        self._outbox.put(None)
 
     def stop(self):
         self._server.stop(None).wait()
 
-    def _listen(self, messages):
+    def _listen(self, messages, outbox):
         with suppress(grpc.RpcError):
             for message in messages:
                 if message.HasField("answer"):
                     self.answers.put(message.answer)
+                elif message.HasField("sleep_answer"):
+                    self.sleep_answers.put(message.sleep_answer)
                 else:
                     self.report = message.report
+        outbox.put(None)
 
 
 def agent_command(*arguments):

@@ -17,7 +17,7 @@ from lowgear_proto.v1 import agent_pb2 as pb
 from tests.agent.balancer.randomness import SIGNIFICANCE, independence_p_value
 from tests.agent.balancer.test_behaviour import HOSTILE
 from tests.agent.balancer.testbed import Bed, Loopback
-from tests.system.haproxy import Haproxy
+from tests.system.haproxy import CHECK, Haproxy
 from tests.system.keep_alive import Client, Load, WebServer
 from tests.waiting import until
 
@@ -407,3 +407,68 @@ def test_a_request_that_fails_is_late(site):
     until(lambda: haproxy.column("web", "status")["a"] == "DOWN")
     assert site.client.get() == "status 503"
     until(lambda: late_counts(balancer, 100) == (3, 2), seconds=10)
+
+
+def present(balancer):
+    return {entry.server: entry.present for entry in balancer.report().balancer.backends}
+
+
+def failure_of(balancer, server):
+    (found,) = balancer.probe(pb.Probe(routes=[route({server: 1})])).backends
+    return found.failure
+
+
+def test_requests_present_include_those_that_wait_for_any_server(site):
+    site.start(balance="leastconn", check=f"{CHECK} maxconn 1")
+    balancer = site.balancer()
+    balancer.apply(route({"a": 0.5, "b": 0.5, "c": 0}, weights={"a": 1, "b": 1}))
+    site.hold(), site.hold()
+    assert present(balancer) == {"a": 1, "b": 1, "c": 0}
+    for _ in range(3):
+        site.new_client().request("GET", "/held")
+    until(lambda: sum(present(balancer).values()) == 5, seconds=10)
+    assert present(balancer)["c"] == 0
+
+
+def test_a_server_that_sleeps_and_returns_keeps_its_counts_and_causes_no_stir(site, caplog):
+    haproxy, balancer = site.start(), site.balancer()
+    worker, awake = haproxy.worker(), route({"a": 1, "b": 0, "c": 0}, thresholds=(30, 1e-6))
+    balancer.apply(awake)
+    balancer.report()
+    site.client.picks(4)
+    held = site.hold()
+    balancer.apply(route({"b": 1, "c": 0}, drained="a", thresholds=(30, 1e-6)))
+    site.web["a"].release.set()
+    assert held.answer() == "a"
+    site.web["a"].stop()
+    until(lambda: haproxy.column("web", "status")["a"] == "DOWN")
+    assert late_counts(balancer, 1e-6) == (5, 5)
+    assert not balancer.report().warnings and failure_of(balancer, "a")
+    site.web["a"].start()
+    until(lambda: not failure_of(balancer, "a"))
+    balancer.apply(awake)
+    assert site.client.picks(2) == ["a", "a"]
+    assert balancer.connections()["a"] == 7 and late_counts(balancer, 1e-6) == (7, 7)
+    assert haproxy.worker() == worker and "is down" not in caplog.text
+
+
+@pytest.mark.parametrize("check", [CHECK, "check inter 1h", ""])
+def test_a_drained_server_returns_only_once_it_is_up_whatever_haproxy_last_saw(site, check):
+    haproxy, balancer = site.start(check=check), site.balancer()
+    balancer.apply(route({"b": 1}, drained="a"))
+    assert not failure_of(balancer, "a")
+    site.web["a"].stop()
+    assert failure_of(balancer, "a")
+    balancer.apply(route({"a": 0.5, "b": 0.5}))
+    assert haproxy.weights("web")["a"] == 0 and balancer.dead() == {"a"}
+    site.web["a"].start()
+    until(lambda: site.client.get() == "a", seconds=10)
+
+
+def test_haproxy_s_word_stands_where_the_agent_can_reach_no_server(site):
+    site.start(check="")
+    balancer = site.balancer()
+    balancer.apply(route({"b": 1}, drained="a"))
+    for name in "ab":
+        site.web[name].stop()
+    assert not failure_of(balancer, "a")

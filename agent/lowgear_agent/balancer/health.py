@@ -59,9 +59,10 @@ def after_check(outage: DeadBackend | None, failure: str | None) -> DeadBackend 
 
 
 class HealthMonitor:
-    """Checks each endpoint once a second, however many applications share it."""
+    """Checks each endpoint once in each interval, however many applications share it."""
 
-    def __init__(self, http: HttpChecks | None = None) -> None:
+    def __init__(self, http: HttpChecks | None = None, interval: float = INTERVAL_SECONDS) -> None:
+        self._interval = interval
         self._http = http or HttpChecks()
         self._watched: Mapping[Endpoint, str | None] = {}  # with the page to ask for, if any
         self.outages: dict[Endpoint, DeadBackend] = {}
@@ -84,7 +85,7 @@ class HealthMonitor:
             began = time.monotonic()
             self.unchecked = await self._check(self._watched)
             # However large the fleet, leave the event loop some time between rounds.
-            await asyncio.sleep(max(0.1, began + INTERVAL_SECONDS - time.monotonic()))
+            await asyncio.sleep(max(0.1, began + self._interval - time.monotonic()))
 
     def _pages(self, routes: Sequence[Route]) -> dict[Endpoint, str | None]:
         pages: dict[Endpoint, str | None] = {}

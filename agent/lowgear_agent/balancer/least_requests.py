@@ -28,6 +28,9 @@ class OpenRequests:
 
         return min((backend for backend in route.backends if backend.weight), key=rank)
 
+    def count(self, placement: Placement) -> int:
+        return self._open[placement]
+
     def begin(self, placement: Placement) -> None:
         self._picks += 1
         self._last_pick[placement] = self._picks

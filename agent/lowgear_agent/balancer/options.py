@@ -125,7 +125,10 @@ def router_options(command: Callable[..., _Result]) -> Callable[..., _Result]:
     return with_settings
 
 
-def make_balancer(settings: RouterSettings | None, *, state_dir: Path, dry_run: bool) -> Role:
+def make_balancer(
+    settings: RouterSettings | None, *, state_dir: Path, dry_run: bool, interval: float = 1.0
+) -> Role:
+    """`interval` is the seconds between two rounds of checks and repairs."""
     from lowgear_agent.balancer.health import HealthMonitor
     from lowgear_agent.balancer.role import BalancerRole
     from lowgear_agent.balancer.routers.connection_limits import ConnectionLimits
@@ -134,15 +137,19 @@ def make_balancer(settings: RouterSettings | None, *, state_dir: Path, dry_run: 
     if settings is None:
         raise AgentError("A balancer needs a router. Add --router haproxy, nftables or ipvs.")
     if settings.router == "haproxy":
-        return BalancerRole(settings.haproxy.make_router(state_dir, dry_run=dry_run))
-    router, health = make_router(settings, state_dir), HealthMonitor(settings.http_checks)
+        return BalancerRole(
+            settings.haproxy.make_router(state_dir, dry_run=dry_run), interval=interval
+        )
+    router, health = make_router(settings, state_dir), HealthMonitor(settings.http_checks, interval)
     if dry_run:
-        return BalancerRole(DryRunRouter(router, _means(settings)), health=health)
+        return BalancerRole(
+            DryRunRouter(router, _means(settings)), health=health, interval=interval
+        )
     if settings.router == "loopback":
-        return BalancerRole(router, health=health)
+        return BalancerRole(router, health=health, interval=interval)
     needs_conntrack = settings.router == "nftables"
     limits = ConnectionLimits(needs_conntrack=needs_conntrack, masquerade=settings.masquerade)
-    return BalancerRole(router, limits, health)
+    return BalancerRole(router, limits, health, interval)
 
 
 def make_router(settings: RouterSettings, state_dir: Path) -> Router:

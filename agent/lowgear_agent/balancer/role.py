@@ -12,7 +12,7 @@ from lowgear_agent.balancer.draining import DrainingBackends
 from lowgear_agent.balancer.health import DeadBackend, HealthMonitor, HealthSource
 from lowgear_agent.balancer.probe_requests import answer_probe
 from lowgear_agent.balancer.routers.connection_limits import ConnectionLimits
-from lowgear_agent.balancer.routers.router import Proxy, Router
+from lowgear_agent.balancer.routers.router import Proxy, RequestCounter, Router
 from lowgear_agent.balancer.routes import Endpoint, Placement, Route, endpoints_of
 from lowgear_agent.balancer.shares import cut_off, without_dead
 from lowgear_agent.balancer.validation import read_routes
@@ -23,7 +23,6 @@ from lowgear_proto.v1 import agent_pb2 as pb
 
 log = logging.getLogger(__name__)
 
-_MAINTAIN_SECONDS = 1.0
 _MOST_WARNINGS = 20
 _OWN_CAUSES = (
     "its limit on open files, its free ports (net.ipv4.ip_local_port_range), "
@@ -39,7 +38,9 @@ class BalancerRole:
         router: Router,
         limits: ConnectionLimits | None = None,
         health: HealthSource | None = None,
+        interval: float = 1.0,
     ) -> None:
+        self._interval = interval
         self._router = router
         self._proxy = router if isinstance(router, Proxy) else None
         self._limits = limits
@@ -92,7 +93,7 @@ class BalancerRole:
             self._draining.look_again()
             self._maintain_at = 0.0
         if time.monotonic() >= self._maintain_at:
-            self._maintain_at = time.monotonic() + _MAINTAIN_SECONDS
+            self._maintain_at = time.monotonic() + self._interval
             if self._limits:
                 self._limits.refresh(self._plan)
             self._router_warnings = []
@@ -100,8 +101,11 @@ class BalancerRole:
                 self._router_warnings = await self._router.maintain()
 
     async def report(self) -> pb.Report:
+        present: Mapping[Placement, int] = {}
         with self._attempt("Could not count connections, so the counts are out of date"):
             self._counts = await self._router.connections()
+            if isinstance(self._router, RequestCounter):
+                present = self._router.present()
         unhealthy = self._dead | self._left_out
         table = self._limits.table if self._limits else None
         ports = self._limits.ports if self._limits else {}
@@ -112,6 +116,7 @@ class BalancerRole:
                 connections=self._counts.get(route.placement(backend), 0),
                 healthy=backend.endpoint not in unhealthy,
                 masquerade_ports=ports.get(backend.endpoint),
+                present=present.get(route.placement(backend)),
             )
             for route in self._plan
             for backend in route.backends

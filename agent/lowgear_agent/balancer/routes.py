@@ -84,3 +84,7 @@ class Route:
 
 def endpoints_of(routes: Iterable[Route]) -> frozenset[Endpoint]:
     return frozenset(backend.endpoint for route in routes for backend in route.backends)
+
+
+def drained_of(routes: Iterable[Route]) -> frozenset[Endpoint]:
+    return frozenset(backend.endpoint for route in routes for backend in route.drained)

@@ -21,6 +21,7 @@ from lowgear_agent.cli.options import (
     state_dir_option,
     sysfs_option,
 )
+from lowgear_agent.cli.sleep import sleep_command_option, sleep_option, sleep_settings
 from lowgear_agent.client import DEFAULT_SOCKET
 from lowgear_agent.host.sysfs import Machine
 from lowgear_agent.server.activity import Activity
@@ -32,7 +33,10 @@ if TYPE_CHECKING:
     from lowgear_agent.role import Role
 
 FILE = click.Path(dir_okay=False, path_type=Path)
-SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group", "guard"}
+SERVER_OPTIONS = {
+    *("machine", "cpus", "activity", "socket_path", "socket_group", "guard"),
+    *("sleep", "sleep_command"),
+}
 
 
 @click.command()
@@ -79,8 +83,12 @@ SERVER_OPTIONS = {"machine", "cpus", "activity", "socket_path", "socket_group", 
     help="What the overload guard compares with the plan: arrivals and work, or arrivals alone. "
     "Lasting saturation trips it either way.",
 )
+@sleep_option
+@sleep_command_option
 # An emulated host models its own switch_delay, so the agent neither times nor puts off switches.
 @click.option("--emulated", is_flag=True, hidden=True)
+# For a compressed emulation: how often to report, and a balancer to count and check.
+@click.option("--report-seconds", type=click.FloatRange(0.02, 1), default=1.0, hidden=True)
 @sysfs_option
 @router_options
 def run(
@@ -100,7 +108,10 @@ def run(
     socket_path: Path,
     socket_group: str | None,
     guard: str,
+    sleep: str | None,
+    sleep_command: str | None,
     emulated: bool,
+    report_seconds: float,
     machine: Machine,
     routing: RouterSettings | None,
 ) -> None:
@@ -111,6 +122,7 @@ def run(
     from lowgear_agent.daemon.agent import Agent, Identity
     from lowgear_agent.daemon.link import ControllerTarget
     from lowgear_agent.daemon.run import serve
+    from lowgear_agent.daemon.sleeper import Sleeper
     from lowgear_agent.server.role import ServerRole, ServerSettings
     from lowgear_proto.tls import TlsFiles
 
@@ -119,9 +131,12 @@ def run(
         raise click.UsageError("Only --activity datagram can count for --guard arrivals.")
     target = ControllerTarget(controller, TlsFiles.from_options(ca, cert, key), allow_plaintext)
     metrics_address = Address.parse(metrics) if metrics else None
+    sleeping = sleep_settings(
+        sleep, sleep_command, machine, Address.parse(controller), dry_run=dry_run, emulated=emulated
+    )
     part: Role
     if role == "balancer":
-        part = make_balancer(routing, state_dir=state_dir, dry_run=dry_run)
+        part = make_balancer(routing, state_dir=state_dir, dry_run=dry_run, interval=report_seconds)
     else:
         settings = ServerSettings(
             machine,
@@ -136,7 +151,8 @@ def run(
     log_to_stderr("lowgear_agent")
     with nullcontext() if dry_run else holding(state_dir):
         agent = Agent(Identity(name, role), part, state_dir, dry_run=dry_run)
-        asyncio.run(serve(agent, target, metrics_address))
+        sleeper = Sleeper(agent, sleeping, state_dir) if role == "server" else None
+        asyncio.run(serve(agent, target, metrics_address, sleeper, report_seconds))
 
 
 def _check_usage(name: str, role: str, routing: RouterSettings | None) -> None:

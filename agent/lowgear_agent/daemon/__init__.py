@@ -1,1 +1,1 @@
-"""What both roles share while `run` runs: the link, the saved assignment, and the metrics."""
+"""What both roles share while `run` runs: the link, the saved assignment, sleep and metrics."""

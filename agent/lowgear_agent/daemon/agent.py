@@ -1,18 +1,22 @@
-"""One agent's state: the assignment in force, kept on disk, and the latest report."""
+"""One agent's state: the assignment in force, kept on disk, its fallback, and the latest report."""
 
 from __future__ import annotations
 
 import asyncio
 import logging
+import math
 import time
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from google.protobuf import json_format
 
+from lowgear_agent.daemon.fallback import Fallback
 from lowgear_agent.errors import AgentError
+from lowgear_agent.host.clock import Resumes, seconds_since_boot
 from lowgear_agent.role import Prober, Role
 from lowgear_agent.state import StateFile
 from lowgear_proto.v1 import agent_pb2 as pb
@@ -47,6 +51,7 @@ class Agent:
         self.latest_report = pb.Report()
         self.answers: Counter[str] = Counter(applied=0, rejected=0)
         self.prober = role if isinstance(role, Prober) else None
+        self.fallback = Fallback(time.monotonic())
         self._role = role
         self._dry_run = dry_run
         self._file = StateFile(
@@ -54,8 +59,10 @@ class Agent:
             "Move it aside and start again: the controller will send the assignment anew.",
         )
         self._lock = asyncio.Lock()
-        self._started = time.monotonic()
+        self._started = seconds_since_boot()  # so that a request to sleep ages during a suspend
+        self._resumes = Resumes()
         self._problems: dict[str, str] = {}  # by the work that failed
+        self._shown_until: dict[str, float] = {}  # for those that nothing else ends
 
     async def start(self) -> None:
         """Take hold of the host, and follow the saved assignment without the controller."""
@@ -63,8 +70,12 @@ class Agent:
         await self._role.start()
         if saved is None:
             return
+        self.fallback.follow(saved)
+        if self.identity.role == "server":  # it may have been woken by hand, to take any load
+            await self.fall_back("the agent has just started")
         try:
-            await self._role.apply(saved)
+            if not self.fallback.is_in_force:
+                await self._role.apply(saved)
         except AgentError as error:
             self._problems["apply"] = f"The saved assignment no longer applies. {error}"
         else:
@@ -74,7 +85,7 @@ class Agent:
 
     async def offer(self, assignment: pb.Assignment) -> pb.Answer:
         async with self._lock:
-            if assignment == self.in_force:
+            if assignment == self.in_force and not self.fallback.reason:
                 return pb.Answer(version=assignment.version, applied=True)
             reason = refusal(assignment, self.in_force) or await self._apply(assignment)
         self.answers["rejected" if reason else "applied"] += 1
@@ -84,9 +95,24 @@ class Agent:
             log.info("Applied %s", _title(assignment))
         return pb.Answer(version=assignment.version, applied=not reason, reason=reason or "")
 
+    async def fall_back(self, reason: str) -> None:
+        """Follow the fallback, if there is one, until the next assignment."""
+        async with self._lock:
+            self.fallback.call_for(reason)
+            await self._fall_back_if_due()
+
+    def warn(self, topic: str, warning: str | None, seconds: float = math.inf) -> None:
+        """Put a warning in the reports, in place of the last one on this topic."""
+        self._problems.pop(topic, None)
+        if warning:
+            self._problems[topic], self._shown_until[topic] = warning, time.monotonic() + seconds
+
     async def tick(self) -> float:
         """Let the role do its periodic work. Returns the seconds until it is next due."""
         async with self._lock:
+            if self._resumes.happened():
+                await self._apply_again()
+            await self._fall_back_if_due()
             try:
                 await self._role.tick()
                 self._problems.pop("tick", None)
@@ -105,7 +131,9 @@ class Agent:
                 report = await self._role.report()
             except AgentError as error:
                 report = pb.Report(warnings=[str(error)])
-        report.uptime_seconds = time.monotonic() - self._started
+        report.uptime_seconds = seconds_since_boot() - self._started
+        for topic in [t for t, end in self._shown_until.items() if end < time.monotonic()]:
+            self.warn(topic, None)
         report.warnings.extend(self._problems.values())
         for warning in report.warnings:
             if warning not in self.latest_report.warnings:
@@ -126,9 +154,33 @@ class Agent:
             # The controller would move traffic here on the strength of an "applied".
             return "The agent runs with --dry-run. It would have applied this, and changed nothing."
         self.in_force = assignment
+        if self.fallback.is_in_force:
+            log.info("Left the fallback")
+        self.fallback.follow(assignment)
         self._problems.pop("apply", None)
+        self._problems.pop("fallback", None)
         await self._save()
         return None
+
+    async def _fall_back_if_due(self) -> None:
+        fallback = self.fallback
+        if (assignment := fallback.due(time.monotonic())) is None:
+            return
+        try:
+            await self._role.apply(assignment)
+        except AgentError as error:
+            fallback.note_failure(time.monotonic())
+            self._problems["fallback"] = f"Cannot follow the fallback, and will try again. {error}"
+        else:
+            fallback.is_in_force = True
+            self._problems.pop("fallback", None)
+            log.warning("Following the fallback until the next assignment: %s", fallback.reason)
+
+    async def _apply_again(self) -> None:
+        """A resume can reset the CPUs' speeds, and the role would blame another tool for it."""
+        if assignment := self.fallback.assignment if self.fallback.is_in_force else self.in_force:
+            with suppress(AgentError):  # the role's own checks go on from here
+                await self._role.apply(assignment)
 
     async def _save(self) -> None:
         """A full disk must not keep a host from a pause or a rollback, so it only warns."""

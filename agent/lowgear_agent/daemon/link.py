@@ -17,21 +17,25 @@ import grpc
 
 from lowgear_agent.daemon.agent import Agent
 from lowgear_agent.daemon.report_throttle import ReportThrottle
+from lowgear_agent.daemon.sleeper import Sleeper
 from lowgear_agent.role import Prober
 from lowgear_proto.channel import open_channel
 from lowgear_proto.diagnosis import explain
 from lowgear_proto.errors import ChannelError
+from lowgear_proto.features import FALLBACK
 from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import agent_pb2 as pb
 from lowgear_proto.v1.agent_pb2_grpc import AgentServiceStub
 
 Stream: TypeAlias = "grpc.aio.StreamStreamCall[pb.AgentMessage, pb.ControllerMessage]"
+Outbox: TypeAlias = "asyncio.Queue[pb.AgentMessage | None]"  # None ends the stream
 
 log = logging.getLogger(__name__)
 
 FIRST_PAUSE_SECONDS = 0.2
 LONGEST_PAUSE_SECONDS = 3.0
 STEADY_SECONDS = 10.0  # a stream that lasted this long starts the back-off anew
+GOODBYE_SECONDS = 1.0  # for the controller to take in the last message, and end the stream
 MAX_BACKLOG = 8
 MAX_PROBES = 8  # at once, so that they leave sockets for the health checks
 ROLES = {"server": pb.ROLE_SERVER, "balancer": pb.ROLE_BALANCER}
@@ -58,14 +62,21 @@ def back_off(rng: random.Random) -> Iterator[float]:
 
 class Link:
     def __init__(
-        self, agent: Agent, controller: ControllerTarget, prober: Prober | None = None
+        self,
+        agent: Agent,
+        controller: ControllerTarget,
+        prober: Prober | None = None,
+        sleeper: Sleeper | None = None,
+        report_seconds: float = 1.0,
     ) -> None:
         self.connected = False
         self._agent = agent
         self._controller = controller
         self._prober = prober
+        self._sleeper = sleeper
+        self._report_seconds = report_seconds
         self._probes: set[asyncio.Task[None]] = set()
-        self._outbox: asyncio.Queue[pb.AgentMessage] | None = None
+        self._outbox: Outbox | None = None
         self._throttle = ReportThrottle(random.Random())
         self._last_failure = ""
 
@@ -77,17 +88,25 @@ class Link:
 
     async def keep_up(self) -> None:
         pauses = back_off(random.Random())
+        await self._settle_sleep()
         while True:
             began = time.monotonic()
             failure = await self._hold_stream()
             if (task := asyncio.current_task()) and task.cancelling():
                 raise asyncio.CancelledError  # gRPC swallows one that comes as the stream ends
+            if await self._settle_sleep():
+                pauses = back_off(random.Random())
+                continue
             if failure != self._last_failure:
                 log.warning("Carrying on without the controller. %s", failure)
                 self._last_failure = failure
             if time.monotonic() - began > STEADY_SECONDS:
                 pauses = back_off(random.Random())
             await asyncio.sleep(next(pauses))
+
+    async def _settle_sleep(self) -> bool:
+        """No stream may open while the host may yet go to sleep."""
+        return await self._sleeper.settle() if self._sleeper else False
 
     async def _hold_stream(self) -> str:
         """Hold one stream until it ends, and return why it did."""
@@ -101,11 +120,12 @@ class Link:
         return f"{self._controller.address} ended the stream."
 
     async def _exchange_messages(self, stream: Stream) -> None:
-        outbox: asyncio.Queue[pb.AgentMessage] = asyncio.Queue()
-        self._throttle = ReportThrottle(random.Random())
+        outbox: Outbox = asyncio.Queue()
+        self._throttle = ReportThrottle(random.Random(), self._report_seconds)
         sender = asyncio.create_task(self._send(stream, outbox))
         try:
             async for message in stream:
+                self._agent.fallback.note_controller()
                 self._throttle.ask(message.report_seconds)
                 if message.HasField("assignment"):
                     self._note_connected()
@@ -114,12 +134,32 @@ class Link:
                     outbox.put_nowait(pb.AgentMessage(answer=answer))
                 elif message.HasField("probe"):
                     self._start_probe(message.probe, outbox)
+                elif message.HasField("sleep") and await self._agrees_to(message.sleep, outbox):
+                    await self._say_goodbye(stream, outbox)
+                    return
         finally:
+            self._agent.fallback.note_stream_ended(time.monotonic())
             for task in (sender, *self._probes):
                 task.cancel()
             self._outbox, self.connected = None, False
 
-    def _start_probe(self, request: pb.Probe, outbox: asyncio.Queue[pb.AgentMessage]) -> None:
+    async def _agrees_to(self, request: pb.SleepRequest, outbox: Outbox) -> bool:
+        """Not in a task of its own: the next stream must wait, even if this one has broken."""
+        answer = pb.SleepAnswer(id=request.id, refusal="it is a balancer")
+        if self._sleeper:
+            answer = await self._sleeper.consider(request)
+        outbox.put_nowait(pb.AgentMessage(sleep_answer=answer))
+        return not answer.refusal
+
+    async def _say_goodbye(self, stream: Stream, outbox: Outbox) -> None:
+        """To cancel the call at once could lose what is still on its way."""
+        outbox.put_nowait(None)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(GOODBYE_SECONDS):
+                async for _ in stream:
+                    pass
+
+    def _start_probe(self, request: pb.Probe, outbox: Outbox) -> None:
         """In a task of its own, as a silent back end takes over a second to fail."""
 
         async def answer(prober: Prober) -> None:
@@ -132,23 +172,26 @@ class Link:
         else:
             outbox.put_nowait(pb.AgentMessage(probe_result=pb.ProbeResult(id=request.id)))
 
-    async def _send(self, stream: Stream, outbox: asyncio.Queue[pb.AgentMessage]) -> None:
+    async def _send(self, stream: Stream, outbox: Outbox) -> None:
         identity, in_force = self._agent.identity, self._agent.in_force
         hello = pb.Hello(
             name=identity.name,
             role=ROLES[identity.role],
             applied=in_force.version if in_force else None,
             software_version=_software_version(),
-            features=self._prober.features if self._prober else [],
+            features=[*(self._prober.features if self._prober else ()), FALLBACK],
             revision=in_force.revision if in_force else 0,
             pause_revision=in_force.speed.pause_revision if in_force else 0,
+            sleep_method=self._sleeper.method_name if self._sleeper else "",
+            slept=self._sleeper.slept if self._sleeper else 0,
         )
         with suppress(grpc.aio.BaseError, asyncio.InvalidStateError):  # the reader learns why
             await stream.write(pb.AgentMessage(hello=hello))
             self._outbox = outbox
-            while True:
-                await stream.write(await outbox.get())
+            while (message := await outbox.get()) is not None:
+                await stream.write(message)
                 self._note_connected()
+            await stream.done_writing()
 
     def _note_connected(self) -> None:
         """Not at the Hello, which the controller may yet refuse."""

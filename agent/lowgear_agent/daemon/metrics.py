@@ -26,6 +26,8 @@ class AgentCollector(Collector):
         report, in_force = self._agent.latest_report, self._agent.in_force
         yield Gauge(PREFIX + "connected", "1 while linked to the controller.", self._link.connected)
         yield Gauge(PREFIX + "warnings", "Conditions that need an operator.", len(report.warnings))
+        fallen_back = self._agent.fallback.is_in_force
+        yield Gauge(PREFIX + "fallback", "1 while it follows its fallback.", fallen_back)
         if in_force:
             yield Gauge(PREFIX + "revision", "The revision in force.", in_force.revision)
         answers = Counter(PREFIX + "assignments", "Assignments answered.", labels=["result"])
@@ -73,12 +75,17 @@ def balancer_metrics(balancer: pb.BalancerReport) -> Iterator[Metric]:
     healthy = Gauge(PREFIX + "backend_healthy", "1 while it passes its checks.", labels=labels)
     connections = Counter(PREFIX + "backend_connections", "Connections routed.", labels=labels)
     ports = Gauge(PREFIX + "backend_masquerade_ports", "Source ports in use.", labels=labels)
+    present = Gauge(PREFIX + "backend_requests_present", "Served or queued.", labels=labels)
     for backend in balancer.backends:
+        if backend.HasField("present"):
+            present.add_metric([backend.application, backend.server], backend.present)
         if backend.HasField("masquerade_ports"):
             ports.add_metric([backend.application, backend.server], backend.masquerade_ports)
         healthy.add_metric([backend.application, backend.server], backend.healthy)
         connections.add_metric([backend.application, backend.server], backend.connections)
     yield from (healthy, connections)
+    if present.samples:
+        yield present
     if ports.samples:
         yield ports
         yield Gauge(PREFIX + "masquerade_ports_limit", "Ports for each back end.", MASQUERADE_PORTS)

@@ -7,14 +7,15 @@ import random
 from lowgear_proto.v1 import agent_pb2 as pb
 
 LONGEST_SECONDS = 60.0
-AT_REST_SECONDS = 3.5  # the controller takes 6 s of silence for a dead link
+AT_REST_REPORTS = 3.5  # the controller takes 6 s of silence for a dead link
 
 
 class ReportThrottle:
     """Spaces out one stream's reports, by their own uptime. News is never held back."""
 
-    def __init__(self, rng: random.Random) -> None:
+    def __init__(self, rng: random.Random, report_seconds: float = 1.0) -> None:
         self._rng = rng
+        self._at_rest_seconds = AT_REST_REPORTS * report_seconds
         self._seconds = self._next_wait = 0.0
         self._sent: pb.Report | None = None
 
@@ -27,7 +28,7 @@ class ReportThrottle:
 
     def admits(self, report: pb.Report) -> bool:
         if (sent := self._sent) is not None and not _has_news(report, sent):
-            wait = max(self._next_wait, AT_REST_SECONDS if _is_at_rest(report, sent) else 0)
+            wait = max(self._next_wait, self._at_rest_seconds if _is_at_rest(report, sent) else 0)
             if report.uptime_seconds - sent.uptime_seconds < wait:
                 return False
             self._next_wait = self._seconds

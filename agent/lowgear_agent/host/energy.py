@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from lowgear_agent.errors import AgentError
+from lowgear_agent.host.clock import Resumes
 from lowgear_agent.host.sysfs import Machine, read, read_optional
 
 
@@ -27,6 +28,7 @@ class Rapl:
         packages = {package for cpu, package in package_of.items() if cpu in cpus}
         self.neighbours = frozenset(c for c, p in package_of.items() if p in packages) - cpus
         self._microjoules = 0
+        self._resumes = Resumes()
         self._zones = _find_zones(machine, None if "" in packages else packages)
         if not self._zones:
             raise AgentError(
@@ -40,9 +42,10 @@ class Rapl:
 
     def joules(self) -> float:
         """The energy used since this object was made."""
-        for zone in self._zones:
-            now = _number(zone.counter)
-            self._microjoules += (now - zone.last) % (zone.range + 1)
+        readings = [_number(zone.counter) for zone in self._zones]
+        resumed = self._resumes.happened()  # a suspend may reset them, which would pass for a wrap
+        for zone, now in zip(self._zones, readings, strict=True):
+            self._microjoules += 0 if resumed else (now - zone.last) % (zone.range + 1)
             zone.last = now
         return self._microjoules / 1e6
 

@@ -51,13 +51,21 @@ def name_cpus(cpus: frozenset[int]) -> str:
 
 @dataclass(frozen=True)
 class Machine:
-    """Where a host's sysfs is. Its procfs is taken to be beside it."""
+    """Where a host's sysfs is. Its /proc, /run and /sbin are taken to be beside it."""
 
     sysfs: Path
 
     @property
+    def is_real(self) -> bool:
+        return self.sysfs == Path("/sys")
+
+    @property
+    def root(self) -> Path:
+        return self.sysfs.parent
+
+    @property
     def procfs(self) -> Path:
-        return self.sysfs.parent / "proc"
+        return self.root / "proc"
 
     @property
     def cpu_dir(self) -> Path:

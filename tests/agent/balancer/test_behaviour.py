@@ -45,6 +45,22 @@ class RouterBehaviour:
             assert set(first) == {backend.server for backend in planned.backends}
             assert [ask(flow) for flow in flows] == first
 
+    def test_a_host_that_sleeps_keeps_its_count_and_returns_only_once_it_is_up(self, bed, caplog):
+        listener, balancer = bed.listener(), bed.balancer()
+        a, b = bed.servers("ab")
+        both = route(listener, {a: 0.5, b: 0.5}, sequence="ab")
+        balancer.apply(both)
+        bed.picks(listener, 6)
+        balancer.apply(route(listener, {a: 1}, drained=[b]))
+        b.stop()
+        assert not (balancer.dead() or balancer.warns_of("'b'") or "is down" in caplog.text)
+        balancer.apply(both)
+        assert set(bed.picks(listener, 6)) == {"a"}
+        assert balancer.connections() == {"a": 9, "b": 3}
+        b.start()
+        until(lambda: not balancer.dead())
+        assert set(bed.picks(listener, 2)) == {"a", "b"}
+
     def test_connections_follow_the_planned_sequence(self, bed):
         listener, other, balancer = bed.listener(), bed.listener(), bed.balancer()
         a, b, c = bed.servers("abc")

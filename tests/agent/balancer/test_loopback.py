@@ -91,3 +91,14 @@ def test_a_dry_run_prints_only_what_changes_and_listens_nowhere(bed, capsys):
     assert capsys.readouterr().out == f"would stop routing 'api' on {api}\n"
     with pytest.raises(ConnectionRefusedError):
         bed.pick(web)
+
+
+def test_open_connections_are_the_requests_present_but_udp_has_none(bed):
+    listener, balancer = bed.listener(), bed.balancer()
+    (a, b), (u,) = bed.servers("ab"), bed.servers("u", 4, "udp")
+    udp = route(bed.listener(4, "udp"), {u: 1}, application="dns")
+    balancer.apply(route(listener, {a: 1, b: 0}), udp)
+    for _ in range(2):
+        ask(bed.connect(listener))
+    backends = balancer.report().balancer.backends
+    assert {b.server: b.present for b in backends if b.HasField("present")} == {"a": 2, "b": 0}

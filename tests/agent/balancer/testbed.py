@@ -18,7 +18,7 @@ from tests.waiting import until
 PATIENCE = 30
 
 
-def route(listener, shares, *, application="web", sequence="", weights=None):
+def route(listener, shares, *, application="web", sequence="", weights=None, drained=()):
     """`shares` maps each Server to its share. `sequence` and `weights` go by their names."""
     names = [server.name for server in shares]
     return pb.Route(
@@ -35,6 +35,10 @@ def route(listener, shares, *, application="web", sequence="", weights=None):
                 weight=(weights or {}).get(s.name),
             )
             for s, x in shares.items()
+        ],
+        drained=[
+            pb.Backend(server=s.name, address=str(s.endpoint.address), port=s.endpoint.port)
+            for s in drained
         ],
         sequence=[names.index(name) for name in sequence],
     )

@@ -91,7 +91,8 @@ def test_hello_tells_of_the_revision_and_the_pause_in_force(tmp_path):
     agent = Agent(Identity("s1", "server"), object(), tmp_path, dry_run=False)
     agent.in_force = speeds(serial=9, paused=True, pause_revision=8)
     first, reply = converse(agent, [pb.ControllerMessage(probe=pb.Probe(id=3))], 1)
-    assert (first.hello.revision, first.hello.pause_revision, first.hello.features) == (9, 8, [])
+    assert (first.hello.revision, first.hello.pause_revision) == (9, 8)
+    assert first.hello.features == ["fallback"]
     assert reply.probe_result == pb.ProbeResult(id=3)
 
 
@@ -120,7 +121,7 @@ def test_slow_probes_hold_up_no_assignment_and_too_many_are_answered_empty(tmp_p
         messages = [pb.ControllerMessage(probe=probe) for probe in probes]
         messages.append(pb.ControllerMessage(assignment=empty))
         first, surplus, applied, *slow = converse(agent, messages, len(messages))
-    assert first.hello.features == ["probe", "drain", "least-requests"]
+    assert first.hello.features == ["probe", "drain", "least-requests", "fallback"]
     assert surplus.probe_result == pb.ProbeResult(id=MAX_PROBES)
     assert applied.answer.applied
     failures = {m.probe_result.id: m.probe_result.backends[0].failure for m in slow}

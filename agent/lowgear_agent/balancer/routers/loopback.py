@@ -65,6 +65,11 @@ class LoopbackRouter:
     async def connections(self) -> Mapping[Placement, int]:
         return dict(self._counts)
 
+    def present(self) -> Mapping[Placement, int]:
+        routes = (each.route for at, each in self._listeners.items() if at.transport == "tcp")
+        placements = (route.placement(backend) for route in routes for backend in route.backends)
+        return {placement: self._open.count(placement) for placement in placements}
+
     async def still_open(self, backends: Collection[Endpoint]) -> Mapping[Endpoint, int]:
         flows = (flow for listener in self._listeners.values() for flow in listener.flows)
         return Counter([*(r.backend for r in self._relays), *(flow.backend for flow in flows)])
@@ -124,6 +129,10 @@ class _Listener:
         self._flows: dict[tuple[str, int], UdpRelay] = {}
         self._stalled_by: OSError | None = None
         self._listen()
+
+    @property
+    def route(self) -> Route:
+        return self._route
 
     @property
     def flows(self) -> Collection[UdpRelay]:

@@ -46,6 +46,15 @@ class Router(Protocol):
 
 
 @runtime_checkable
+class RequestCounter(Protocol):
+    def present(self) -> Mapping[Placement, int]:
+        """The requests that each back end has, or that wait for it, as of the last `connections`.
+
+        It leaves out those whose requests it cannot see.
+        """
+
+
+@runtime_checkable
 class Proxy(Router, Protocol):
     """A router in another program, which knows back ends by name, checks them and sees requests."""
 

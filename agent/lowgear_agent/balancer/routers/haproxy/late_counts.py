@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 from lowgear_agent.balancer.routers.haproxy.names import NameMap
@@ -38,6 +39,22 @@ def parse_table(text: str) -> Table | None:
             return None
         table[fields["key"]] = {name: int(fields[name]) for name in _FIELDS}
     return table
+
+
+def with_drained(routes: Sequence[Route], before: Sequence[Route]) -> list[Route]:
+    """The routes to count by. A drained server's last requests count, and so do its next ones.
+
+    One that comes without a threshold keeps the one that it had `before`.
+    """
+    known = {r.placement(b): b.threshold for r in before for b in r.backends}
+    counted = []
+    for route in routes:
+        drained = (
+            replace(b, threshold=b.threshold or known.get(route.placement(b), 0.0))
+            for b in route.drained
+        )
+        counted.append(replace(route, backends=(*route.backends, *drained), drained=()))
+    return counted
 
 
 def threshold_commands(

@@ -16,10 +16,12 @@ from lowgear_agent.balancer.routers.haproxy.late_counts import (
     LateCounter,
     parse_table,
     threshold_commands,
+    with_drained,
 )
 from lowgear_agent.balancer.routers.haproxy.names import NameMap
 from lowgear_agent.balancer.routers.haproxy.old_processes import OldProcesses
 from lowgear_agent.balancer.routers.haproxy.originals import OriginalWeights, set_weights
+from lowgear_agent.balancer.routers.haproxy.present import requests_present
 from lowgear_agent.balancer.routers.haproxy.runtime_api import RuntimeApi
 from lowgear_agent.balancer.routers.haproxy.snapshot import Snapshot, read_snapshot
 from lowgear_agent.balancer.routers.haproxy.weights import (
@@ -66,6 +68,7 @@ class HaproxyRouter:
         self._repairs = Repairs("look for a script or an agent check that sets them")
         self._new_picks, self._picks = Increments[Placement](), Counter[Placement]()
         self._late = LateCounter(names)
+        self._timed: Sequence[Route] = ()
 
     @property
     def has_restarted(self) -> bool:
@@ -126,6 +129,7 @@ class HaproxyRouter:
                 await self._go_back(before, routes)
             raise
         self._routes = routes
+        self._timed = with_drained(routes, self._timed)
         self._adopt(self._seen)  # new back ends are counted from here
 
     async def maintain(self) -> list[str]:
@@ -152,6 +156,13 @@ class HaproxyRouter:
         await self.refresh()
         return dict(self._picks)
 
+    def present(self) -> Mapping[Placement, int]:
+        return {
+            placement: count
+            for route in self._routes or ()
+            for placement, count in requests_present(route, self._names, self._seen).items()
+        }
+
     async def still_open(self, backends: Collection[Endpoint]) -> Mapping[Endpoint, int]:
         await self.refresh()
         counts = {}
@@ -162,7 +173,7 @@ class HaproxyRouter:
         return counts
 
     async def late_counts(self) -> Sequence[LateCount]:
-        routes, seen = self._routes or (), self._seen
+        routes, seen = self._timed, self._seen
         if not routes or (table := parse_table(await self._api.ask(f"show table {TABLE}"))) is None:
             return []
         if commands := threshold_commands(routes, self._names, seen, table):
@@ -182,7 +193,7 @@ class HaproxyRouter:
         picks = {
             route.placement(backend): row.picks
             for route in self._routes or ()
-            for backend in route.backends
+            for backend in route.backends + route.drained
             if (row := seen.server(self._names.slot(route.application, backend.server)))
         }
         self._picks += self._new_picks.since_last(seen.process, picks)

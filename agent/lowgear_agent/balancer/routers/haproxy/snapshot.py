@@ -38,6 +38,7 @@ class ServerRow:
     picks: int  # requests, or connections in TCP mode
     open: int  # those that it is serving, and those that wait for it
     failures: int
+    address: str  # HOST:PORT, unless it is a Unix socket or has not been resolved
 
     @property
     def fault(self) -> str | None:
@@ -69,6 +70,7 @@ class BackendRow:
     algorithm: str
     is_http: bool
     unplaced: int  # requests for which no server was up
+    queued: int  # requests that wait for whichever server is free first
     servers: Mapping[str, ServerRow]
     repeated: frozenset[str]  # names that several servers have
 
@@ -128,6 +130,7 @@ def parse_stats(text: str) -> dict[str, BackendRow]:
             algorithm=row["algo"],
             is_http=row["mode"] == "http",
             unplaced=max(0, int(row["econ"]) - sum(int(server["econ"]) for server in own)),
+            queued=int(row["qcur"]),
             servers={server["svname"]: _server(server) for server in own},
             repeated=frozenset(name for name, count in names.items() if count > 1),
         )
@@ -144,6 +147,7 @@ def _server(row: Mapping[str, str]) -> ServerRow:
         picks=int(row["req_tot"] or row["stot"]),
         open=int(row["scur"]) + int(row["qcur"]),
         failures=int(row["econ"]) + int(row["eresp"]),
+        address=row["addr"],
     )
 
 

@@ -74,6 +74,9 @@ def _selection_chains(
         targets = [backend_chain(route.placement(backend)) for backend in route.backends]
         for name, backend in zip(targets, route.backends, strict=True):
             chains[name] = Chain([[{"counter": name}, *send(backend.endpoint)]], counted=True)
+        for backend in route.drained:  # nothing leads here; it keeps the count until their return
+            name = backend_chain(route.placement(backend))
+            chains[name] = Chain([[{"counter": name}]], counted=True)
         selector = _identifier("draw", route.application)
         chains[selector] = Chain(_selection_rules(route, targets))
         dispatch.append([*select(route.listener), _goto(selector)])
