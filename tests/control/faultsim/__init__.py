@@ -10,6 +10,7 @@ are scripted around the real agent's routing decisions, and the planner is a for
     events.py     what can happen, and how a schedule is drawn. Add new faults here
     checks.py     what must hold, with drain_checks.py and latency_checks.py
     schedules.py  running a schedule, and shrinking one that fails
+    gears/        the same with gears in force: its own fleets, hosts, events and checks
 
 Run many with: python -m tests.control.faultsim --schedules 1000
 """

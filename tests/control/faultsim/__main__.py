@@ -6,14 +6,16 @@ from concurrent.futures import ProcessPoolExecutor
 
 import click
 
-from tests.control.faultsim.schedules import report
+from tests.control.faultsim.schedules import FIRST_GEARED, report
 
 
 @click.command()
 @click.option("--schedules", default=1000, show_default=True)
 @click.option("--first-seed", default=0, show_default=True)
+@click.option("--gears", is_flag=True, help="With gears in force, and hosts that sleep.")
 @click.option("--processes", type=int, help="[default: one for each core]")
-def main(schedules, first_seed, processes):
+def main(schedules, first_seed, gears, processes):
+    first_seed += FIRST_GEARED * gears
     began, failed = time.monotonic(), 0
     with ProcessPoolExecutor(processes) as pool:
         seeds = range(first_seed, first_seed + schedules)

@@ -256,6 +256,11 @@ def _some_servers(chance, fleet):
     return names if chance.random() < 0.6 else (chance.choice(names),)
 
 
+# Those that the schedules with gears have too.
+FAULTS = (
+    *(_pause, _controller_fault, _bad_link, _death, _cut, _server_agent_fault),
+    *(_balancer_agent_fault, _drain, _keep_alive),
+)
 _KINDS = (
     *(_typo, _pause, _controller_fault, _controller_fault, _bad_link, _death, _death, _cut, _cut),
     *(_server_agent_fault, _server_agent_fault, _balancer_agent_fault, _other_router),

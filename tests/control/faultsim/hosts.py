@@ -129,12 +129,18 @@ class Host:
             if message.HasField("probe"):
                 outbox.put_nowait(pb.AgentMessage(probe_result=self._probe(message.probe)))
                 continue
+            if message.HasField("sleep"):
+                self._consider_sleep(message.sleep, outbox)
+                continue
             reason = self._offer(message.assignment)
             if outbox is self._outbox:
                 version = message.assignment.version
                 self.send(answer=pb.Answer(version=version, applied=not reason, reason=reason))
         if self.runs and self.inbox:
             self.world.loop.look_closely()
+
+    def _consider_sleep(self, request, outbox):
+        raise AssertionError(f"{self.name} cannot sleep, and was told to")
 
     def _offer(self, assignment):
         if assignment == self.in_force:

@@ -14,6 +14,9 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def time(self):
         return self.now
 
+    def wall_time(self):
+        return 1.8e9 + self.now
+
     def look_closely(self):
         """Something is happening. Between such times the clock takes long steps, to save work."""
         self._fine_until = self.now + 1

@@ -7,23 +7,27 @@ from contextlib import closing, contextmanager
 
 from tests.control.faultsim import events, fleets
 from tests.control.faultsim.checks import Checks
+from tests.control.faultsim.gears import site as geared
 from tests.control.faultsim.loop import VirtualLoop
 from tests.control.faultsim.world import World
 
+# From this seed on, gears are in force and hosts sleep.
+FIRST_GEARED = 1_000_000
+
 
 def schedule_of(seed):
-    return events.draw_schedule(random.Random(seed), _site(seed)[0])
+    draw = geared.draw_schedule if seed >= FIRST_GEARED else events.draw_schedule
+    return draw(random.Random(seed), _site(seed)[0])
 
 
 def run(seed, schedule):
     """Raises if anything that must hold does not. The seed picks the fleet."""
     fleet, chance = _site(seed)
+    if seed >= FIRST_GEARED:
+        geared.run(fleet, chance, schedule)
+        return
     with closing(World(VirtualLoop(), fleet)) as world:
-        for clients in world.clients.values():
-            weights = {name: chance.choice([1, 1, 5, 30]) for name in clients}
-            clients.update(
-                {name: weight / sum(weights.values()) for name, weight in weights.items()}
-            )
+        world.divide_clients(chance)
         for balancer in world.balancers.values():
             balancer.is_old = chance.random() < 0.2
         checks = Checks(world)
@@ -63,7 +67,8 @@ def report(seed):
 
 def _site(seed):
     chance = random.Random(f"site {seed}")
-    return fleets.random_fleet(chance), chance
+    draw = geared.random_fleet if seed >= FIRST_GEARED else fleets.random_fleet
+    return draw(chance), chance
 
 
 @contextmanager

@@ -55,10 +55,13 @@ class Request:
 
 
 class World:
+    server_type, balancer_type = ServerHost, BalancerHost
+    addresses, power = RealAddresses(), None
+
     def __init__(self, loop, fleet):
         self.loop, self.fleet = loop, fleet
-        self.servers = {server.name: ServerHost(self, server) for server in fleet.servers}
-        self.balancers = {each.name: BalancerHost(self, each.name) for each in fleet.balancers}
+        self.servers = {server.name: self.server_type(self, server) for server in fleet.servers}
+        self.balancers = {b.name: self.balancer_type(self, b.name) for b in fleet.balancers}
         self.hosts = self.servers | self.balancers
         # The part of each application's clients that comes through each balancer.
         self.clients = {}
@@ -131,7 +134,9 @@ class World:
     def start(self):
         async def starting():
             self.store = StoreInMemory(self)
-            self.controller = Controller(self.store, RealAddresses(), SETTINGS, self._plan)
+            self.controller = Controller(
+                self.store, self.addresses, SETTINGS, self._plan, power=self.power
+            )
             self.spawn(self.controller.run())
             self.started = self.now
 
@@ -250,6 +255,11 @@ class World:
         return request
 
     # The traffic
+
+    def divide_clients(self, chance):
+        for clients in self.clients.values():
+            weights = {name: chance.choice([1, 1, 5, 30]) for name in clients}
+            clients.update({name: part / sum(weights.values()) for name, part in weights.items()})
 
     def answers(self, balancer, application, server, port):
         return (

@@ -129,7 +129,8 @@ class AgentConnection:
     @property
     def is_adrift(self) -> bool:
         """It may be following its fallback."""
-        return self.is_silent or not (self.stream and self.stream.has_applied)
+        stream = self.stream
+        return not stream or self.is_silent or (stream.came_assigned and not stream.has_applied)
 
     @property
     def is_up(self) -> bool:

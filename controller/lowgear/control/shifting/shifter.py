@@ -59,9 +59,7 @@ class Shifter:
         state = self._state
         if state.rollout.paused:
             return "the fleet is paused"
-        if state.falling_back:
-            return "the controller cannot write to its store"
-        return "a push is about to begin" if any(h.everything for h in state.holds) else ""
+        return "the controller cannot write to its store" if state.falling_back else ""
 
     async def run(self) -> None:
         try:
@@ -101,7 +99,7 @@ class Shifter:
         if self.shadow:
             wake_times = {name: self.sleeper.wake_time(name) for name in self.shadow.records}
             self.shadow.advance(to_wake, wake_times, clock.wall())
-        if self.overriding or not target.shift:
+        if self.overriding or not target.shift or any(hold.everything for hold in state.holds):
             to_wake = sorted(state.not_awake - target.drained)
         is_current = not target.shift or bool(self.driver and self.driver.is_current(hosts))
         self._answer_holds(to_wake, is_current=is_current)
@@ -109,7 +107,8 @@ class Shifter:
             await self.sleeper.advance(to_wake, self._tick)
         if now and self.choices and state.target is target:
             await self._shift(hosts, now)
-        wished = frozenset[str]().union(*(choice.parked for choice in self.choices))
+        # One that has woken since the choice was made is parked too, but is not meant to sleep.
+        wished = {n for choice in self.choices for n in choice.parked if hosts[n].is_ready}
         await self.sleeper.send_to_sleep(wished & state.target.config.parked.keys())
         await self._save()
 
