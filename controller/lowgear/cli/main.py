@@ -32,6 +32,7 @@ COMMANDS = {
     "drain": "operating.drain",
     "undrain": "operating.drain",
     "test-sleep": "operating.sleep_trial",
+    "wake": "operating.wake",
     "pause": "operating.pause",
     "resume": "operating.pause",
 }

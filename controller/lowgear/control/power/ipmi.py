@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import socket
+import struct
 from contextlib import suppress
 from typing import Any
 
@@ -40,8 +41,11 @@ def power_on(address: str, port: int, username: str, password: str, seconds: flo
         bmc = Command(address, username, password, port, privlevel=_OPERATOR)
     except socket.gaierror:
         raise WakeError("the BMC's name could not be looked up") from None
+    except struct.error:
+        raise WakeError("the BMC's answer to the login is malformed; try 'redfish'") from None
     except IpmiException as error:
-        known = (text for words, text in _LOGIN_FAILURES.items() if words in str(error).lower())
+        reason = str(error.args[0] or "timeout").lower()  # for which pyghmi gives none
+        known = (text for words, text in _LOGIN_FAILURES.items() if words in reason)
         raise WakeError(next(known, "the BMC refused the login")) from None
     try:
         if not _is_on(bmc):

@@ -73,11 +73,13 @@ def power_on(
 
 def _connect(address: str, link: Any, login: Any) -> Any:
     try:
-        return sushy.Sushy(address, auth=login, connector=link)
+        root = sushy.Sushy(address, auth=login, connector=link)
     except exceptions.HTTPError as error:
         if isinstance(login, auth.SessionAuth) and error.status_code in _NO_SESSIONS:
             raise _refusal(401) from None
         raise
+    link.set_auth(None)  # or after a 403 sushy would log in again, and leave this session open
+    return root
 
 
 def _find_system(root: Any, wanted: str | None) -> Any:

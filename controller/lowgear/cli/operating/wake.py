@@ -1,0 +1,200 @@
+"""`lowgear wake`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from lowgear.cli.operating.remote import Remote, message_option, remote_options
+from lowgear.cli.operating.wake_directly import wake_directly
+from lowgear.cli.operating.wake_outcome import Outcome
+from lowgear.cli.options import DURATION
+from lowgear.cli.output import json_option, print_json, printable, progress_bar, say
+from lowgear.control.errors import UnreachableError
+from lowgear.errors import LowgearError
+from lowgear.text import counted, listed, time_span
+
+if TYPE_CHECKING:
+    from lowgear.control.api.client import Client
+    from lowgear_proto.v1.operator_pb2 import WakeRequest
+
+# Where deploy/ puts them.
+POWER_FILE = Path("/etc/lowgear/power.yaml")
+STORE = Path("/var/lib/lowgear-controller/history.db")
+
+_FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
+
+
+@click.command()
+@click.argument("servers", metavar="[SERVER]...", type=printable, nargs=-1)
+@click.option("--all", "everyone", is_flag=True, help="Every server that is not drained.")
+@click.option(
+    "--for",
+    "seconds",
+    type=DURATION,
+    default="1h",
+    show_default=True,
+    help="Keep them awake for this long. 0 lets them sleep again.",
+)
+@click.option(
+    "--wait/--no-wait", default=True, show_default=True, help="Wait until they are awake."
+)
+@click.option(
+    "--timeout", type=DURATION, default="15min", show_default=True, help="How long to wait."
+)
+@message_option
+@click.option(
+    "--power",
+    type=_FILE,
+    help=f"Ask no controller: call the hosts by this file. [default: {POWER_FILE}, if no "
+    "controller answers]",
+)
+@click.option(
+    "--store",
+    type=_FILE,
+    help=f"With no controller: its store, which tells who is drained. [default: {STORE}]",
+)
+@click.option(
+    "--without-store",
+    is_flag=True,
+    help="With no controller and no store: let --all go on, though it may wake drained hosts.",
+)
+@click.option(
+    "--pause",
+    type=DURATION,
+    default="20s",
+    show_default=True,
+    help="With no controller: the time between one group of hosts and the next.",
+)
+@click.option("--check", is_flag=True, help="Only check the power file. No host is called.")
+@remote_options
+@json_option
+def wake(
+    servers: tuple[str, ...],
+    everyone: bool,
+    seconds: float,
+    wait: bool,
+    timeout: float,
+    message: str,
+    power: Path | None,
+    store: Path | None,
+    without_store: bool,
+    pause: float,
+    check: bool,
+    remote: Remote,
+    as_json: bool,
+) -> None:
+    """Wake sleeping hosts, and keep them awake. It also works with no controller.
+
+    A drained host is left alone. Exits with 1 if a host failed to wake or a named one was left
+    out, and with 3 if the wait ended first.
+    """
+    from lowgear_proto.v1.operator_pb2 import WakeRequest
+
+    if check:
+        _check(power or POWER_FILE, as_json)
+        return
+    if bool(servers) == everyone:
+        raise click.UsageError("Name the servers to wake, or give --all, but not both.")
+    if power and not seconds:
+        raise click.UsageError("Only a controller lets hosts sleep. Leave out --power or --for 0.")
+    names = list(dict.fromkeys(servers))
+    outcome = None
+    if not power:
+        request = WakeRequest(servers=names, all=everyone, seconds=seconds, message=message)
+        try:
+            outcome = remote.call(lambda client: _ask(client, request, timeout if wait else None))
+        except LowgearError as error:
+            if not (seconds and _is_silence(error)):
+                raise
+            _fall_back(error)
+    if outcome is None:
+        outcome = wake_directly(power or POWER_FILE, store or STORE, names, without_store, pause)
+    outcome.report(as_json, were_named=not everyone)
+
+
+def _check(power: Path, as_json: bool) -> None:
+    from lowgear.control.power.power_file import load_power_file
+
+    hosts = load_power_file(power).wakers
+    if as_json:
+        print_json({"hosts": sorted(hosts)})
+    else:
+        say(f"{power} is valid, and has {counted(len(hosts), 'host')}.")
+
+
+def _is_silence(error: LowgearError) -> bool:
+    """A controller that hangs is as good as none. One that refuses is not."""
+    import grpc
+
+    cause = error.__cause__
+    return isinstance(error, UnreachableError) or (
+        isinstance(cause, grpc.aio.AioRpcError)
+        and cause.code() == grpc.StatusCode.DEADLINE_EXCEEDED
+    )
+
+
+def _fall_back(error: LowgearError) -> None:
+    if not os.access(POWER_FILE, os.R_OK):
+        raise UnreachableError(
+            f"{error} To wake hosts with no controller, run this as root on the controller's "
+            "host, or give --power FILE and --store FILE."
+        ) from error
+    say(f"{error}\nCalling the hosts without it, by {POWER_FILE}.", stderr=True)
+
+
+async def _ask(client: Client, request: WakeRequest, timeout: float | None) -> Outcome:
+    before = await client.status()
+    result = await client.wake(request)
+    outcome = Outcome(
+        "controller",
+        awake=set(result.awake),
+        waking=set(result.waking),
+        skipped=dict(result.skipped),
+        awake_until=result.awake_until,
+    )
+    if timeout is not None and outcome.waking:
+        old_failures = {(agent.name, agent.sleep.failure) for agent in before.agents}
+        try:
+            await _follow(client, outcome, old_failures, timeout)
+        except LowgearError as error:
+            outcome.unfinished = f"The controller took the call, and was then lost. {error}"
+    return outcome
+
+
+async def _follow(
+    client: Client, outcome: Outcome, old_failures: Collection[tuple[str, str]], timeout: float
+) -> None:
+    """A failure stays in the status until a wake succeeds, so an old one does not end the wait."""
+    total = len(outcome.waking)
+    with progress_bar() as progress:
+        async for status in client.statuses(timeout):
+            sleeps = {a.name: a.sleep for a in status.agents if a.HasField("sleep")}
+            drained = {agent.name for agent in status.agents if agent.state == "drained"}
+            for name in outcome.waking | outcome.failed.keys():
+                sleep = sleeps.get(name)
+                outcome.waking.discard(name)
+                outcome.failed.pop(name, None)
+                if sleep is None:
+                    outcome.failed[name] = "the controller no longer knows it as a host that sleeps"
+                elif sleep.state == "awake":
+                    outcome.awake.add(name)
+                elif name in drained and sleep.state == "asleep":
+                    outcome.skipped[name] = "it has been drained meanwhile"
+                elif sleep.failure and (name, sleep.failure) not in old_failures:
+                    outcome.failed[name] = sleep.failure
+                else:
+                    outcome.waking.add(name)
+            if not outcome.waking:
+                return
+            progress(
+                f"Waiting for {listed(outcome.waking)} to wake", 1 - len(outcome.waking) / total
+            )
+    outcome.unfinished = (
+        f"Not all are awake after {time_span(timeout)}. The controller keeps trying; "
+        "`lowgear status` shows what holds them up."
+    )
