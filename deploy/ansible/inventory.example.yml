@@ -4,12 +4,13 @@
 lowgear_controller:
   hosts:
     control.example.com:
+      # lowgear_power_file: /home/you/fleet/power.yaml
 
 lowgear_servers:
   hosts:
     web-1: {ansible_host: 192.0.2.11}
     web-2: {ansible_host: 192.0.2.12}
-    web-3: {ansible_host: 192.0.2.13}
+    web-3: {ansible_host: 192.0.2.13} # to let it sleep, add lowgear_sleep: poweroff
     media: {ansible_host: 192.0.2.21}
 
 lowgear_balancers:

@@ -45,11 +45,11 @@ class Scripted(operator_pb2_grpc.OperatorServiceServicer):
         self.answering.set()
 
     def GetStatus(self, request, context):
-        self.answering.wait()
         sleep = self.sleeps.pop(0) if len(self.sleeps) > 1 else self.sleeps[0]
         return pb.Status(agents=[pb.AgentStatus(name="a", sleep=sleep)])
 
     def Wake(self, request, context):
+        self.answering.wait()
         if self.refusal:
             context.abort(grpc.StatusCode.FAILED_PRECONDITION, self.refusal)
         self.requests.append(request)
@@ -68,8 +68,8 @@ def controller(site, monkeypatch):
     server.stop(None).wait()
 
 
-def test_it_waits_past_an_old_failure_until_the_host_is_awake(controller, site):
-    controller.sleeps = [pb.SleepStatus(state=s, failure="old") for s in ("asleep", "waking")]
+def test_it_waits_past_a_passing_failure_until_the_host_is_awake(controller, site):
+    controller.sleeps.append(pb.SleepStatus(state="waking", failure="the BMC is busy"))
     controller.sleeps.append(pb.SleepStatus(state="awake"))
     result = lowgear("wake", "--all", "--for", "2h", "-m", "deploy")
     assert controller.requests == [pb.WakeRequest(all=True, seconds=7200, message="deploy")]
@@ -81,7 +81,8 @@ def test_it_waits_past_an_old_failure_until_the_host_is_awake(controller, site):
     ]
 
 
-def test_a_new_failure_ends_the_wait(controller):
+def test_a_lasting_failure_ends_the_wait(controller, monkeypatch):
+    monkeypatch.setattr(command, "_FAILING_SECONDS", 0.1)
     controller.sleeps.append(pb.SleepStatus(state="waking", failure="the BMC is on fire"))
     result = lowgear("wake", "--all", "--json")
     assert result.exit_code == 1

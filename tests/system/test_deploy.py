@@ -81,6 +81,8 @@ def write_inventory(site, wheel):
         "lowgear_controller_address": f"127.0.0.1:{site.port}",
         "lowgear_metrics_ports": site.metrics,
         "lowgear_router": "loopback",
+        "lowgear_power_file": str(site.folder / "power.yaml"),
+        "lowgear_bmc_ca": str(site.certs / "ca.crt"),
         "lowgear_server_options": [
             *("--sysfs", str(site.host.machine.sysfs)),
             *("--socket", str(site.host.socket)),
@@ -122,6 +124,9 @@ def site(tmp_path_factory, haproxy):
     for names in ("server edge", "balancer edge proxy", "operator tester"):
         lowgear("certs", "issue", site.certs, *names.split())
     write_inventory(site, wheel)
+    login = {"address": "127.0.0.1", "username": "u", "password": "hunter2"}
+    login["ca"] = str(folder / "control/etc/lowgear/bmc-ca.crt")
+    (folder / "power.yaml").write_text(json.dumps({"hosts": {"other": {"redfish": login}}}))
     # Installing SciPy and Numba again takes a minute, so only one host installs anything.
     digest = hashlib.sha256(wheel.read_bytes()).hexdigest()
     for host, flavour in [("control", "full"), ("proxy", "agent")]:
@@ -130,7 +135,7 @@ def site(tmp_path_factory, haproxy):
         for command in ("lowgear", "lowgear-agent"):
             (release / "bin" / command).symlink_to(Path(sys.executable).with_name(command))
         (release / "installed").touch()
-    playbook(folder)
+    site.output = playbook(folder, "--diff", "-vv")
     return site
 
 
@@ -161,7 +166,7 @@ def scrape(port):
 
 def is_connected(port):
     with contextlib.suppress(OSError):
-        return "lowgear_agent_connected 1" in scrape(port)
+        return "\nlowgear_agent_connected 1" in scrape(port)  # and not its HELP line
 
 
 def test_the_agent_only_install_has_no_numerical_stack_and_every_module_imports(site):
@@ -187,6 +192,37 @@ def test_a_host_gets_only_its_own_keys_and_keeps_them_private(site):
     modes = {key.name: key.stat().st_mode & 0o777 for key in keys}
     assert modes == {"server.key": 0o600, "balancer.key": 0o600}
     assert "lowgear-activity:" in (site.folder / "edge/etc/group").read_text()
+
+
+def test_the_power_file_is_private_and_a_bad_one_does_not_replace_it(site):
+    installed, bad = site.folder / "control/etc/lowgear/power.yaml", site.folder / "bad.yaml"
+    bad.write_text("hosts:\n  edge: {ipmi: {password: a,hunter3}}")
+    output = playbook(
+        site.folder, "--limit", "control", "--diff", "-e", f"lowgear_power_file={bad}", status=2
+    )
+    assert "line 2: hosts.edge.ipmi: unknown key" in output
+    assert "hunter" not in site.output + output
+    assert "hunter2" in installed.read_text() and installed.stat().st_mode & 0o777 == 0o600
+    assert list(site.folder.glob("*/etc/lowgear/power.yaml")) == [installed]
+    assert str(installed) in unit_command(site, "controller", "ExecStart")["args"]
+
+
+def test_a_server_is_told_how_it_sleeps_only_if_its_variable_says(site):
+    def options(*arguments):
+        template = DEPLOY / "ansible/roles/lowgear/templates/service.env.j2"
+        role = DEPLOY / "ansible/roles/lowgear"
+        command = ["ansible", "edge", "-i", site.folder / "inventory.json", "-m", "debug"]
+        command += ["-a", f"msg={{{{ lookup('template', '{template}') }}}}", "-e", "item=server"]
+        command += ["-e", f"@{role}/defaults/main.yml", "-e", f"@{role}/vars/main.yml", *arguments]
+        return run(
+            *command, env=os.environ | {"ANSIBLE_HOME": str(site.folder), "LC_ALL": "C.UTF-8"}
+        )
+
+    # Only rendered: no agent on this machine is ever started with the flag.
+    assert "--sleep poweroff" in options("-e", "lowgear_sleep=poweroff")
+    assert "--sleep" not in unit_command(site, "server", "ExecStart")["args"]
+    output = playbook(site.folder, "--limit", "edge", "-e", "lowgear_sleep=yes", status=2)
+    assert "suspend or poweroff" in output and "changed=0" in output
 
 
 def test_a_second_run_changes_nothing(site):

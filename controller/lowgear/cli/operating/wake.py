@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Collection
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,12 +21,13 @@ from lowgear.text import counted, listed, time_span
 
 if TYPE_CHECKING:
     from lowgear.control.api.client import Client
-    from lowgear_proto.v1.operator_pb2 import WakeRequest
+    from lowgear_proto.v1.operator_pb2 import AgentStatus, WakeRequest
 
 # Where deploy/ puts them.
 POWER_FILE = Path("/etc/lowgear/power.yaml")
 STORE = Path("/var/lib/lowgear-controller/history.db")
 
+_FAILING_SECONDS = 30.0  # the controller calls a few more times, and a BMC may only be busy
 _FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 
 
@@ -148,7 +150,6 @@ def _fall_back(error: LowgearError) -> None:
 
 
 async def _ask(client: Client, request: WakeRequest, timeout: float | None) -> Outcome:
-    before = await client.status()
     result = await client.wake(request)
     outcome = Outcome(
         "controller",
@@ -158,43 +159,42 @@ async def _ask(client: Client, request: WakeRequest, timeout: float | None) -> O
         awake_until=result.awake_until,
     )
     if timeout is not None and outcome.waking:
-        old_failures = {(agent.name, agent.sleep.failure) for agent in before.agents}
         try:
-            await _follow(client, outcome, old_failures, timeout)
+            await _follow(client, outcome, timeout)
         except LowgearError as error:
             outcome.unfinished = f"The controller took the call, and was then lost. {error}"
     return outcome
 
 
-async def _follow(
-    client: Client, outcome: Outcome, old_failures: Collection[tuple[str, str]], timeout: float
-) -> None:
-    """A failure stays in the status until a wake succeeds, so an old one does not end the wait."""
-    total = len(outcome.waking)
+async def _follow(client: Client, outcome: Outcome, timeout: float) -> None:
+    pending, total = set(outcome.waking), len(outcome.waking)
+    failing_since: dict[str, float] = {}
     with progress_bar() as progress:
         async for status in client.statuses(timeout):
-            sleeps = {a.name: a.sleep for a in status.agents if a.HasField("sleep")}
-            drained = {agent.name for agent in status.agents if agent.state == "drained"}
-            for name in outcome.waking | outcome.failed.keys():
-                sleep = sleeps.get(name)
-                outcome.waking.discard(name)
-                outcome.failed.pop(name, None)
-                if sleep is None:
-                    outcome.failed[name] = "the controller no longer knows it as a host that sleeps"
-                elif sleep.state == "awake":
-                    outcome.awake.add(name)
-                elif name in drained and sleep.state == "asleep":
-                    outcome.skipped[name] = "it has been drained meanwhile"
-                elif sleep.failure and (name, sleep.failure) not in old_failures:
-                    outcome.failed[name] = sleep.failure
-                else:
-                    outcome.waking.add(name)
-            if not outcome.waking:
+            agents = {agent.name: agent for agent in status.agents}
+            outcome.waking, outcome.failed = set(), {}
+            for name in pending:
+                _note(outcome, name, agents.get(name))
+            pending = outcome.waking | outcome.failed.keys()
+            now = time.monotonic()
+            failing_since = {name: failing_since.get(name, now) for name in outcome.failed}
+            if all(now - failing_since.get(name, math.inf) >= _FAILING_SECONDS for name in pending):
                 return
-            progress(
-                f"Waiting for {listed(outcome.waking)} to wake", 1 - len(outcome.waking) / total
-            )
+            progress(f"Waiting for {listed(pending)} to wake", 1 - len(pending) / total)
     outcome.unfinished = (
         f"Not all are awake after {time_span(timeout)}. The controller keeps trying; "
         "`lowgear status` shows what holds them up."
     )
+
+
+def _note(outcome: Outcome, name: str, agent: AgentStatus | None) -> None:
+    if agent is None or not agent.HasField("sleep"):
+        outcome.skipped[name] = "the fleet in force no longer has it as a host that sleeps"
+    elif agent.sleep.state == "awake":
+        outcome.awake.add(name)
+    elif agent.state == "drained":
+        outcome.skipped[name] = "it has been drained meanwhile"
+    elif agent.sleep.failure:
+        outcome.failed[name] = agent.sleep.failure
+    else:
+        outcome.waking.add(name)

@@ -15,6 +15,13 @@ lowgear_router: nftables # or ipvs, or haproxy
 # HAProxy is yours to install and configure. The agent joins the group that may use its socket.
 lowgear_haproxy_socket: /run/haproxy/admin.sock
 lowgear_haproxy_group: haproxy
+
+# To let hosts sleep. The first two are absolute paths on the machine that runs Ansible, and may be
+# encrypted with ansible-vault. See docs/reference/power-file.md.
+lowgear_power_file: ""
+lowgear_bmc_ca: "" # installed as /etc/lowgear/bmc-ca.crt, for the power file's `ca`
+lowgear_sleep: "" # for each server that may sleep: suspend or poweroff
+
 # More command-line arguments, such as [--socket-group, www-data].
 lowgear_controller_options: []
 lowgear_server_options: []

@@ -30,7 +30,7 @@
       bin/pip install --requirement agent-requirements.txt
       bin/pip install --no-deps ./{{ lowgear_wheel | basename | quote }}
       {% else %}
-      bin/pip install ./{{ lowgear_wheel | basename | quote }}
+      bin/pip install ./{{ lowgear_wheel | basename | quote }}'[power]'
       {% endif %}
       touch installed
 

@@ -18,6 +18,21 @@
     quiet: true
   loop: "{{ lowgear_roles }}"
 
+- name: Check how this host sleeps
+  ansible.builtin.assert:
+    that: not lowgear_sleep or lowgear_sleep in ['suspend', 'poweroff']
+    fail_msg: Set lowgear_sleep to suspend or poweroff, or leave it out.
+    quiet: true
+  when: "'server' in lowgear_roles"
+
+- name: Check that the files for waking are there
+  ansible.builtin.assert:
+    that: lookup('vars', item) is abs and lookup('vars', item) is file
+    fail_msg: Set {{ item }} to the absolute path of a file, or leave it out.
+    quiet: true
+  loop: [lowgear_power_file, lowgear_bmc_ca]
+  when: "'controller' in lowgear_roles and lookup('vars', item) != ''"
+
 - name: Check HAProxy's socket
   ansible.builtin.import_tasks: haproxy.yml
   when: lowgear_uses_haproxy
@@ -27,6 +42,10 @@
 
 - name: Configure the services
   ansible.builtin.import_tasks: configure.yml
+
+- name: Tell the controller how to wake hosts
+  ansible.builtin.import_tasks: power.yml
+  when: "'controller' in lowgear_roles"
 
 - name: Prepare a balancer's kernel
   ansible.builtin.import_tasks: balancer.yml

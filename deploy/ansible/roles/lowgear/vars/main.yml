@@ -13,7 +13,7 @@ lowgear_release: >-
 lowgear_arguments:
   controller: >-
     {{ ['--listen', lowgear_listen_address ~ ':' ~ lowgear_port] + lowgear_controller_options }}
-  server: "{{ lowgear_server_options }}"
+  server: "{{ (['--sleep', lowgear_sleep] if lowgear_sleep else []) + lowgear_server_options }}"
   balancer: >-
     {{ ['--router', lowgear_router] + lowgear_balancer_options
        + (['--haproxy-socket', lowgear_haproxy_socket] if lowgear_uses_haproxy else []) }}
