@@ -4,12 +4,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest
-BENCHMARKS := simulator m2 certified pooled gears gears_pool gears_surges scale rollout agent guard latency_rule routing startup fit_logs emulation real_service
+BENCHMARKS := simulator m2 certified pooled gears gears_pool gears_surges scale rollout agent guard latency_rule routing startup fit_logs emulation emulated_day demo real_service
 
 .PHONY: demo test test-quick test-kernel test-faults test-schedules test-system lint stubs bench paper clean
 
-demo: $(VENV)/.lowgear  ## Emulate the paper's fleet on loopback
-	$(BIN)/lowgear emulate
+demo: $(VENV)/.lowgear  ## Follow a compressed day on six emulated hosts, on loopback
+	$(BIN)/lowgear emulate examples/demo.yaml --gears --rates examples/demo-rates.csv --compress 48s
 
 test: $(VENV)/.test  ## Needs no root and no system package
 	$(PYTEST) --numprocesses logical --maxprocesses 4

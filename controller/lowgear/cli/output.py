@@ -110,12 +110,11 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 
 def _stage_printer() -> Callable[[str, float], None]:
-    latest = ""
+    printed = set()
 
     def advance(stage: str, done: float) -> None:
-        nonlocal latest
-        if stage != latest:
+        if stage not in printed:  # a planner goes back and forth between its stages
             say(stage, stderr=True)
-        latest = stage
+        printed.add(stage)
 
     return advance

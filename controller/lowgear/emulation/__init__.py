@@ -2,5 +2,5 @@
 
 `launch` starts the real programs, and `haproxy` if asked, in a `sandbox`, at the ports and paths of
 a `topology`. `run` then pushes a policy and drives the `testbed`, which holds all that is emulated:
-the hosts, the load and the clock.
+the hosts, the load and the clock. `day_run` does so with gears, on a compressed `day`.
 """

@@ -28,6 +28,7 @@ def sweep(group: int, folder: Path) -> None:
             for pid in members - signalled:
                 with contextlib.suppress(ProcessLookupError):
                     os.kill(pid, signal_number)
+                    os.kill(pid, signal.SIGCONT)  # a sleeping host's agent is frozen
             signalled |= members
             time.sleep(0.02)
     shutil.rmtree(folder, ignore_errors=True)

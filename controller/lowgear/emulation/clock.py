@@ -24,7 +24,7 @@ class Clock:
     """The one time that clients and services share, in the fleet's units.
 
     A second here can stand for minutes of the fleet's life, so a stall of 100 ms would look like
-    an outage. The clock therefore waits whenever it has gone unread for `SLACK`, or a message has
+    an outage. The clock therefore waits whenever it has gone unread for `slack`, or a message has
     been on its way through a router for `transit_slack`. It never waits for a request to be
     served: the load stays open-loop.
     """
@@ -34,17 +34,18 @@ class Clock:
         time_scale: float,
         wall: Callable[[], float] = time.monotonic,
         transit_slack: float = SLACK,
+        slack: float = SLACK,
     ) -> None:
         self.time_scale = time_scale  # real seconds per unit of fleet time
         self._wall = wall
-        self._transit_slack = transit_slack
+        self._slack, self._transit_slack = slack, transit_slack
         self._read_at = wall()
         self._elapsed = 0.0
         self._in_transit: dict[int, _Departure] = {}  # oldest first
 
     def now(self) -> float:
         wall = self._wall()
-        limit = self._elapsed + SLACK
+        limit = self._elapsed + self._slack
         oldest = next(iter(self._in_transit.values()), None)
         if oldest and wall - oldest.wall < PATIENCE:
             limit = max(self._elapsed, oldest.elapsed + self._transit_slack)

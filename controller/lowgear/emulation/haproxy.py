@@ -19,6 +19,8 @@ from lowgear_proto.haproxy_lines import TABLE_LINES, counting_lines
 SYSTEM_FOLDERS = ("/usr/local/sbin", "/usr/sbin")
 # Those that the simulator models. `roundrobin` would smooth the traffic.
 _ALGORITHMS: Mapping[Balancing, str] = {"random": "random(1)", "least-requests": "leastconn"}
+# A host that has woken is used at once: on a compressed day, a second stands for many minutes.
+_QUICK_CHECKS = "default-server inter 500ms fastinter 100ms downinter 50ms rise 1 fall 3"
 _CONFIG, _SOCKET = "haproxy.cfg", "admin"
 
 
@@ -52,6 +54,7 @@ class HaproxyInstance:
     folder: Path
     ports: Mapping[str, int]  # by application
     servers: Sequence[BackendServer]
+    checks_quickly: bool = False
 
     @property
     def socket(self) -> Path:
@@ -101,6 +104,7 @@ class HaproxyInstance:
             "http-reuse always",
             # The longest that it takes. It is for the clients to give up.
             *(f"timeout {stage} 24d" for stage in ("connect", "client", "server")),
+            *([_QUICK_CHECKS] if self.checks_quickly else []),
         )
         yield from TABLE_LINES
         for backend, application in self._backends().items():

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from lowgear.emulation.interrupts import Interrupts, taking_interrupts
-from lowgear.emulation.sandbox import Sandbox, open_sandbox
+from lowgear.emulation.sandbox import Child, Sandbox, open_sandbox
 from lowgear.emulation.topology import Topology, build_topology
 from lowgear.fleet.model import Balancing, Fleet
 
@@ -18,6 +18,7 @@ class Emulation:
     topology: Topology
     sandbox: Sandbox
     interrupts: Interrupts
+    agents: Mapping[str, Child] = field(default_factory=dict)  # those that need no HAProxy
 
     def check(self) -> None:
         """Raise if the emulation must end. Long work calls this often."""
@@ -33,12 +34,16 @@ class Emulation:
 
 
 @contextmanager
-def launch(fleet: Fleet, time_scale: float, haproxy: str | None = None) -> Iterator[Emulation]:
+def launch(
+    fleet: Fleet, time_scale: float, haproxy: str | None = None, compression: float | None = None
+) -> Iterator[Emulation]:
     """Start the controller and the agents that need no HAProxy, without waiting for them."""
     with taking_interrupts() as interrupts, open_sandbox() as sandbox:
-        topology = build_topology(fleet, sandbox.folder, time_scale, haproxy)
+        topology = build_topology(fleet, sandbox.folder, time_scale, haproxy, compression)
         sandbox.start(topology.controller())
-        for name, agent in topology.agents().items():
-            if name not in topology.haproxies:
-                sandbox.start(agent)
-        yield Emulation(fleet, topology, sandbox, interrupts)
+        agents = {
+            name: sandbox.start(agent)
+            for name, agent in topology.agents().items()
+            if name not in topology.haproxies
+        }
+        yield Emulation(fleet, topology, sandbox, interrupts, agents)

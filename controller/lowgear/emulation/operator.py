@@ -5,15 +5,17 @@ from __future__ import annotations
 import asyncio
 import json
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from typing import Never
 
 from lowgear.control.api.client import PushOptions, connect
 from lowgear.control.errors import UnreachableError
 from lowgear.emulation.sandbox import START_SECONDS, EmulationError
+from lowgear.files.gears_file import gears_to_json
 from lowgear.files.policy_file import policy_to_json
 from lowgear.files.snapshot import dump_fleet
+from lowgear.fleet.gears import Gears
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Policy
 from lowgear_proto.v1.operator_pb2 import Status
@@ -40,30 +42,49 @@ async def await_agents(address: str, names: Collection[str]) -> None:
 
 async def push(address: str, fleet: Fleet, policy: Policy) -> int:
     """Return the revision once it is in force. It is forced: a bad policy is worth emulating."""
-    document = json.dumps(policy_to_json(policy)).encode()
-    options = PushOptions(force=True, message="start of the emulation")
+    return await _push(address, fleet, policy=json.dumps(policy_to_json(policy)).encode())
+
+
+async def push_gears(address: str, fleet: Fleet, gears: Gears) -> int:
+    return await _push(address, fleet, gears=json.dumps(gears_to_json(fleet, gears)).encode())
+
+
+async def _push(address: str, fleet: Fleet, *, policy: bytes = b"", gears: bytes = b"") -> int:
+    options = PushOptions(force=True, gears=bool(gears), message="start of the emulation")
     async with connect(address) as client:
-        change = await client.push(dump_fleet(fleet), document, options)
+        change = await client.push(dump_fleet(fleet), policy, options, gears=gears)
         entry = (await client.watch(change.revision)).entry
     if entry.outcome != "applied":
-        raise EmulationError(f"The emulated fleet did not take the policy: {entry.reason}")
+        what = "gears" if gears else "policy"
+        raise EmulationError(f"The emulated fleet did not take the {what}: {entry.reason}")
     return change.revision
 
 
-async def note_deviations(address: str, revision: int, notes: set[str]) -> Never:
-    """Collect what makes the fleet run otherwise than that revision planned."""
+async def note_deviations(
+    address: str, deviations: Callable[[Status], Iterable[str]], notes: set[str]
+) -> Never:
+    """Collect what makes the fleet run otherwise than was planned."""
     async with connect(address) as client:
         while True:
             with suppress(UnreachableError):  # as after Ctrl-Z; its death is noticed elsewhere
-                notes.update(_deviations(await client.status(), revision))
+                status = await client.status()
+                notes.update(deviations(status))
+                if status.paused:
+                    notes.add("The fleet was paused, at full speed, for part of the run.")
             await asyncio.sleep(1)
 
 
-def _deviations(status: Status, revision: int) -> Iterator[str]:
+def deviations_from_policy(revision: int, status: Status) -> Iterator[str]:
     if status.revision != revision:
         yield "The policy changed during the run. The planned figures are for the first one."
-    if status.paused:
-        yield "The fleet was paused, at full speed, for part of the run."
     for agent in status.agents:
         if agent.guarding:
             yield f"The overload guard held {agent.name} at full speed for part of the run."
+
+
+def deviations_from_gears(status: Status) -> Iterator[str]:
+    if not status.gears or any(each.watch_only for each in status.gears):
+        yield "Gears were off for part of the run."
+    for agent in status.agents:
+        if agent.sleep.failure:
+            yield f"{agent.name} failed to wake: {agent.sleep.failure}"

@@ -74,7 +74,7 @@ def summarise(fleet: Fleet, policy: Policy, seen: Observations, notes: Sequence[
         violation=total.violation,
         servers=servers,
         applications={
-            a.name: _lateness(seen.counts.applications[a.name], a.slo) for a in fleet.applications
+            a.name: lateness(seen.counts.applications[a.name], a.slo) for a in fleet.applications
         },
         time_scale=seen.time_scale,
         waiting=seen.waiting,
@@ -82,7 +82,7 @@ def summarise(fleet: Fleet, policy: Policy, seen: Observations, notes: Sequence[
     )
 
 
-def _lateness(count: Count, objective: Objective | None) -> ObservedLateness:
+def lateness(count: Count, objective: Objective | None) -> ObservedLateness:
     allowed = objective.violation if objective else None
     return ObservedLateness(count.requests, count.violation, allowed, count.mean_response)
 
@@ -91,9 +91,9 @@ def _server_result(
     fleet: Fleet, policy: Policy, seen: Observations, server: Server
 ) -> ServerResult:
     usage = seen.usage[server.name]
-    lateness = _lateness(seen.counts.servers[server.name], fleet.objective_of(server))
+    late = lateness(seen.counts.servers[server.name], fleet.objective_of(server))
     return ServerResult(
-        **asdict(lateness),
+        **asdict(late),
         planned_requests=sum(
             count.requests * policy.routing[application].get(server.name, 0.0)
             for application, count in seen.counts.applications.items()
@@ -106,7 +106,7 @@ def _server_result(
     )
 
 
-def _warnings(fleet: Fleet, seen: Observations) -> list[str]:
+def warnings_of_any_run(seen: Observations) -> list[str]:
     warnings = [f"{n:,} requests failed: {cause}." for cause, n in seen.counts.failures.items()]
     if seen.waiting > TOLERATED_WAITING:
         warnings.append(
@@ -114,6 +114,11 @@ def _warnings(fleet: Fleet, seen: Observations) -> list[str]:
             "the run, and latency and power may read a little high. Close other programs, or slow "
             f"the run down with --time-scale {2 * seen.time_scale:.2g}."
         )
+    return warnings
+
+
+def _warnings(fleet: Fleet, seen: Observations) -> list[str]:
+    warnings = warnings_of_any_run(seen)
     if slept := [server for server in fleet.servers if seen.usage[server.name].asleep]:
         saved = sum(
             (s.idle_power - s.unused_power) * seen.usage[s.name].asleep / seen.usage[s.name].time

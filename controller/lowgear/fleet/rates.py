@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 
+import numpy as np
+
 from lowgear.fleet.model import Floats
 
 
@@ -21,6 +23,11 @@ class Rates:
     @property
     def duration(self) -> float:
         return float(self.edges[-1])
+
+    @property
+    def peak(self) -> float:
+        """The highest row, summed over the applications."""
+        return float(np.sum(list(self.by_application.values()), axis=0).max())
 
     def compressed(self, factor: float) -> Rates:
         """The same rows, each held for that many times less long."""

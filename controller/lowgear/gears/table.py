@@ -15,6 +15,11 @@ INTERVAL = 15.0  # seconds between decisions. There may be more, as when a host 
 _SHORTEST_INTERVAL = 1.0  # in the requests' own time; a shorter one would count too few
 
 
+def decision_interval(compression: float) -> float:
+    """In the day's seconds."""
+    return max(INTERVAL, _SHORTEST_INTERVAL * compression)
+
+
 class GearTable:
     """Arrays are by gear. A *load* is a share of what the highest gear, `top`, holds.
 
@@ -25,7 +30,7 @@ class GearTable:
     def __init__(self, fleet: Fleet, gear_set: GearSet, compression: float = 1.0) -> None:
         self.set, gears = gear_set, gear_set.gears
         self.compression = compression
-        self.interval = max(INTERVAL, _SHORTEST_INTERVAL * compression)
+        self.interval = decision_interval(compression)
         servers = {server.name: server for server in fleet.servers}
         applications = {application.name: application for application in fleet.applications}
         self.kinds = [servers[names[0]] for names in gear_set.kinds]

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,9 +15,11 @@ from lowgear.cli.options import (
     PAPER_FLEET,
     FleetFlags,
     PlanningFlags,
+    gear_options,
     planning_options,
 )
 from lowgear.cli.output import json_option, print_json, progress_bar, say, warn
+from lowgear.cli.planning.compression import Compress, compress_option
 from lowgear.cli.planning.plan import seed_option
 
 if TYPE_CHECKING:
@@ -34,7 +37,7 @@ if TYPE_CHECKING:
     "policy_path",
     metavar="POLICY",
     type=click.Path(path_type=Path),
-    help="Run this policy, in place of planning one.",
+    help="Run this policy, or with --rates these gears, in place of planning.",
 )
 @click.option(
     "--requests", type=click.IntRange(min=1), help="How many to send.  [default: 15 s of them]"
@@ -51,6 +54,19 @@ if TYPE_CHECKING:
 )
 @click.option("--method", type=click.Choice(["certified", "m2"]), help="As for `lowgear plan`.")
 @planning_options
+@click.option(
+    "--gears/--no-gears",
+    default=None,
+    help="Follow the load of --rates, with hosts that really sleep.  [default: with --rates]",
+)
+@click.option(
+    "--rates",
+    "rates_path",
+    type=click.Path(path_type=Path),
+    help="Requests a second over time, as for `lowgear replay`. By default they take 3 minutes.",
+)
+@compress_option
+@gear_options
 @seed_option
 @click.option(
     "--time-scale",
@@ -66,6 +82,11 @@ def emulate(
     router: str,
     method: Method | None,
     flags: FleetFlags,
+    gears: bool | None,
+    rates_path: Path | None,
+    compress: Compress | None,
+    spare: int | None,
+    min_awake: int | None,
     seed: int,
     time_scale: float | None,
     as_json: bool,
@@ -74,6 +95,8 @@ def emulate(
 
     Plans a policy, pushes it, sends requests over loopback, and prints planned against observed.
     With no FLEET, it runs the paper's ten servers. It needs no privilege and changes no setting.
+
+    With --gears and --rates it runs a compressed day, and prints what following the load saved.
     """
     if policy_path and (method or set(flags.planning.values()) != {None}):
         raise click.UsageError(
@@ -81,6 +104,7 @@ def emulate(
         )
     if keep_running and requests:
         raise click.UsageError("--keep-running sends until Ctrl-C, so leave out --requests.")
+    _check_gear_flags(click.get_current_context().params)
     from lowgear.cli.views import cautions
     from lowgear.emulation import sizing
     from lowgear.emulation.launch import launch
@@ -88,6 +112,18 @@ def emulate(
 
     fleet = flags.read(fleet_path or PAPER_FLEET)
     sizing.check_size(fleet, str(fleet_path or PAPER_FLEET))
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain a lost controller ourselves
+    if rates_path:
+        from lowgear.cli.planning.emulate_day import DayOptions, emulate_day
+        from lowgear.cli.planning.gears import planning_for_gears
+
+        gearing = fleet.gearing.overridden(True, spare, min_awake)
+        fleet = replace(fleet, gearing=gearing, planning=planning_for_gears(fleet, flags))
+        haproxy = _haproxy_for(None, flags.planning) if router == "haproxy" else None
+        paths = fleet_path or PAPER_FLEET, policy_path, rates_path
+        options = DayOptions(*paths, compress, time_scale, haproxy, keep_running, seed)
+        emulate_day(fleet, options, as_json)
+        return
     given = load_policy(policy_path, fleet) if policy_path else None
     if given:
         if flags.balancing not in (None, given.balancing):
@@ -98,14 +134,14 @@ def emulate(
             )
         fleet = replace(fleet, balancing=given.balancing)  # so that its certificate holds
         cautions.warn_if_planned_for_another_fleet(fleet, given)
-    if not given:
+    if gears is None and not given:
         cautions.warn_if_gears_do_not_apply(fleet)
+    fleet = replace(fleet, gearing=fleet.gearing.overridden(False))
     haproxy = _haproxy_for(given, flags.planning) if router == "haproxy" else None
     time_scale = time_scale or sizing.choose_time_scale(fleet)
     sizing.check_time_scale(fleet, time_scale)
     if method == "m2":
         cautions.warn_of_what_m2_lacks(fleet, flags.planning["ladder"], flags.planning["smooth"])
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain a lost controller ourselves
     with launch(fleet, time_scale, haproxy) as emulation:
         policy = given or _plan(emulation, method or "certified", flags.planning, seed)
         if keep_running:
@@ -114,6 +150,32 @@ def emulate(
             requests = requests or sizing.default_requests(fleet, time_scale)
             result = _run(emulation, policy, requests, seed)
     _print(result, as_json)
+
+
+def _check_gear_flags(typed: Mapping[str, Any]) -> None:
+    def is_typed(*names: str) -> bool:
+        return any(typed[name] is not None for name in names)
+
+    if not typed["rates_path"]:
+        if typed["gears"] or is_typed("compress", "spare", "min_awake"):
+            raise click.UsageError(
+                "--gears, --compress, --spare and --min-awake need a load to follow. Add --rates "
+                "FILE, as for `lowgear replay`."
+            )
+    elif typed["gears"] is False:
+        raise click.UsageError("Only gears follow --rates. Leave out --no-gears, or --rates.")
+    elif typed["method"] == "m2":
+        raise click.UsageError("(M2) has no gears. Leave out --method m2, or --rates.")
+    elif is_typed("requests"):
+        raise click.UsageError(
+            "The rates say how many requests to send. Leave out --requests, and set the length of "
+            "the run with --compress."
+        )
+    elif typed["policy_path"] and is_typed("spare", "min_awake"):
+        raise click.UsageError(
+            "--spare and --min-awake apply only without --policy. Give them to "
+            "`lowgear plan --gears` when you make it."
+        )
 
 
 def _haproxy_for(given: Policy | None, planning: PlanningFlags) -> str:

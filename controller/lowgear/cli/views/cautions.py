@@ -54,8 +54,8 @@ def warn_if_smooth_does_not_apply(fleet: Fleet, smooth: bool | None = None) -> N
 def warn_if_gears_do_not_apply(fleet: Fleet) -> None:
     if fleet.gearing.gears:
         warn(
-            "The fleet file asks for gears, which only `plan` and `replay` use so far. Planning "
-            "one policy for the peak, with no spare host."
+            "The fleet file asks for gears, which need a load to follow: add --rates FILE. "
+            "Planning one policy for the peak, with no spare host."
         )
 
 

@@ -8,11 +8,12 @@ import math
 from collections import deque
 from dataclasses import astuple, dataclass
 from operator import sub
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeVar
 
 from lowgear.fleet.model import PowerTable, Server
 
 Job = TypeVar("Job")
+PowerState = Literal["awake", "asleep", "waking"]
 
 
 @dataclass(frozen=True)
@@ -24,20 +25,22 @@ class CpuUsage:
     busy: float  # time, weighted by the share of cores that were busy
     work: float  # per core
     asleep: float  # time
+    wakes: int
 
     def since(self, earlier: CpuUsage) -> CpuUsage:
         return CpuUsage(*map(sub, astuple(self), astuple(earlier)))
 
 
 class EmulatedCpu(Generic[Job]):
-    """Processor sharing in virtual time. `ask` and `admit` act at `time`; the rest move it on.
+    """Processor sharing in virtual time. Only `run` and `run_events` move its `time` on.
 
-    Requests beyond the server's workers wait in order of arrival. One that starts `asleep` draws
-    its sleeping power until its first request, which wakes it at once.
+    Requests beyond the server's workers wait in order of arrival. One that starts `asleep` is only
+    counted so: it draws its sleeping power until its first request, which wakes it at once.
     """
 
     def __init__(self, server: Server, speed: float, time: float, asleep: bool = False) -> None:
         self.time = time
+        self.state: PowerState = "awake"
         self._server = server
         self._idle_power, self._active_power = server.idle_power, server.active_power
         self._asleep = asleep
@@ -47,6 +50,7 @@ class EmulatedCpu(Generic[Job]):
         self._order = itertools.count()
         self._rises: list[tuple[float, float]] = []  # (when, speed), ascending in both
         self._energy = self._busy = self._work = self._slept = 0.0
+        self._wakes = 0
         self._run_at(speed)
 
     @property
@@ -55,7 +59,7 @@ class EmulatedCpu(Generic[Job]):
 
     @property
     def usage(self) -> CpuUsage:
-        return CpuUsage(self.time, self._energy, self._busy, self._work, self._slept)
+        return CpuUsage(self.time, self._energy, self._busy, self._work, self._slept, self._wakes)
 
     def ask(self, speed: float) -> None:
         """Change speed: a fall at once, a rise after the server's switching delay."""
@@ -64,6 +68,13 @@ class EmulatedCpu(Generic[Job]):
             self._rises.append((self.time + self._server.switch_delay, speed))
         else:
             self._run_at(speed)
+
+    def enter(self, state: PowerState) -> None:
+        """Really sleep, start to wake, or be awake again. Requests that are present are lost."""
+        self._jobs.clear()
+        self._waiting.clear()
+        self._wakes += state == "waking"
+        self.state = state
 
     def admit(self, work: float, job: Job) -> None:
         self._asleep = False
@@ -112,13 +123,15 @@ class EmulatedCpu(Generic[Job]):
             self._served += span * self._work_rate()
         self._busy += span * busy
         self._work += span * busy * self._speed
-        self._slept += span * self._asleep
+        self._slept += span * (self._asleep or self.state == "asleep")
         self._energy += span * self._power(busy)
 
     def _power(self, busy: float) -> float:
         if busy:
             return self._active_power + busy * (self._loaded_power - self._active_power)
-        if self._asleep:
+        if self.state == "waking" and self._server.sleep:
+            return self._server.sleep.wake_power
+        if self._asleep or self.state == "asleep":
             return self._server.unused_power
         if isinstance(self._server.power, PowerTable):
             return self._idle_power

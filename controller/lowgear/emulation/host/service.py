@@ -7,14 +7,15 @@ import contextlib
 import math
 import socket
 import time
-from collections.abc import AsyncIterator, Callable
-from typing import NamedTuple, cast
+from collections.abc import AsyncIterator
+from typing import NamedTuple
 
 from lowgear.emulation.clock import Clock
 from lowgear.emulation.host import protocol
-from lowgear.emulation.host.cpu import CpuUsage, EmulatedCpu
+from lowgear.emulation.host.cpu import CpuUsage, EmulatedCpu, PowerState
 from lowgear.emulation.host.cpufreq import Driver
 from lowgear.emulation.host.durations import DurationBatches
+from lowgear.emulation.host.port import Port
 from lowgear.emulation.topology import EmulatedHost
 
 # Real seconds.
@@ -54,6 +55,23 @@ class EmulatedService:
         self._processor = EmulatedCpu[_Job](host.server, self._speed, clock.now(), asleep)
         self._told: int | None = None
         self._told_at = -math.inf
+        self.port = Port(host.port, self.admit)
+
+    @property
+    def state(self) -> PowerState:
+        return self._processor.state
+
+    def fall_asleep(self) -> None:
+        """Any request that is still here fails."""
+        self._enter("asleep")
+        self.port.close()
+
+    def start_waking(self) -> None:
+        self._enter("waking")
+
+    async def finish_waking(self) -> None:
+        self._enter("awake")
+        await self.port.open()
 
     def step(self, now: float) -> None:
         """Follow the tree, and answer what has finished. Call this about once a millisecond."""
@@ -72,6 +90,10 @@ class EmulatedService:
         self._clock.arrive(question.number)
         self._processor.admit(question.work, _Job(question, client, now))
         self._tell_agent()
+
+    def _enter(self, state: PowerState) -> None:
+        self._catch_up(self._clock.now())
+        self._processor.enter(state)
 
     def _catch_up(self, now: float) -> None:
         self._follow_tree(now)
@@ -97,35 +119,12 @@ class EmulatedService:
 
     def _tell_agent(self) -> None:
         count, wall = self._processor.present, time.monotonic()
-        if count == self._told and wall - self._told_at < REPEAT:
+        if self.state != "awake" or (count == self._told and wall - self._told_at < REPEAT):
             return
         # If the agent is behind, or gone, the next step tries again.
         with contextlib.suppress(OSError):
             self._agent.sendto(b"%d" % count, str(self._host.socket))
             self._told, self._told_at = count, wall
-
-
-class _Connection(asyncio.Protocol):
-    """Reads one request at a time. The peer closes; a health check does so without asking."""
-
-    def __init__(self, admit: Callable[[protocol.Question, asyncio.Transport], None]) -> None:
-        self._admit = admit
-        self._received = b""
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-
-    def data_received(self, data: bytes) -> None:
-        head, complete, _ = (self._received + data).partition(protocol.END_OF_HEAD)
-        self._received = b"" if complete else head
-        if not complete and len(head) < protocol.MAX_MESSAGE:
-            return
-        try:
-            question = protocol.decode_request(head)
-        except ValueError:
-            self._transport.abort()
-        else:
-            self._admit(question, self._transport)
 
 
 @contextlib.asynccontextmanager
@@ -136,14 +135,9 @@ async def serving(
     with (
         contextlib.closing(Driver(host.sysfs, host.server)) as driver,
         socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as agent,
-        protocol.open_socket() as listener,
     ):
         agent.setblocking(False)
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        listener.bind((protocol.LOOPBACK, host.port))
         service = EmulatedService(host, clock, driver, agent, asleep)
-        server = await asyncio.get_running_loop().create_server(
-            lambda: _Connection(service.admit), sock=listener, backlog=socket.SOMAXCONN
-        )
-        with contextlib.closing(server):
+        with contextlib.closing(service.port):
+            await service.port.open()
             yield service

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lowgear.fleet.gears import Gear
-from lowgear.fleet.model import Fleet, Floats
+from lowgear.fleet.model import Application, Fleet, Floats
 from lowgear.fleet.rates import Rates
 from lowgear.gears.replay.traffic import Interval
 from lowgear.gears.table import GearTable
@@ -18,6 +18,15 @@ from lowgear.simulation.traffic.recorded_rates import RateFollower
 from lowgear.simulation.traffic.sources import Seed
 
 _LONG_AFTER = 1e12  # seconds
+
+
+def rate_followers(
+    applications: Sequence[Application], rates: Rates, seed: Seed
+) -> list[RateFollower]:
+    return [
+        RateFollower(app, rates.edges, rates.by_application[app.name], (*seed, index))
+        for index, app in enumerate(applications)
+    ]
 
 
 class SimulatedHosts:
@@ -31,10 +40,7 @@ class SimulatedHosts:
         self._fleet, self._allowed = ShiftingFleet(fleet, seed), allowed_shares(fleet)
         self._stated = np.isfinite(self._allowed)
         self._allowed[~self._stated] = 0.0
-        self._sources = [
-            RateFollower(app, rates.edges, rates.by_application[app.name], (*seed, index))
-            for index, app in enumerate(fleet.applications)
-        ]
+        self._sources = rate_followers(fleet.applications, rates, seed)
         self._speeds = np.array([host.speed.max for host in hosts])
         self._done, self._late = self._fleet.counts()
         self._energy = self._busy_time = 0.0

@@ -35,10 +35,7 @@ _INTERVALS = (15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 86_400)
 _MOST_INTERVALS = 2100
 _ROUNDING = 1e-9
 _JOULES_IN_A_KWH = 3.6e6
-_DRIVERS: dict[str, Callable[[GearTable], Driver]] = {
-    "gears": GearsDriver,
-    "autoscaler": Autoscaler,
-}
+Strategy = Callable[[GearTable], Driver]
 
 
 def _needs_fluid(fleet: Fleet, formulas: Sequence[Baselines]) -> bool:
@@ -55,6 +52,7 @@ def replay(
     as_fluid: bool | None = None,
     seed: int = 0,
     compression: float = 1.0,
+    rule: Strategy = GearsDriver,
     progress: Progress = quietly,
 ) -> tuple[Replay, list[Sequence[Turn]]]:
     """Also returns what gears did, by set of gears, for `timeline_lines`."""
@@ -64,17 +62,17 @@ def replay(
     formulas = [baselines(table, rates) for table in tables]
     as_fluid = _needs_fluid(fleet, formulas) if as_fluid is None else as_fluid
 
-    def journey(name: str, index: int, tick: Callable[[float], None]) -> Journey:
+    def journey(strategy: Strategy, index: int, tick: Callable[[float], None]) -> Journey:
         table = tables[index]
-        driver = _DRIVERS[name](table)
         hosts = (
             FluidHosts(table, compressed)
             if as_fluid
             else SimulatedHosts(fleet, table, compressed, (seed, index))
         )
-        return Drive(table, CompressedHosts(hosts, compression), driver).run(edges, tick)
+        return Drive(table, CompressedHosts(hosts, compression), strategy(table)).run(edges, tick)
 
-    jobs = [partial(journey, name, index) for name in _DRIVERS for index in range(len(tables))]
+    strategies: list[Strategy] = [rule, Autoscaler]
+    jobs = [partial(journey, each, index) for each in strategies for index in range(len(tables))]
     # A fluid is all Python, so threads would only be in each other's way.
     journeys = _side_by_side(jobs, 1 if as_fluid else cpu_count(), progress)
     ours, theirs = journeys[: len(tables)], journeys[len(tables) :]

@@ -39,6 +39,14 @@ class GearsDriver:
         return Wish(decision.gear, decision.awake, decision.reason, decision.overspent)
 
 
+class NeverWaking(GearsDriver):
+    """The same rule, on hosts that stay asleep once they sleep. It shows what waking is worth."""
+
+    def wish(self, signs: FleetSigns, utilisation: float) -> Wish:
+        wish = super().wish(signs, utilisation)
+        return wish._replace(awake=tuple(map(min, wish.awake, signs.ready)))
+
+
 class Autoscaler:
     """Kubernetes' rule, applied to hosts at full speed."""
 
