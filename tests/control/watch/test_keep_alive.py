@@ -98,6 +98,14 @@ def test_keep_alive_shows_in_a_part_of_a_window_on_some_servers_and_at_light_loa
         assert not site.keep_alive(replace(seen, **too_little))
 
 
+def test_a_host_that_slept_for_most_of_the_window_is_not_keep_alive(fleet):
+    site = Site(fleet, {"web": App()})
+    seen = site.observe()
+    counted = seen.connections["web"]
+    seen = replace(seen, connections={"web": {**counted, "s2": counted["s2"] / 10}})
+    assert site.keep_alive(seen) and not site.keep_alive(replace(seen, newcomers={"s2"}))
+
+
 @pytest.mark.parametrize("seconds", [0.05, 1, 5, 60])
 @pytest.mark.parametrize("load", [0, 0.3, 1, 2])
 def test_chance_and_background_work_are_not_keep_alive(fleet, seconds, load):

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 # A call may come while the host is still going down, and then it does nothing.
 _CALL_SECONDS, _FAILING_CALL_SECONDS = 10.0, 60.0
+_FEWEST_PAUSES = 5  # between calls, on a compressed day
 _CATCH_UP_SECONDS = 5.0
 
 
@@ -52,7 +53,8 @@ class Waking:
             elif self.may_call and clock.now() >= next_call:
                 await self._call()
                 is_failing = self._state.hosts[self._name].fails_to_wake
-                next_call = clock.now() + (_FAILING_CALL_SECONDS if is_failing else _CALL_SECONDS)
+                seconds = _FAILING_CALL_SECONDS if is_failing else _CALL_SECONDS
+                next_call = clock.now() + max(seconds / self._state.pace, _FEWEST_PAUSES * pause)
             await asyncio.sleep(pause)
 
     def _stream(self) -> Stream | None:

@@ -30,6 +30,7 @@ class Observation:
     connections: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # app, server
     work: Mapping[str, float] = field(default_factory=dict)
     by_request: frozenset[str] = frozenset()  # applications whose `connections` are requests
+    newcomers: frozenset[str] = frozenset()  # servers whose `work` is of only the window's end
 
 
 def find_drift(seen: Observation, plan: Expected) -> list[Drift]:
@@ -76,7 +77,7 @@ def find_keep_alive(seen: Observation, plan: Expected) -> frozenset[str]:
         # Old connections may linger on a standby, but only an idle one can show that.
         known = [
             server
-            for server in plan.hosts[name] & seen.work.keys()
+            for server in (plan.hosts[name] & seen.work.keys()) - seen.newcomers
             if plan.shares.get((name, server)) or not plan.servers[server].work.mean
         ]
         # Other applications' work may drown what shows on the servers that are mostly its own.

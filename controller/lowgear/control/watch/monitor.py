@@ -26,6 +26,7 @@ from lowgear_proto.v1.operator_pb2 import Drift
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.5
+_MOST_OF_A_WINDOW = 0.9
 _DOWN = Trouble("balancers cannot reach it", patience=2.0)
 # After a stall of the controller itself, the agents' messages need a moment to be read.
 _MUTE = Trouble("its agent is connected, but does not answer", patience=1.0)
@@ -83,14 +84,19 @@ class Monitor:
                 by_connection |= reported.difference(readings.latest.balancer.routed_by_request)
                 for (application, server), rate in rates.items():
                     connections[application][server] += rate
-        work = {}
+        work, newcomers, counted = {}, set(), min(filter(None, spans))
         for name in config.servers:
             readings = _readings(state.servers, name, whole_window)
             if readings and (work_rate := readings.host_rate("work")) is not None:
                 work[name] = work_rate
-                spans.append(readings.seconds)
+                # Its connections are averaged over the time that it slept, too.
+                if state.target.shift and readings.seconds < _MOST_OF_A_WINDOW * counted:
+                    newcomers.add(name)
+                else:
+                    spans.append(readings.seconds)
         known = {app: rates for app, rates in connections.items() if unreported[app] == 0}
-        return Observation(min(filter(None, spans)), known, work, frozenset(known) - by_connection)
+        by_request = frozenset(known) - by_connection
+        return Observation(min(filter(None, spans)), known, work, by_request, frozenset(newcomers))
 
     def _log_outages(self) -> None:
         outages, logged, reporting = self.outages, self._logged_outages, self._state.fresh_checks
