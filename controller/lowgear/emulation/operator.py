@@ -9,8 +9,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from typing import Never
 
-from lowgear.control.api.client import PushOptions, connect
+from lowgear.control.api.client import Client, PushOptions, connect
 from lowgear.control.errors import UnreachableError
+from lowgear.control.rollout.steps import Step
 from lowgear.emulation.sandbox import START_SECONDS, EmulationError
 from lowgear.files.gears_file import gears_to_json
 from lowgear.files.policy_file import policy_to_json
@@ -19,6 +20,8 @@ from lowgear.fleet.gears import Gears
 from lowgear.fleet.model import Fleet
 from lowgear.fleet.policy import Policy
 from lowgear_proto.v1.operator_pb2 import Status
+
+_MESSAGE = "start of the emulation"
 
 
 async def await_agents(address: str, names: Collection[str]) -> None:
@@ -42,22 +45,30 @@ async def await_agents(address: str, names: Collection[str]) -> None:
 
 async def push(address: str, fleet: Fleet, policy: Policy) -> int:
     """Return the revision once it is in force. It is forced: a bad policy is worth emulating."""
-    return await _push(address, fleet, policy=json.dumps(policy_to_json(policy)).encode())
-
-
-async def push_gears(address: str, fleet: Fleet, gears: Gears) -> int:
-    return await _push(address, fleet, gears=json.dumps(gears_to_json(fleet, gears)).encode())
-
-
-async def _push(address: str, fleet: Fleet, *, policy: bytes = b"", gears: bytes = b"") -> int:
-    options = PushOptions(force=True, gears=bool(gears), message="start of the emulation")
+    document = json.dumps(policy_to_json(policy)).encode()
+    options = PushOptions(force=True, message=_MESSAGE)
     async with connect(address) as client:
-        change = await client.push(dump_fleet(fleet), policy, options, gears=gears)
-        entry = (await client.watch(change.revision)).entry
-    if entry.outcome != "applied":
-        what = "gears" if gears else "policy"
-        raise EmulationError(f"The emulated fleet did not take the {what}: {entry.reason}")
+        change = await client.push(dump_fleet(fleet), document, options)
+        await _await_applied(client, change.revision, "policy")
     return change.revision
+
+
+async def push_gears(address: str, fleet: Fleet, gears: Gears) -> None:
+    """Return as soon as traffic can flow: the rule would take any wait for a quiet night."""
+    document = json.dumps(gears_to_json(fleet, gears)).encode()
+    options = PushOptions(force=True, gears=True, message=_MESSAGE)
+    async with connect(address) as client:
+        change = await client.push(dump_fleet(fleet), b"", options, gears=document)
+        while (rollout := (await client.status()).rollout).step in (Step.RAISE, Step.MOVE):
+            await asyncio.sleep(0.02)
+        if rollout.rolled_back:
+            await _await_applied(client, change.revision, "gears")
+
+
+async def _await_applied(client: Client, revision: int, what: str) -> None:
+    entry = (await client.watch(revision)).entry
+    if entry.outcome != "applied":
+        raise EmulationError(f"The emulated fleet did not take the {what}: {entry.reason}")
 
 
 async def note_deviations(
