@@ -1,4 +1,4 @@
-"""The emulation against the simulator on the same requests, and the time of a first demo."""
+"""The emulation against the simulator on the same requests, and the time of a first run."""
 
 import os
 import tempfile
@@ -28,11 +28,11 @@ CASES = {
 }
 
 
-def first_demo(folder):
+def first_run(folder):
     with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / "numba")):
-        demo = lowgear("emulate")
-    met = demo.seconds < 60 and not demo.output["failed"]
-    return Row("lowgear emulate, with nothing compiled", f"{demo.seconds:.0f} s", "under 60 s", met)
+        run = lowgear("emulate")
+    met = run.seconds < 60 and not run.output["failed"]
+    return Row("lowgear emulate, with nothing compiled", f"{run.seconds:.0f} s", "under 60 s", met)
 
 
 def against_the_simulator(title, folder, name, balancing="random", router="loopback", **options):
@@ -58,7 +58,7 @@ def against_the_simulator(title, folder, name, balancing="random", router="loopb
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        rows = [first_demo(Path(scratch))]
+        rows = [first_run(Path(scratch))]
         for title, (name, options) in CASES.items():
             rows.append(against_the_simulator(title, Path(scratch), name, **options))
     report(rows)

@@ -3,6 +3,7 @@ import pytest
 from click.testing import CliRunner
 
 from lowgear.cli.options import objective_options, read_fleet
+from lowgear.cli.output import progress_bar
 from lowgear.fleet.model import Objective
 from tests.builders import EXAMPLES
 from tests.files.samples import refusal
@@ -22,6 +23,13 @@ def test_options_take_units():
 @pytest.mark.parametrize("argument", ["--threshold=0", "--threshold=nan", "--violation=5"])
 def test_bad_options_are_refused(argument):
     assert CliRunner().invoke(echo, [argument]).exit_code == 2
+
+
+def test_without_a_terminal_each_stage_is_printed_once(capsys):
+    with progress_bar() as progress:
+        for stage in ("Searching", "Searching", "Proving", "Searching", "Proving"):
+            progress(stage, 0.5)
+    assert capsys.readouterr().err == "Searching\nProving\n"
 
 
 def test_options_replace_the_top_level_objective():

@@ -26,6 +26,9 @@ class Audience:
 def run_day(emulation: Emulation, gears: Gears, day: Day, audience: Audience) -> DayObservations:
     fleet, address = emulation.fleet, emulation.topology.address
     recorder = CourseRecorder(day)
+    next(
+        day.requests(fleet, gears, 0.0), None
+    )  # Numba loads now, and not once the rule is counting
 
     def carry_on(progress: Progress) -> bool:
         if span := recorder.note(progress):
