@@ -146,10 +146,11 @@ class Sleeper:
             return
         await asyncio.to_thread(self._store.set_hosts, going)
         for name, record in going.items():
-            # One that is no longer to sleep is not asked, and so comes back by its checks.
-            if not self._why_not_yet(name):
-                state.servers[name].ask_to_sleep(record.request)
-                log.info("%s: asked to sleep%s", name, ", as a test" * record.on_trial)
+            if self._why_not_yet(name):  # it was never asked, so only the store has it asleep
+                self._unsaved.add(name)
+                continue
+            state.servers[name].ask_to_sleep(record.request)
+            log.info("%s: asked to sleep%s", name, ", as a test" * record.on_trial)
             state.hosts[name] = replace(record, awake_until=self.record(name).awake_until)
             self.trials.discard(name)
 
