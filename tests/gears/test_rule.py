@@ -191,6 +191,13 @@ def test_a_backlog_takes_as_many_of_the_requests_seconds_to_clear_on_a_compresse
     assert hosts_for_a_backlog(600) == hosts_for_a_backlog(60) == 11
 
 
+def test_on_a_compressed_day_a_host_is_not_let_go_before_the_next_regular_decision():
+    run = settled(40, stated(compression=1800))
+    (woken,) = run.hold(40, 1800, present=300)
+    assert woken.awake > (3,)
+    assert run.hold(40, 1800, time=run.time + 700)[0].awake == woken.awake
+
+
 def test_on_a_compressed_day_one_missed_count_does_not_wake_every_host():
     run = settled(40, stated(compression=600))
     first, *_, last = run.hold(40, 4 * 600, rates=None)

@@ -95,7 +95,7 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
     wished = _fewest(table, capacity, needed)
     if wished < memory.hosts.awake:
         wished = min(_fewest(table, capacity, needed * _HYSTERESIS), memory.hosts.awake)
-    hosts = memory.hosts.after(time, wished, table.sleepers)
+    hosts = memory.hosts.after(time, wished, table)
 
     awake = table.by_kind(hosts.awake)
     usable, gear = table.usable_with(signs.ready, awake, signs.missing), None
@@ -131,7 +131,7 @@ def _blind(table: GearTable, memory: Memory, signs: FleetSigns) -> Decision:
     """Full speed at once, and every host if that lasts."""
     is_long = signs.time - memory.outlook.time >= _BLIND * table.interval
     wished = max(int(table.hosts[table.top]) if is_long else 0, memory.hosts.awake)
-    hosts = memory.hosts.after(signs.time, wished, table.sleepers)
+    hosts = memory.hosts.after(signs.time, wished, table)
     gear = _highest_with(table, signs, table.by_kind(wished))
     learnt = replace(memory, time=signs.time, gear=gear, hosts=hosts)
     return _decision(table, learnt, "the rates are unknown")
