@@ -59,7 +59,11 @@ async def test_sleep(
     check_names(request.servers, state.target)
     waiting = set(request.servers)
     for name in sorted(waiting):
-        if why := _why_untestable(state, sleeper, name, dry_run=request.dry_run):
+        why = _why_untestable(state, sleeper, name, dry_run=request.dry_run)
+        if request.dry_run:  # one answer for each, so that `--all` can go on with the others
+            is_awake = sleeper.record(name).phase is Phase.AWAKE
+            yield pb.SleepProgress(result=pb.SleepTest(server=name, failure=why, awake=is_awake))
+        elif why:
             raise InputError(
                 f"Refused: {name} cannot be tested, because {why}. Nothing was changed."
             )
