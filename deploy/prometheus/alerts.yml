@@ -28,7 +28,7 @@ groups:
         expr: max_over_time(lowgear_server_wake_failed[10m]) == 1
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.server }} did not wake in time, within the last 10 minutes. `lowgear status` says why."
+          summary: "{{ $labels.server }} failed to wake, within the last 10 minutes. `lowgear status` says why."
 
       - alert: LowgearAssignmentRejected
         expr: lowgear_agents{state="rejected"} > 0
@@ -45,8 +45,10 @@ groups:
           summary: "The latest rollout failed and was undone. `lowgear status` says why."
 
       - alert: LowgearRolloutStuck
-        # Under gears one rollout may follow another without a gap. Each has a new revision.
-        expr: lowgear_rollout_step{step="done"} == 0 unless ignoring (step) changes(lowgear_revision[5m]) > 0
+        # Under gears one rollout may follow another without a gap. Each has a new number.
+        expr: >-
+          lowgear_rollout_step{step="done"} == 0
+          unless ignoring (step) changes(lowgear_rollout_number[5m]) > 0
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -58,10 +58,10 @@ RIGHT = policy((0, 0.5, 0.5), (0.8, 1.2, 1.2))
 class LiveFleet:
     """Processes go by the names "controller", "balancer", "s-1" (its agent) and "s-1 service"."""
 
-    def __init__(self, sandbox, loop, traffic_loop):
+    def __init__(self, sandbox, loop, traffic_loop, fleet_text):
         self._sandbox, self._loop, self._traffic_loop = sandbox, loop, traffic_loop
         self.folder = sandbox.folder
-        (self.folder / "fleet.yaml").write_text(FLEET)
+        (self.folder / "fleet.yaml").write_text(fleet_text)
         self.fleet = load_fleet(self.folder / "fleet.yaml")
         self.topology = replace(build_topology(self.fleet, self.folder, time_scale=1.0), drain=1.0)
         self.hosts = {host.server.name: host for host in self.topology.hosts}
@@ -234,9 +234,9 @@ def _loop_in_a_thread():
 
 
 @contextlib.contextmanager
-def open_live_fleet():
+def open_live_fleet(fleet_text=FLEET):
     """Tests are plain functions. The traffic has its own loop, so it cannot hold up the cable."""
     with _loop_in_a_thread() as loop, _loop_in_a_thread() as traffic_loop, open_sandbox() as box:
-        live = LiveFleet(box, loop, traffic_loop)
+        live = LiveFleet(box, loop, traffic_loop, fleet_text)
         yield live
         loop.call_soon_threadsafe(live.cable.server.close)

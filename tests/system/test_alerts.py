@@ -17,6 +17,7 @@ YEAR = 365 * 86400
 
 HEALTHY = {
     "lowgear_revision": 3,
+    "lowgear_rollout_number": 7,
     'lowgear_agents{role="balancer",state="down"}': 0,
     'lowgear_agents{role="server",state="down"}': 0,
     'lowgear_agents{role="server",state="rejected"}': 0,
@@ -129,9 +130,9 @@ def test_each_fault_fires_its_own_alert_and_health_fires_none(tmp_path):
 
 
 def test_a_steady_flow_of_shifts_is_no_stuck_rollout_until_one_stays(tmp_path):
-    revisions = " ".join(str(min(minute, 60) // 8) for minute in range(90))
+    numbers = " ".join(str(min(minute, 60) // 8) for minute in range(90))
     query = 'count(ALERTS{alertname="LowgearRolloutStuck", alertstate="firing"}) or vector(0)'
-    series = {'lowgear_rollout_step{step="done"}': "0x89", "lowgear_revision": revisions}
+    series = {'lowgear_rollout_step{step="done"}': "0x89", "lowgear_rollout_number": numbers}
     check_each_minute(tmp_path, series, {(query, 60): 0, (query, 80): 1})
 
 

@@ -20,8 +20,11 @@ from tests.agent.trees import write_files
 from tests.system.test_alerts import promtool
 
 DASHBOARD = json.loads((Path(__file__).parents[2] / "deploy/grafana/lowgear.json").read_text())
-PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
-NAMES = set(re.findall(r"lowgear_\w+", json.dumps(DASHBOARD)))
+EVERY_PANEL = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
+(GEARS_ROW,) = (p["gridPos"]["y"] for p in DASHBOARD["panels"] if p["title"] == "Gears and sleep")
+PANELS = [panel for panel in EVERY_PANEL if panel["gridPos"]["y"] < GEARS_ROW]
+GEAR_PANELS = EVERY_PANEL[len(PANELS) :]  # test_sleeping_fleet.py has a fleet for these
+NAMES = set(re.findall(r"lowgear_\w+", json.dumps([PANELS, DASHBOARD["templating"]])))
 FLEET = """
 format: 1
 slo: {threshold: 0.25, violation: 0.05}
@@ -123,7 +126,7 @@ def test_an_unknown_late_share_is_never_a_number(observed, tmp_path):
 def test_every_panel_follows_the_chosen_data_source():
     chooser = DASHBOARD["templating"]["list"][0]
     assert (chooser["type"], chooser["query"]) == ("datasource", "prometheus")
-    assert {panel["datasource"]["uid"] for panel in PANELS} == {f"${{{chooser['name']}}}"}
+    assert {panel["datasource"]["uid"] for panel in EVERY_PANEL} == {f"${{{chooser['name']}}}"}
 
 
 def test_an_emulation_shows_a_missed_objective_and_keeps_the_policys_speed(observed):

@@ -10,9 +10,9 @@ import click
 
 from lowgear.cli.operating.remote import Remote, as_dict, objective_text, plain_time, remote_options
 from lowgear.cli.options import Amount
-from lowgear.cli.output import figure, json_option, print_json, print_long_table, say
+from lowgear.cli.output import json_option, print_json, print_long_table, say
 from lowgear.files.documents.units import Quantity
-from lowgear.text import counted, percent, quoted, time_span
+from lowgear.text import counted, percent, quoted, significant, time_span
 
 if TYPE_CHECKING:
     from lowgear_proto.v1.operator_pb2 import LateShare, Savings
@@ -49,7 +49,7 @@ def savings(period: float, remote: Remote, as_json: bool) -> None:
         print_json(as_dict(found) | {"asked_seconds": period})
     elif not found.seconds:
         say(
-            f"The controller has no figures for the last {_span(period)}. It gathers them while a "
+            f"The controller has no figures for {_last(period)}. It gathers them while a "
             "policy is in force and its agents report. See `lowgear status`."
         )
     else:
@@ -60,17 +60,18 @@ def savings(period: float, remote: Remote, as_json: bool) -> None:
 
 def _energy_lines(found: Savings, period: float) -> Iterator[str]:
     yield (
-        f"The figures begin at {plain_time(found.since)} UTC. They cover {_span(found.seconds)}, "
-        f"which is {percent(min(1, found.seconds / period))} of the last {_span(period)}.\n"
+        f"The figures cover {time_span(found.seconds)}, which is "
+        f"{percent(min(1, found.seconds / period))} of {_last(period)}. "
+        f"The first are of the hour from {plain_time(found.since)} UTC.\n"
     )
     yield (
-        f"Modelled: {figure(found.energy)} kWh, against {figure(found.full_speed_energy)} kWh with "
+        f"Modelled: {_kwh(found.energy)}, against {_kwh(found.full_speed_energy)} with "
         f"all hosts at full speed. That is {_saved(found.energy, found.full_speed_energy)}."
     )
     yield "  Both come from the fleet file's power, taken as watts, at the load that was observed."
     if found.HasField("metered_energy"):
         yield (
-            f"Metered by RAPL: {figure(found.metered_energy)} kWh, in "
+            f"Metered by RAPL: {_kwh(found.metered_energy)}, in "
             f"{percent(found.metered_share)} of the time that hosts were awake."
         )
         yield "  That is processors and memory only, so do not compare it with the figures above."
@@ -84,20 +85,25 @@ def _energy_lines(found: Savings, period: float) -> Iterator[str]:
     if found.watched_seconds:
         used, geared = found.watched_energy, found.watched_energy_with_gears
         yield (
-            f"For {_span(found.watched_seconds)}, gears were only watched. By the model, they "
-            f"would have used {figure(geared)} kWh where the policy used {figure(used)} kWh. "
+            f"For {time_span(found.watched_seconds)}, gears were only watched. By the model, they "
+            f"would have used {_kwh(geared)} where the policy used {_kwh(used)}. "
             f"That is {_saved(geared, used)}."
         )
+        yield "  That assumes that every host with `sleep` in the fleet file may sleep."
         yield "  Their latency was not tried: the late shares for that time are the policy's."
 
 
 def _saved(energy: float, baseline: float) -> str:
     share = f" ({abs(1 - energy / baseline):.1%})" if baseline else ""
-    return f"{figure(abs(baseline - energy))} kWh{share} {'more' if energy > baseline else 'less'}"
+    return f"{_kwh(abs(baseline - energy))}{share} {'more' if energy > baseline else 'less'}"
 
 
-def _span(seconds: float) -> str:
-    return "1 hour" if seconds == _HOUR else time_span(seconds)
+def _kwh(energy: float) -> str:
+    return f"{significant(energy, 4)} kWh"
+
+
+def _last(period: float) -> str:
+    return "the last hour" if period == _HOUR else f"the last {time_span(period)}"
 
 
 def _print_late_shares(shares: Sequence[LateShare]) -> None:

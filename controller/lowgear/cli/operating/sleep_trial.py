@@ -163,8 +163,9 @@ class Trial:
         await self._undrain(client, ours - missing)
         if missing:  # the same fault could take the others too
             raise LowgearError(
-                f"{listed(missing)} did not come back. Power it on by hand, and check its entry in "
-                "the controller's power file and that its agent starts at boot. Then test it again."
+                f"{listed(missing)} did not come back, and the controller keeps calling. Power it "
+                "on by hand, check its entry in the controller's --power file, and check that its "
+                "agent starts at boot. Then test it again."
             )
 
     async def _sleep_and_wake(self, client: Client, servers: Sequence[str]) -> list[SleepTest]:

@@ -35,9 +35,10 @@ def _figures(gear: GearStatus) -> Iterator[str]:
     if gear.HasField("load"):
         yield f"Load: {gear.load:.0%} of what the highest gear holds."
     if gear.HasField("power") and gear.full_speed_power:
+        change = round(100 * (gear.power / gear.full_speed_power - 1))  # never "-0"
         yield (
             f"Modelled power: {gear.power:,.1f}, against {gear.full_speed_power:,.1f} with all at "
-            f"full speed ({gear.power / gear.full_speed_power - 1:+.0%})."
+            f"full speed ({change:+}%)."
         )
 
 

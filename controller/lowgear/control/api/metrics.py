@@ -33,6 +33,8 @@ class StatusCollector(Collector):
     async def _gather(self) -> list[GaugeMetricFamily]:
         status = await self._reporter.status()
         families = gauges_of(status)
+        number = self._reporter.rollout_number
+        families.append(_gauge("rollout_number", "It changes with each revision or shift", number))
         if expiries := self._reporter.expiries():
             what = "When the first of the certificates in use runs out"
             first = min(expiries.values())
@@ -61,6 +63,7 @@ def _policy(status: Status) -> Iterator[GaugeMetricFamily]:
 def _agents(status: Status) -> Iterator[GaugeMetricFamily]:
     counts = Counter((agent.role, agent.state) for agent in status.agents)
     every = {(r, s): counts[r, s] for r in ("server", "balancer") for s in get_args(AgentState)}
+    every |= {("server", s): counts["server", s] for s in ("asleep", "waking")}
     yield _gauges("agents", "Agents in each state", ["role", "state"], every)
     lost = sum(bool(agent.lost) for agent in status.agents)
     yield _gauge("servers_lost", "Servers that count as lost", lost)

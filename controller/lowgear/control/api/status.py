@@ -83,6 +83,11 @@ class StatusReporter:
             gears=gear_statuses(state, self._shifter),
         )
 
+    @property
+    def rollout_number(self) -> int:
+        """Unlike the revision, it also changes with each shift."""
+        return self._state.rollout.target
+
     def expiries(self) -> dict[str, float]:
         """When the certificates in use run out."""
         agents = (*self._state.servers.values(), *self._state.balancers.values())
