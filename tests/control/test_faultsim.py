@@ -9,7 +9,10 @@ from lowgear.control.api import status
 from lowgear.control.changes.drain_planner import DrainPlanner
 from lowgear.control.revisions import config
 from lowgear.control.rollout import assignments, steps
+from lowgear.control.shifting import sleeper, waking
+from lowgear.control.sleep.record import Readiness
 from lowgear.control.state import FleetState
+from lowgear.control.store.sqlite import Store
 from lowgear.control.watch import losses, replan_rules
 from lowgear.control.watch.lateness import Lateness
 from tests.control.faultsim import schedules
@@ -19,6 +22,12 @@ pytestmark = pytest.mark.slow
 
 def test_random_schedules_keep_the_promises():
     failure = next(filter(None, map(schedules.report, range(40))), None)
+    assert failure is None, failure
+
+
+def test_random_schedules_with_gears_keep_the_promises():
+    seeds = range(schedules.FIRST_GEARED, schedules.FIRST_GEARED + 5)
+    failure = next(filter(None, map(schedules.report, seeds)), None)
     assert failure is None, failure
 
 
@@ -141,6 +150,43 @@ def test_a_bug_is_found_within_the_schedules_that_ci_runs(monkeypatch, bug, symp
     bug(monkeypatch)
     failures = (schedules.failure_of(s, schedules.schedule_of(s)) for s in [hint, *range(1000)])
     assert any(failure and symptom in failure for failure in failures)
+
+
+def sleep_without_counting(monkeypatch):
+    monkeypatch.setattr(sleeper, "count_open", lambda state, server: (0, ""))
+
+
+def take_a_host_for_ready_once_its_agent_is_back(monkeypatch):
+    monkeypatch.setattr(waking, "judge_checks", lambda *_, **__: Readiness(""))
+
+
+def skip_the_proof(monkeypatch):
+    monkeypatch.setattr(sleeper.Sleeper, "is_proven", lambda self, name: True)
+
+
+def never_store_a_sleep(monkeypatch):
+    set_hosts = Store.set_hosts
+
+    def only_the_awake(self, changed):
+        set_hosts(self, {n: host for n, host in changed.items() if host.phase != "asleep"})
+
+    monkeypatch.setattr(Store, "set_hosts", only_the_awake)
+
+
+@pytest.mark.parametrize(
+    ("bug", "symptom", "hint"),
+    [
+        (sleep_without_counting, "sleeps with a request on it", 0),
+        (take_a_host_for_ready_once_its_agent_is_back, "which is not ready", 0),
+        (skip_the_proof, "sleeps unproven", 0),
+        (never_store_a_sleep, "sleeps off the record", 0),
+    ],
+)
+def test_a_bug_of_sleep_is_found(monkeypatch, bug, symptom, hint):
+    bug(monkeypatch)
+    seeds = [schedules.FIRST_GEARED + number for number in (hint, *range(200))]
+    failures = ((s, schedules.failure_of(s, schedules.schedule_of(s))) for s in seeds)
+    print(next(s for s, failure in failures if failure and symptom in failure))
 
 
 def test_a_failure_prints_its_seed_and_a_shorter_schedule(monkeypatch):

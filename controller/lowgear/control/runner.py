@@ -166,7 +166,7 @@ class RolloutRunner:
         interrupted = await asyncio.to_thread(self._concluded, rollout)
         revision = await asyncio.to_thread(self._state.unpack, proposal)  # no host is parked
         await self._begin(partial(begin_anew, rollout), entry, proposal, revision, interrupted)
-        self._state.is_restored = True
+        self._state.may_be_asleep = frozenset(revision.sleeps) - revision.drained
 
     async def _begin(
         self,

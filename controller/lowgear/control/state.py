@@ -51,7 +51,7 @@ class FleetState:
         self.loads: Sequence[float | None] = ()  # by set of gears, as a share of the highest one
         self.unsaved: StoreError | None = None  # why the shifter's last write failed
         self.falling_back = False  # agents are told to act as if there were no controller
-        self.is_restored = False  # the store turned out to be an older backup
+        self.may_be_asleep = frozenset[str]()  # for all that the store, an older backup, knows
         # By objective, the servers that it needs at full speed.
         self.to_hurry: Mapping[Owner, frozenset[str]] = dict.fromkeys(
             self.rollout.hurried_for, self.rollout.hurried

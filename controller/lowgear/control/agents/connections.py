@@ -128,9 +128,10 @@ class AgentConnection:
 
     @property
     def is_adrift(self) -> bool:
-        """It may be following its fallback."""
-        stream = self.stream
-        return not stream or self.is_silent or (stream.came_assigned and not stream.has_applied)
+        """It may be following its fallback, or keeping the routes of another gear."""
+        if self.stream is None or self.is_silent or self.rejection:
+            return True
+        return self.stream.came_assigned and not self.stream.has_applied
 
     @property
     def is_up(self) -> bool:

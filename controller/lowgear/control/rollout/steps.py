@@ -328,7 +328,9 @@ def _move_traffic(state: Rollout, configs: Configs, seen: Observed) -> Rollout:
     # A back end that fails at its old address may be fine at its new one.
     readdressed = map(back_ends_of, added_back_ends(old, new).values()) if avoided else ()
     change = routing_in_force(moved, configs, avoided.difference(*readdressed))
-    if harmed := harmed_by(change, routing_in_force(state, configs, avoided)):
+    harmed = harmed_by(change, routing_in_force(state, configs, avoided))
+    # With no policy in force, nothing would wake the hosts that gears lack.
+    if harmed and not (new.is_geared and state.routing == UNKNOWN):
         if state.failed:  # going back is worse than the failure, which only left a server too fast
             return replace(state, step=Step.DONE, target=state.failed, failed=None, reason="")
         return _roll_back(state, _explain_harm(harmed, change), configs, seen)

@@ -65,7 +65,11 @@ def choose(
     ready = [sorted((n for n in names if hosts[n].is_ready), key=rank) for names in table.set.kinds]
     # One that fails in part, or is about to leave, still helps until others have taken its place.
     helping = {name for name in table.names if _can_help(hosts[name])}
-    enough = wanted if helping else needed
+    # A gear takes the kinds in their order, so it may leave some idle while others wake.
+    has_idle = any(
+        few < min(len(r), many) for r, few, many in zip(ready, needed, wanted, strict=True)
+    )
+    enough = wanted if helping or has_idle else needed
     is_short = any(len(names) < count for names, count in zip(ready, enough, strict=True))
     is_flat_out = everything or is_short
 

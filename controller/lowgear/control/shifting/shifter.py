@@ -84,7 +84,7 @@ class Shifter:
 
     async def _cycle(self) -> None:
         state = self._state
-        if state.rollout.target == UNKNOWN and not state.holds:
+        if state.rollout.target == UNKNOWN and self.sleeper.is_at_rest and not state.holds:
             return
         await self._follow_the_revision()
         target = state.target
@@ -103,7 +103,7 @@ class Shifter:
             to_wake = sorted(state.not_awake - target.drained)
         is_current = not target.shift or bool(self.driver and self.driver.is_current(hosts))
         self._answer_holds(to_wake, is_current=is_current)
-        if not self.sleeper.is_at_rest or state.is_restored:
+        if not self.sleeper.is_at_rest:
             await self.sleeper.advance(to_wake, self._tick)
         if now and self.choices and state.target is target:
             await self._shift(hosts, now)
@@ -133,6 +133,8 @@ class Shifter:
         state, target, lost = self._state, self._state.target, self._monitor.losses
         leaving = frozenset[str]().union(*(hold.leaving for hold in state.holds))
         impaired = {subject if isinstance(subject, str) else subject[1] for subject in lost}
+        # Where every check fails, nothing counts as lost. But a host that sleeps might still work.
+        impaired |= {server for app, server in state.health.down if app in state.health.unreached}
         dead, troubled = state.health.down_servers, {server for _, server in state.health.down}
         overspent = {name for decision in self.driver.decisions for name in decision.overspent}
         records = self.shadow.records if self.shadow else state.hosts
@@ -161,7 +163,7 @@ class Shifter:
         """At each interval, and at once when hosts become ready or go missing."""
         driver, seconds = self.driver, clock.now() - self._sampled
         is_due = seconds >= self._interval or (driver and not driver.is_current(hosts))
-        if not is_due or self._sampler.is_premature:
+        if not is_due or self._sampler.is_premature or self._state.rollout.target == UNKNOWN:
             return
         self._sampled, sample = clock.now(), self._sampler.take()
         self.accounts.add_sample(sample, min(seconds, 2 * self._interval), self.shadow)
@@ -228,6 +230,9 @@ class Shifter:
     def _is_wise(self, step: Step) -> bool:
         state, (last, began) = self._state, self._last_step
         if state.falling_back or (state.holds and step.gain < 0):
+            return False
+        # Each shift would be one more that it may be routing by, and none could slow a server.
+        if step.gain <= 0 and any(state.balancers[name].is_adrift for name in state.rollout.routed):
             return False
         has_failed = state.rollout.is_shift and state.rollout.failed
         if has_failed and clock.now() - began < _RETRY_INTERVALS * self._interval:

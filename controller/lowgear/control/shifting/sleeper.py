@@ -12,7 +12,6 @@ from lowgear.control.agents.connections import AgentConnection
 from lowgear.control.changes.draining import count_open
 from lowgear.control.errors import StoreError
 from lowgear.control.power.interface import PowerSettings
-from lowgear.control.rollout.steps import Step
 from lowgear.control.shifting.waking import Waking
 from lowgear.control.sleep.obstacles import Means, obstacle
 from lowgear.control.sleep.record import (
@@ -55,7 +54,8 @@ class Sleeper:
 
     @property
     def is_at_rest(self) -> bool:
-        return not (self._state.not_awake or self.trials or self._unsaved or self._wakings)
+        state, has_work = self._state, self.trials or self._unsaved or self._wakings
+        return not (has_work or state.not_awake or state.may_be_asleep)
 
     def record(self, name: str) -> HostRecord:
         return self._state.hosts.get(name, _NEVER_SLEPT)
@@ -109,7 +109,7 @@ class Sleeper:
         """Wake those, as far as the limit on hosts that start at once allows."""
         state = self._state
         self._look_for_forgotten_hosts()
-        known = state.target.promises.servers.keys() | state.target.drained
+        known = state.target.promises.servers or state.hosts  # with no fleet, none has left it
         joining = frozenset[str]().union(*(hold.joining for hold in state.holds))
         left_alone = {
             name
@@ -259,9 +259,9 @@ class Sleeper:
     def _look_for_forgotten_hosts(self) -> None:
         """An older backup does not know who went to sleep after it was taken."""
         state = self._state
-        if state.is_restored and state.rollout.step is Step.DONE and state.fresh_checks:
-            state.is_restored = False
-            self.presume_asleep(state.target.sleeps.keys() - state.target.drained)
+        if state.may_be_asleep and not state.servers.states().returning:
+            self.presume_asleep(state.may_be_asleep - state.target.drained)
+            state.may_be_asleep = frozenset()
 
     def _note(self, name: str, new: HostRecord) -> None:
         if (old := self.record(name)) != new:

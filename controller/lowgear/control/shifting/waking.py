@@ -80,8 +80,9 @@ class Waking:
             async with self._probing:
                 results = await probe_back_ends(state.balancers, routes)
             is_overdue = state.hosts[self._name].fails_to_wake
-            if hindrance := judge_checks(results, state.health.unreached, is_overdue=is_overdue):
-                return Readiness(hindrance)
+            found = judge_checks(results, state.health.unreached, is_overdue=is_overdue)
+            if found.hindrance:
+                return found
         try:
             if self._waker:
                 await self._waker.check_caught_up()
@@ -92,7 +93,7 @@ class Waking:
 
 def judge_checks(
     results: Mapping[str, ProbeResult], unreached: Collection[str], *, is_overdue: bool
-) -> str:
+) -> Readiness:
     """What keeps a host from being ready. One application's failure does not do so for ever."""
     passes, failures = Counter[str](), Counter[str]()
     causes = {}
@@ -102,8 +103,11 @@ def judge_checks(
             if backend.failure:
                 causes[backend.application] = f"balancer {balancer}: {backend.failure}"
     if not (passes or failures):
-        return "no balancer has checked its services"
+        return Readiness("no balancer has checked its services", is_held_back=True)
     failing = sorted(name for name, count in failures.items() if count > passes[name])
     if passes.keys() - set(failing):
         failing = [name for name in failing if not (is_overdue or name in unreached)]
-    return f"{failing[0]} on it does not answer {causes[failing[0]]}" if failing else ""
+    if not failing:
+        return Readiness("")
+    hindrance = f"{failing[0]} on it does not answer {causes[failing[0]]}"
+    return Readiness(hindrance, is_held_back=all(name in unreached for name in failing))

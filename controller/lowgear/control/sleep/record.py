@@ -53,7 +53,7 @@ class Readiness(NamedTuple):
     """How far a waking host has come."""
 
     hindrance: str = "its agent has not come back"  # empty once it is ready
-    is_held_back: bool = False  # it did wake, but has yet to catch up
+    is_held_back: bool = False  # it did wake, and what hinders it says nothing against its waking
     call_error: str = ""  # of the last call to power it on
 
 

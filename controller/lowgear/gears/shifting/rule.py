@@ -160,7 +160,7 @@ def _relief(table: GearTable, signs: FleetSigns, outlook: Outlook, capacity: Flo
 
 def _fewest(table: GearTable, capacity: Floats, load: float) -> int:
     enough = capacity >= load
-    return int(table.hosts[enough.argmax() if enough.any() else capacity.argmax()])
+    return int(table.hosts[enough.argmax() if enough.any() else max(capacity.argmax(), table.top)])
 
 
 def _highest(usable: np.ndarray, capacity: Floats) -> int:

@@ -2,7 +2,6 @@
 
 from lowgear.control.rollout.assignments import FALLBACK_SECONDS
 from lowgear.control.sleep.record import Phase
-from lowgear_proto.v1 import operator_pb2 as pb
 from tests.control.faultsim import fleets
 from tests.control.faultsim.checks import MARGIN
 from tests.control.faultsim.drain_checks import DrainChecks
@@ -78,6 +77,7 @@ class Checks:
         world = self.world
         self.after_assignment()
         self.drains.nothing_uses_a_drained_server()
+        assert len(world.state.live) < 16, "revisions pile up"
         calm = world.now - self._last_event
         if world.controller is None:
             if min(calm, world.now - world.last_write) > FALLBACK_SECONDS + 4:
@@ -85,6 +85,7 @@ class Checks:
         elif min(calm, world.now - world.started) >= REACTION:
             status = world.status()
             self.the_load_is_held_or_told(status)
+            self.nobody_sleeps_through_an_outage(status)
             self.sleep_is_no_fault(status)
             if status.paused or (world.disk_is_full and world.controller.state.falling_back):
                 self.all_are_woken()
@@ -115,15 +116,25 @@ class Checks:
                 f"{name} is overloaded while {sleeping} sleep"
             )
 
+    def nobody_sleeps_through_an_outage(self, status):
+        world, sleeping = self.world, {a.name for a in status.agents if a.state == "asleep"}
+        for application, hosts in fleets.hosts_of(world.fleet).items():
+            is_served = any(
+                world.answers(name, application, b.server, b.endpoint.port)
+                for name, balancer in world.balancers.items()
+                for route in balancer.routes
+                for b in route.backends
+                if route.application == application
+            )
+            is_fine = is_served or sleeping.isdisjoint(hosts) or self._is_hindered()
+            assert is_fine, f"{application} is down while {sleeping} sleep"
+
     def sleep_is_no_fault(self, status):
         for agent in status.agents:
             if agent.sleep.state == "asleep" and not self.world.restored:
                 assert agent.state in ("asleep", "drained") and not agent.lost, agent
-                assert not any(
-                    agent.name in warning
-                    for warning in status.warnings
-                    if "Balancer" not in warning and "ollout" not in warning
-                ), status
+                is_named = any(agent.name in warning for warning in status.warnings)
+                assert not is_named or self._is_hindered(), status
             if (
                 agent.sleep.state == "waking"
                 and agent.sleep.seconds > REACTION
@@ -150,9 +161,11 @@ class Checks:
             assert not request.revision or world.wait_until(lambda r=request: world.outcome(r))
         if world.state.paused:
             world.set_paused(False)
-        if world.restored:
+        if world.restored:  # as the runbook says
             world.wait(10)
-            world.call("Wake", pb.WakeRequest(all=True, seconds=1))
+            for name in world.off - world.drained_on_disk:
+                world.servers[name].press_the_button()
+            world.wait(20)
         if drained := world.controller.state.target.drained:
             self._succeeds(lambda: world.set_drained(sorted(drained), False, force=True))
         if not world.controller.state.target.shift:
@@ -185,9 +198,6 @@ class Checks:
     def _is_at_night(self):
         """Every host that is awake is needed, or has a reason."""
         status = self.world.status()
-        table_of = {
-            n: t for t in self.world.controller.state.target.gearbox.tables for n in t.names
-        }
         idle = [
             agent
             for agent in status.agents
@@ -195,15 +205,17 @@ class Checks:
             and not (agent.sleep.obstacle or agent.planned_utilisation)
         ]
         is_low = all(each.HasField("load") and each.load < 0.1 for each in status.gears)
-        return is_low and not idle and table_of and all(not each.waking for each in status.gears)
+        return is_low and not idle and all(not each.waking for each in status.gears)
 
     def _is_quiet(self):
         status = self.world.status()
         return not status.warnings and not any(agent.lost for agent in status.agents)
 
     def _is_hindered(self):
+        """Gears are off, or a balancer does not follow them."""
         world = self.world
-        return world.controller.state.target.shift is None
+        is_followed = all(balancer.obeys for balancer in world.balancers.values())
+        return world.controller.state.target.shift is None or not is_followed
 
     def _overloaded(self):
         servers = self.world.servers

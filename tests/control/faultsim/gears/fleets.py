@@ -32,12 +32,22 @@ def random_fleet(chance):
         ["lb1", "lb2"][: chance.choice([1, 1, 2])],
         {name: chance.choice(tops) for name in hosting},
     )
+    return _able_to_sleep(fleet, chance.choice(["random", "least-requests"]))
+
+
+def like_hosts(count):
+    hosting = {f"s{number}": ("web",) for number in range(1, count + 1)}
+    return _able_to_sleep(make_fleet({"web": 1}, hosting), "least-requests")
+
+
+def _able_to_sleep(fleet, balancing):
+    """Its traffic is nine tenths of what all of its hosts hold."""
     sleep = Sleep(1.0, WAKE_SECONDS * COMPRESSION, 20.0)
     fleet = replace(
         fleet,
         applications=tuple(replace(a, slo=Objective(0.5, 0.05)) for a in fleet.applications),
         servers=tuple(replace(server, sleep=sleep) for server in fleet.servers),
-        balancing=chance.choice(["random", "least-requests"]),
+        balancing=balancing,
     )
     held = min(each.gears[-1].holds[0] for each in gears_of(fleet).sets)
     return fleet.with_traffic(0.9 * held)

@@ -19,9 +19,9 @@ class FallingBack:
         super().tick()
         if self.linked:
             self._last_linked = self.world.now
-        elif self.runs and self.in_force and self.fault != "rejecting":
-            if self.world.now - self._last_linked >= self.in_force.fallback_seconds:
-                self.fall_back()
+        is_able = self.runs and self.in_force and self.fault != "rejecting"
+        if is_able and self.world.now - self._last_linked >= self.in_force.fallback_seconds > 0:
+            self.fall_back()
 
     def fall_back(self):
         has_one = self.in_force and self.in_force.HasField("fallback") and not self.is_old
@@ -60,6 +60,7 @@ class SleepingHost(FallingBack, ServerHost):
     def __init__(self, world, server):
         super().__init__(world, server)
         self.quirk, self.fingerprint = None, "as installed"
+        self.wake_seconds = WAKE_SECONDS
         self.is_on = self.is_serving = self.has_caught_up = True
         self.called_at = None  # when it was powered on, until its agent runs
         self._down_at = self._boot_at = self._serve_at = math.inf
@@ -86,7 +87,7 @@ class SleepingHost(FallingBack, ServerHost):
     def press_the_button(self):
         is_off = not self.is_on and self.world.now >= self._down_at
         if is_off and self.called_at is None and self.quirk != "never wakes":
-            seconds = WAKE_SECONDS * (7 if self.quirk == "wakes late" else 1) - SERVICE_START
+            seconds = self.wake_seconds * (7 if self.quirk == "wakes late" else 1) - SERVICE_START
             self.called_at, self._boot_at = self.world.now, self.world.now + seconds
 
     async def check_caught_up(self):

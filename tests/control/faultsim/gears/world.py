@@ -47,6 +47,17 @@ class GearedWorld(World):
         return {name for name, host in self.servers.items() if not host.is_on}
 
     @property
+    def serving(self):
+        return {name for name, load in self.real_loads().items() if load}
+
+    def sleep_of(self, server):
+        return next(agent.sleep for agent in self.status().agents if agent.name == server)
+
+    def follow(self, request):
+        """Its outcome, or why it was refused."""
+        return self.wait_until(lambda: request.refusal or self.outcome(request))
+
+    @property
     def drained_on_disk(self):
         entry = self.store.entry(self.state.entry_of(self.state.target))
         return entry.summary.conditions.drained if entry else frozenset()
