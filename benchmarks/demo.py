@@ -43,6 +43,7 @@ def rows(runs):
     worst, failed = ([each[key] for each in results] for key in ("worst", "failed"))
     unwoken = [(each["without_waking"] or {}).get("worst_day", 0) for each in results]
     savings = [each["saving"] for each in results]
+    errors = [each["power"] / each["replay"]["power"] - 1 for each in results]
     return [
         Row(
             "Time",
@@ -54,6 +55,7 @@ def rows(runs):
         in_all("No request failed", [not n for n in failed], f"{sum(failed)} did"),
         in_all("Broken if no host woke", [x > 1 for x in unwoken], spread(unwoken, ".0f")),
         in_all("Power saved", [x > 0 for x in savings], spread(savings, ".1%")),
+        in_all("Within 10% of replay", [abs(x) <= 0.1 for x in errors], spread(errors, "+.1%")),
     ]
 
 

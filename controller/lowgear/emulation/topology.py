@@ -147,7 +147,7 @@ def build_topology(
     (folder / "emulation.json").write_text(json.dumps(addresses))
     drain = min(2 * longest_threshold(fleet) * time_scale, _LONGEST_DRAIN)
     if compression:  # a shift down waits for the last one's drain, and must not miss its turn
-        drain = min(drain, decision_seconds(time_scale, compression) / 2)
+        drain = min(drain, decision_seconds(time_scale, compression) / 4)
     servers = [BackendServer(h.server.name, h.port, h.server.applications) for h in hosts]
     haproxies = {
         router.name: HaproxyInstance(
