@@ -17,6 +17,10 @@ class Rejected(AgentError):
     """An assignment that this agent cannot follow. The last good one stays in force."""
 
 
+class Inconclusive(AgentError):
+    """A call that did not end well, and may take effect all the same."""
+
+
 def shortage(error: BaseException) -> str | None:
     """The cause and the fix, if this error means that no more files can be opened."""
     number = error.errno if isinstance(error, OSError) else None

@@ -48,7 +48,7 @@ def free_port():
 
 
 class ScriptedController(rpc.AgentServiceServicer):
-    def __init__(self, port=0, host="127.0.0.1"):
+    def __init__(self, port=0, host="127.0.0.1", tls=None):
         self.hellos, self.answers = queue.Queue(), queue.Queue()
         self.sleep_answers, self.streams = queue.Queue(), 0
         self.report = self.refusal = None
@@ -57,7 +57,10 @@ class ScriptedController(rpc.AgentServiceServicer):
             ThreadPoolExecutor(4), options=[("grpc.http2.max_ping_strikes", 0)]
         )
         rpc.add_AgentServiceServicer_to_server(self, self._server)
-        self.port = self._server.add_insecure_port(f"{host}:{port}")
+        if tls:
+            self.port = self._server.add_secure_port(f"{host}:{port}", tls.server_credentials())
+        else:
+            self.port = self._server.add_insecure_port(f"{host}:{port}")
         self._server.start()
 
     def Attach(self, messages, context):

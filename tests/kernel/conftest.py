@@ -1,5 +1,8 @@
+from pathlib import Path
+
 import pytest
 
+from lowgear_agent.host.sysfs import Machine
 from tests.kernel.rig import plugin
 from tests.kernel.rig.commands import run
 
@@ -21,3 +24,12 @@ def cpufreq_driver(request):
 
     yield load
     run("modprobe", "-r", DRIVER)
+
+
+@pytest.fixture
+def waking_host():
+    """The guest, set to wake 2 s after it suspends."""
+    assert plugin.is_guest(), "only the guest may suspend"
+    run("modprobe", "lowgear_test_suspend")
+    Path("/sys/power/mem_sleep").write_text("s2idle")
+    return Machine(Path("/sys"))

@@ -97,6 +97,26 @@ class KernelBehaviour(RouterBehaviour):
 class TestNftables(KernelBehaviour):
     settings = RouterSettings("nftables")
 
+    def test_a_fallback_takes_no_silence_from_a_drained_udp_host_but_a_controller_does(self, bed):
+        listener, balancer = bed.listener(4, "udp"), bed.balancer()
+        (a,) = bed.servers("a", 4, "udp")
+        add, delete = (f"address {verb} 198.51.100.3/24 dev back" for verb in ("add", "delete"))
+        bed.network.servers.ip(add)
+        b = bed.server("b", a.endpoint._replace(address=bed.network.address("back", 3), port=0))
+        both = route(listener, {a: 0.5, b: 0.5}, sequence="ab")
+        balancer.apply(route(listener, {a: 1}, drained=[b]))
+        bed.network.servers.ip(delete)
+        balancer.fall_back(both)
+        assert balancer.dead() == {"b"} and set(bed.picks(listener, 4)) == {"a"}
+        bed.network.servers.ip(add)
+        until(lambda: not balancer.dead())
+        assert set(bed.picks(listener, 2)) == {"a", "b"}
+
+        balancer.apply(route(listener, {a: 1}, drained=[b]))
+        bed.network.servers.ip(delete)  # as silent as a firewall
+        balancer.apply(both)
+        assert not balancer.dead()
+
     @pytest.mark.parametrize("version", [4, 6])
     @pytest.mark.parametrize(("masquerade", "seen"), [(False, ("front", 2)), (True, ("back", 1))])
     def test_masquerading_hides_our_clients_only(self, bed, version, masquerade, seen):

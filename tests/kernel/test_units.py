@@ -1,5 +1,6 @@
 """The units of deploy/ under a real systemd, with all their confinement."""
 
+import asyncio
 import grp
 import os
 import shutil
@@ -7,6 +8,7 @@ import socket
 import subprocess
 import sys
 import urllib.request
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -14,10 +16,16 @@ from click.testing import CliRunner
 from google.protobuf.json_format import MessageToDict
 
 from lowgear.cli.main import main as lowgear
+from lowgear_agent.host.sleep.logind import Logind
+from lowgear_agent.host.sleep.methods import PowerOff
 from lowgear_agent.state import StateFile
+from lowgear_proto.tls import TlsFiles
 from lowgear_proto.v1 import agent_pb2 as pb
+from tests.agent.harness import ScriptedController, geared
+from tests.kernel.network import Namespace
 from tests.kernel.rig.commands import run
 from tests.kernel.rig.kernel import CHECKOUT
+from tests.kernel.rig.logind import in_utmp, install_logind
 from tests.waiting import until
 
 pytestmark = pytest.mark.guest
@@ -32,6 +40,8 @@ STATE = {"server": "/var/lib/lowgear-agent", "balancer": "/var/lib/private/lowge
 OVERRIDE = f"""
 [Unit]
 DefaultDependencies=no
+Conflicts=shutdown.target
+Before=shutdown.target
 [Service]
 ProtectHome=tmpfs
 BindReadOnlyPaths="{sys.base_prefix}" "{sys.prefix}" "{CHECKOUT}"
@@ -61,21 +71,27 @@ def install(role, certs, options, assignment):
     StateFile(Path(STATE[role], "assignment.json")).write(saved)
 
 
-@pytest.fixture
-def systemctl(cpufreq_driver, tmp_path):
-    """A systemd that is process 1 of its own namespace, and runs only the two agents."""
-    cpufreq_driver("table")
-    assert not CliRunner().invoke(lowgear, ["certs", "init", str(tmp_path)]).exit_code
+@pytest.fixture(scope="module")
+def certs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("certs")
+    assert not CliRunner().invoke(lowgear, ["certs", "init", str(folder)]).exit_code
+    return folder
+
+
+@pytest.fixture(scope="module")
+def systemctl(certs):
+    """A systemd that is process 1 of its own namespace, and knows only the units of these tests."""
     speeds = pb.SpeedAssignment(idle_speed=0.8, busy_speed=2, full_speed=3, cores=2)
     route = pb.Route(application="api", address="127.0.0.1", port=80, protocol=pb.PROTOCOL_TCP)
     route.backends.add(server="edge", address="127.0.0.1", port=8080, share=1)
     routing = pb.RoutingAssignment(routes=[route])
-    install("server", tmp_path, "", pb.Assignment(speed=speeds))
-    install("balancer", tmp_path, BALANCER_OPTIONS, pb.Assignment(routing=routing))
+    install("server", certs, "", pb.Assignment(speed=speeds))
+    install("balancer", certs, BALANCER_OPTIONS, pb.Assignment(routing=routing))
     Path("/opt/lowgear").mkdir(parents=True)
     Path("/opt/lowgear/current").symlink_to(sys.prefix)
     run("systemd-sysusers", CHECKOUT / "deploy/sysusers.d/lowgear.conf")
-    write(UNITS / "test.target", "[Unit]\nWants=lowgear-server.service lowgear-balancer.service\n")
+    write(UNITS / "test.target", "[Unit]\n")
+    install_logind(UNITS)
     run("mount", "-t", "tmpfs", "tmpfs", "/run")  # or systemd mounts one that we cannot see
     run("ip", "address", "add", "203.0.113.1/32", "dev", "lo")  # one to masquerade as
     LOG.touch()
@@ -84,6 +100,7 @@ def systemctl(cpufreq_driver, tmp_path):
     environment = {"container": "test", "SYSTEMD_UNIT_PATH": str(UNITS), "PATH": os.environ["PATH"]}
     with subprocess.Popen(command, env=environment) as systemd:
         inside = [f"--pid=/proc/{systemd.pid}/ns/pid_for_children", "--mount", "-t", systemd.pid]
+        until(Path("/run/systemd/private").exists)
         yield lambda *arguments: run("nsenter", *inside, "systemctl", *arguments)
         systemd.kill()
     print(LOG.read_text(), run("dmesg", "--userspace"))
@@ -104,7 +121,11 @@ def balancer_metrics():
         return response.read().decode()
 
 
-def test_the_agents_work_confined_and_a_crash_restores_the_server_but_keeps_the_routes(systemctl):
+def test_the_agents_work_confined_and_a_crash_restores_the_server_but_keeps_the_routes(
+    cpufreq_driver, systemctl
+):
+    cpufreq_driver("table")
+    systemctl("start", "lowgear-server", "lowgear-balancer")
     until(lambda: LOG.read_text().count("Applied") == 2, seconds=120)
     assert GOVERNOR.read_text() == "userspace\n"
     until(lambda: "backend_masquerade_ports{" in balancer_metrics(), seconds=60)
@@ -124,3 +145,63 @@ def test_the_agents_work_confined_and_a_crash_restores_the_server_but_keeps_the_
         socket.create_connection(("127.0.0.1", 80), 10).close()
     run("lowgear-agent", "restore", "--state-dir", "/var/lib/lowgear-balancer")
     assert run("nft", "list", "ruleset") == ""
+
+
+@pytest.fixture
+def controller(certs):
+    """In a namespace of its own, since a host does not sleep under its controller."""
+    issue = ["certs", "issue", str(certs), "controller", "c", "--host", "198.51.100.2"]
+    assert not CliRunner().invoke(lowgear, issue).exit_code
+    tls = TlsFiles(certs / "ca.crt", certs / "controller-c.crt", certs / "controller-c.key")
+    with ExitStack() as held:
+        held.callback((elsewhere := Namespace()).close)
+        run("ip", "link", "add", "out", "up", "type", "veth", "peer", "in", "netns", elsewhere.path)
+        held.callback(run, "ip", "link", "delete", "out")
+        run("ip", "address", "add", "198.51.100.1/24", "dev", "out")
+        elsewhere.ip("address add 198.51.100.2/24 dev in", "link set in up")
+        with elsewhere:
+            held.callback((scripted := ScriptedController(7443, "198.51.100.2", tls)).stop)
+        yield scripted
+
+
+def test_a_confined_agent_suspends_its_host_once_nothing_holds_it(
+    waking_host, cpufreq_driver, systemctl, controller
+):
+    cpufreq_driver("table")
+    host, options = waking_host, "--sleep suspend --controller 198.51.100.2:7443"
+    write("/etc/lowgear/server.env", f'LOWGEAR_NAME=edge\nLOWGEAR_OPTIONS="{options}"')
+    systemctl("start", "lowgear-server")
+    assert controller.hello().sleep_method == "suspend"
+    plan = geared(idle_speed=0.8, busy_speed=2, full_speed=3)
+    assert controller.offer(plan).applied
+    before = host.suspend_count()
+
+    assert "cannot find out who is using it (logind: " in controller.ask_to_sleep(1)
+    logind = Logind(host)
+    systemctl("start", "dbus", "systemd-logind", "stranger")
+    assert "it runs a balancer's agent" in controller.ask_to_sleep(2)
+    systemctl("stop", "stranger")
+    systemctl("start", "backup", "login")
+    until(lambda: logind.inhibitors() and logind.sessions(), seconds=60)
+    assert "'backup' holds a systemd inhibitor" in controller.ask_to_sleep(3)
+    systemctl("stop", "backup")
+    assert controller.ask_to_sleep(4) == "'root' is logged in there"
+    systemctl("stop", "login")
+    until(lambda: not list(Path("/run/systemd/sessions").glob("*.ref")), seconds=60)
+    with in_utmp("ada"):
+        assert controller.ask_to_sleep(5) == "'ada' is logged in there"
+    assert host.suspend_count() == before
+
+    assert controller.ask_to_sleep(6) == ""
+    assert controller.hello().slept == 6
+    assert host.suspend_count() == before + 1
+    assert "Following the fallback" in LOG.read_text()
+    assert controller.offer(plan).applied
+    controller.report = None
+    assert not any("cpufreq" in text for text in until(lambda: controller.report).warnings)
+
+    # This systemd's poweroff.target stops the services, and leaves the guest on for other tests.
+    until(lambda: not logind.is_going_down())
+    asyncio.run(PowerOff(host).run(deadline=0))
+    until(lambda: GOVERNOR.read_text() == "schedutil\n", "the agent to stop")
+    assert logind.is_going_down()

@@ -9,7 +9,7 @@ from collections.abc import Container, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Protocol
 
-from lowgear_agent.balancer.health_checks import Results, probe
+from lowgear_agent.balancer.health_checks import Results, probe, silent_hosts
 from lowgear_agent.balancer.http_checks import probe_http
 from lowgear_agent.balancer.options import HttpChecks
 from lowgear_agent.balancer.routes import Endpoint, Route
@@ -39,8 +39,11 @@ class HealthSource(Protocol):
     def unchecked(self) -> int:
         """How many the last round left out, because this host lacked a socket or a port."""
 
-    async def watch(self, routes: Sequence[Route]) -> None:
-        """Check their back ends from now on, and new ones at once, before they get any traffic."""
+    async def watch(self, routes: Sequence[Route], may_sleep: Set[Endpoint] = frozenset()) -> None:
+        """Check their back ends from now on, and new ones at once, before they get any traffic.
+
+        For those that `may_sleep`, silence is no pass.
+        """
 
     async def run(self) -> None:
         """Until it is cancelled."""
@@ -65,11 +68,13 @@ class HealthMonitor:
         self._interval = interval
         self._http = http or HttpChecks()
         self._watched: Mapping[Endpoint, str | None] = {}  # with the page to ask for, if any
+        self._may_sleep: Set[Endpoint] = frozenset()
         self.outages: dict[Endpoint, DeadBackend] = {}
         self.unknown: set[Endpoint] = set()
         self.unchecked = 0
 
-    async def watch(self, routes: Sequence[Route]) -> None:
+    async def watch(self, routes: Sequence[Route], may_sleep: Set[Endpoint] = frozenset()) -> None:
+        self._may_sleep = {endpoint for endpoint in may_sleep if endpoint.transport == "udp"}
         endpoints = self._pages(routes)
         new = {e: page for e, page in endpoints.items() if e not in self._watched}
         self._watched = endpoints
@@ -107,11 +112,12 @@ class HealthMonitor:
         return results | await self._probe(suspects)
 
     async def _probe(self, endpoints: Mapping[Endpoint, str | None]) -> Results:
-        by_connection, by_page = await asyncio.gather(
+        by_connection, by_page, by_host = await asyncio.gather(
             probe([endpoint for endpoint, page in endpoints.items() if not page]),
             probe_http({e: page for e, page in endpoints.items() if page}, self._http.timeout),
+            silent_hosts([endpoint for endpoint in self._may_sleep if endpoint in endpoints]),
         )
-        return by_connection | by_page
+        return by_connection | by_page | by_host
 
     async def _check(self, endpoints: Mapping[Endpoint, str | None]) -> int:
         """Returns how many could not be asked."""

@@ -48,6 +48,17 @@ async def probe(endpoints: Sequence[Endpoint]) -> Results:
     return results
 
 
+async def silent_hosts(endpoints: Sequence[Endpoint]) -> Results:
+    """The failures among UDP back ends, whose own check cannot tell a sleeping host from a quiet
+    service. A host that is awake at least refuses a TCP connection."""
+    twins = {endpoint._replace(transport="tcp"): endpoint for endpoint in endpoints}
+    return {
+        twins[twin]: f"its host may be asleep ({failure})"
+        for twin, failure in (await probe(list(twins))).items()
+        if failure not in (None, os.strerror(errno.ECONNREFUSED).lower())
+    }
+
+
 def _ask(endpoint: Endpoint, waiting: _Waiting, results: Results) -> None:
     try:
         sock = endpoint.new_socket()

@@ -13,7 +13,7 @@ from lowgear_agent.balancer.health import DeadBackend, HealthMonitor, HealthSour
 from lowgear_agent.balancer.probe_requests import answer_probe
 from lowgear_agent.balancer.routers.connection_limits import ConnectionLimits
 from lowgear_agent.balancer.routers.router import Proxy, RequestCounter, Router
-from lowgear_agent.balancer.routes import Endpoint, Placement, Route, endpoints_of
+from lowgear_agent.balancer.routes import Endpoint, Placement, Route, drained_of, endpoints_of
 from lowgear_agent.balancer.shares import cut_off, without_dead
 from lowgear_agent.balancer.validation import read_routes
 from lowgear_agent.errors import AgentError, Rejected
@@ -50,6 +50,7 @@ class BalancerRole:
         self._plan: Sequence[Route] = ()
         self._dead: frozenset[Endpoint] = frozenset()  # by the checks, at the last tick
         self._left_out: frozenset[Endpoint] = frozenset()  # the dead, as the router last heard
+        self._may_sleep: frozenset[Endpoint] = frozenset()
         self._counts: Mapping[Placement, int] = {}
         self._router_warnings: list[str] = []
         self._failures: dict[str, str] = {}  # of the router's calls, by their consequence
@@ -66,17 +67,22 @@ class BalancerRole:
         self._checks = asyncio.create_task(self._health.run())
 
     async def apply(self, assignment: pb.Assignment) -> None:
+        # A controller knows that its back ends are awake. A fallback, with no version, does not.
+        may_sleep = frozenset[Endpoint]()
+        if not assignment.HasField("version"):
+            may_sleep = self._may_sleep | drained_of(self._plan)
         try:
             if self._proxy:
                 await self._proxy.refresh()
             plan = self._accept(assignment)
-            await self._health.watch([*self._plan, *plan])
+            await self._health.watch([*self._plan, *plan], may_sleep)
             self._refuse_to_cut_off(plan)
             await self._program(plan)
+            self._may_sleep = may_sleep
         except AgentError as error:
             raise Rejected(str(error)) from error
         finally:
-            await self._health.watch(self._plan)
+            await self._health.watch(self._plan, self._may_sleep)
 
     async def until_next_tick(self) -> None:
         await asyncio.sleep(self.tick_seconds)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from lowgear_agent.daemon.agent import Agent
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, Inconclusive
 from lowgear_agent.host import clock
 from lowgear_agent.host.sleep.logind import Logind
 from lowgear_agent.host.sleep.methods import SleepMethod
@@ -39,18 +39,28 @@ class SleepSettings:
 
 
 @dataclass(frozen=True)
-class Promise:
-    """A request that was accepted, and what will show that the host has slept since."""
+class Moment:
+    """What a sleep changes."""
 
-    request: int
     boot_id: str
     seconds_suspended: float
-    deadline: float  # by the monotonic clock, which all processes of one boot share
+    suspends: int  # a suspend to idle leaves the clocks running on some hosts
 
-    def is_kept(self, boot_id: str, seconds_suspended: float) -> bool:
-        if boot_id and self.boot_id and boot_id != self.boot_id:
-            return True
-        return seconds_suspended - self.seconds_suspended > clock.LEAST_SLEEP_SECONDS
+    def shows_sleep_since(self, then: Moment) -> bool:
+        return (
+            bool(self.boot_id and then.boot_id and self.boot_id != then.boot_id)
+            or self.seconds_suspended - then.seconds_suspended > clock.LEAST_SLEEP_SECONDS
+            or self.suspends > then.suspends
+        )
+
+
+@dataclass(frozen=True)
+class Promise:
+    """A request that was accepted."""
+
+    request: int
+    made: Moment
+    deadline: float  # by the monotonic clock, which all processes of one boot share
 
 
 class Sleeper:
@@ -118,7 +128,7 @@ class Sleeper:
 
     async def _accept(self, request: pb.SleepRequest) -> str | None:
         deadline = time.monotonic() + self._settings.patience
-        promise = Promise(request.id, *self._now(), deadline)
+        promise = Promise(request.id, self._now(), deadline)
         slept = 0 if self.slept == request.id else self.slept  # a new store counts anew
         try:
             await self._save(slept, promise)
@@ -138,18 +148,21 @@ class Sleeper:
         log.info("Going to sleep, by %s", method.name)
         try:
             await method.run(math.inf if emulated else promise.deadline)
+        except Inconclusive as error:
+            log.warning("This host may or may not be going to sleep: %s", error)
+            return await self._watch(promise)
         except AgentError as error:
-            return None if promise.is_kept(*self._now()) else str(error)
+            return None if self._is_kept(promise) else str(error)
         return None if emulated else await self._watch(promise)
 
     async def _watch(self, promise: Promise) -> str | None:
         """Wait for signs of a sleep. Returns why there will be none."""
-        while not promise.is_kept(*self._now()):
+        while not self._is_kept(promise):
             if time.monotonic() < promise.deadline:
                 await asyncio.sleep(_POLL_SECONDS)
             elif await asyncio.to_thread(self._is_going_down):
                 await asyncio.sleep(_LOGIND_POLL_SECONDS)
-            elif not promise.is_kept(*self._now()):
+            elif not self._is_kept(promise):
                 return f"it was still awake after {self._settings.patience:g} s; see its system log"
         return None
 
@@ -160,8 +173,12 @@ class Sleeper:
         except AgentError:
             return False
 
-    def _now(self) -> tuple[str, float]:
-        return self._settings.machine.boot_id(), clock.seconds_suspended()
+    def _is_kept(self, promise: Promise) -> bool:
+        return self._now().shows_sleep_since(promise.made)
+
+    def _now(self) -> Moment:
+        machine = self._settings.machine
+        return Moment(machine.boot_id(), clock.seconds_suspended(), machine.suspend_count())
 
     async def _save(self, slept: int, promise: Promise | None) -> None:
         document = {"slept": slept, "promise": promise and asdict(promise)}
@@ -172,12 +189,9 @@ def _parse(document: dict[str, Any]) -> tuple[int, Promise | None]:
     slept = _request_id(document["slept"])
     if (saved := document["promise"]) is None:
         return slept, None
-    return slept, Promise(
-        _request_id(saved["request"]),
-        str(saved["boot_id"]),
-        float(saved["seconds_suspended"]),
-        float(saved["deadline"]),
-    )
+    made = saved["made"]
+    moment = Moment(str(made["boot_id"]), float(made["seconds_suspended"]), int(made["suspends"]))
+    return slept, Promise(_request_id(saved["request"]), moment, float(saved["deadline"]))
 
 
 def _request_id(value: object) -> int:

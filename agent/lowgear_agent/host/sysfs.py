@@ -74,6 +74,10 @@ class Machine:
     def boot_id(self) -> str:
         return read_optional(self.procfs / "sys/kernel/random/boot_id")
 
+    def suspend_count(self) -> int:
+        """Since the host booted. Always 0 before Linux 5.4."""
+        return int(read_optional(self.sysfs / "power/suspend_stats/success") or 0)
+
     def kernel_version(self) -> tuple[int, ...]:
         """Such as (6, 12). If unknown it is empty, and so older than any."""
         release = read_optional(self.procfs / "sys/kernel/osrelease")

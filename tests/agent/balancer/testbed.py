@@ -44,8 +44,8 @@ def route(listener, shares, *, application="web", sequence="", weights=None, dra
     )
 
 
-def assignment(*routes):
-    return pb.Assignment(routing=pb.RoutingAssignment(routes=routes))
+def assignment(*routes, version=None):
+    return pb.Assignment(version=version, routing=pb.RoutingAssignment(routes=routes))
 
 
 def ask(sock):
@@ -141,6 +141,9 @@ class RunningBalancer:
         self._ticks = asyncio.run_coroutine_threadsafe(self._keep_ticking(), self._loop)
 
     def apply(self, *routes):
+        self._call(self._role.apply, assignment(*routes, version=pb.Version(epoch="e")))
+
+    def fall_back(self, *routes):
         self._call(self._role.apply, assignment(*routes))
 
     def report(self):

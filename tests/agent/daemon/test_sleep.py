@@ -169,6 +169,13 @@ def test_a_command_that_hangs_is_ended_before_the_next_stream(host, controller, 
         warned(controller, "still awake after 1 s")
 
 
+def test_an_emulated_host_has_not_slept_if_its_command_was_killed(host, controller):
+    with running(host, controller, shell("kill $$"), emulated=True, patience=0.1):
+        controller.hello()
+        assert controller.ask_to_sleep(3) == ""
+        assert controller.hello().slept == 0
+
+
 def test_a_user_who_logs_in_after_the_answer_still_holds_the_host(host, controller, tmp_path):
     holds = iter([None, "'ada' is logged in there"])
     with running(host, controller, f"touch {tmp_path}/ran", lambda: next(holds)):

@@ -4,7 +4,7 @@ import os
 import shutil
 import subprocess
 
-PACKAGES = "qemu-system-x86 nftables iproute2 ipvsadm kmod cpio gcc make"
+PACKAGES = "qemu-system-x86 nftables iproute2 ipvsadm kmod cpio gcc make systemd dbus-daemon"
 
 
 def run(*command, **options):

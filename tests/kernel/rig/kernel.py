@@ -1,4 +1,4 @@
-"""Unpack Debian's current kernel into the cache, and build the test driver for it.
+"""Unpack Debian's current kernel into the cache, and build the test drivers for it.
 
 Nothing is installed on this machine. Delete `.cache/kernel` to move to a newer kernel.
 """
@@ -18,7 +18,7 @@ from tests.kernel.rig.commands import run
 
 CHECKOUT = Path(__file__).resolve().parents[3]
 CACHE = CHECKOUT / ".cache" / "kernel"
-DRIVER = Path(__file__).with_name("lowgear_test_cpufreq.c")
+DRIVERS = sorted(Path(__file__).parent.glob("*.c"))
 
 # depmod takes seconds over all 4,000 modules, and they fill 400 MB.
 MODULES = [
@@ -52,7 +52,8 @@ class Kernel:
 
 
 def cached_kernel():
-    recipe = hashlib.sha256(Path(__file__).read_bytes() + DRIVER.read_bytes()).hexdigest()[:12]
+    sources = b"".join(path.read_bytes() for path in [Path(__file__), *DRIVERS])
+    recipe = hashlib.sha256(sources).hexdigest()[:12]
     CACHE.mkdir(parents=True, exist_ok=True)
     with (CACHE / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -75,9 +76,10 @@ def _build(scratch, target):
         image = pool.submit(_unpack_image, scratch, release, target)
         for package in [*sources, "busybox-static"]:
             run("dpkg-deb", "-x", next(scratch.glob(f"{package}_*.deb")), tree)
-        driver = _compile_driver(tree, release, scratch / "driver")
+        drivers = _compile_drivers(tree, release, scratch / "driver")
         image.result()
-    shutil.copy(driver, target / "lib/modules" / release)
+    for driver in drivers:
+        shutil.copy(driver, target / "lib/modules" / release)
     shutil.copy(next(tree.glob("**/bin/busybox")), target)
     run("depmod", "-b", target, release)
 
@@ -108,14 +110,15 @@ def _decompress(vmlinuz):
     return lzma.LZMADecompressor().decompress(payload) if payload[1:5] == b"7zXZ" else vmlinuz
 
 
-def _compile_driver(tree, release, folder):
+def _compile_drivers(tree, release, folder):
     headers = tree / f"usr/src/linux-headers-{release}"
     makefile = headers / "Makefile"
     makefile.write_text(makefile.read_text().replace("/usr/src", f"{tree}/usr/src"))
     if not (tree / "lib").exists():
         (tree / "lib").symlink_to("usr/lib")
     folder.mkdir()
-    shutil.copy(DRIVER, folder)
-    (folder / "Kbuild").write_text(f"obj-m := {DRIVER.stem}.o\n")
+    for driver in DRIVERS:
+        shutil.copy(driver, folder)
+    (folder / "Kbuild").write_text("".join(f"obj-m += {driver.stem}.o\n" for driver in DRIVERS))
     run("make", "-C", headers, f"M={folder}", "CONFIG_DEBUG_INFO_BTF_MODULES=", "modules")
-    return folder / f"{DRIVER.stem}.ko"
+    return [folder / f"{driver.stem}.ko" for driver in DRIVERS]

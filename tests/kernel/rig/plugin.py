@@ -18,12 +18,15 @@ from tests.kernel.rig.kernel import CHECKOUT
 _FLAG = "lowgear_guest"
 
 
+def is_guest():
+    return _FLAG in sys._xoptions
+
+
 def register(config):
     config.addinivalue_line(
         "markers", "guest(name): runs as root in a QEMU guest, on Debian's kernel"
     )
-    inside = _FLAG in sys._xoptions
-    config.pluginmanager.register(SendReports(config) if inside else RunInGuest(config))
+    config.pluginmanager.register(SendReports(config) if is_guest() else RunInGuest(config))
 
 
 class SendReports:

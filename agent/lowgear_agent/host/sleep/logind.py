@@ -8,16 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, Inconclusive
 from lowgear_agent.host.sysfs import Machine
 
 _SERVICE = "org.freedesktop.login1"
 _MANAGER = (_SERVICE, "/org/freedesktop/login1", f"{_SERVICE}.Manager")
 _PATIENCE_SECONDS = 10.0
-
-
-class NoAnswer(AgentError):
-    """What was asked for may yet happen."""
 
 
 @dataclass(frozen=True)
@@ -77,15 +73,15 @@ class Logind:
                 timeout=_PATIENCE_SECONDS,
             )
         except subprocess.TimeoutExpired as error:
-            raise NoAnswer(f"logind did not answer in {_PATIENCE_SECONDS:g} s") from error
+            raise Inconclusive(f"logind did not answer in {_PATIENCE_SECONDS:g} s") from error
         except OSError as error:
             raise AgentError(f"busctl cannot be run: {error.strerror}") from error
         if done.returncode < 0:
-            raise NoAnswer("busctl was killed")
+            raise Inconclusive("busctl was killed")
         if done.returncode:
             said = done.stderr.strip().partition("\n")[0].rstrip(".")
             raise AgentError(f"logind: {said or f'busctl ended with status {done.returncode}'}")
         try:
             return [json.loads(line)["data"] for line in done.stdout.split("\n") if line]
         except (KeyError, TypeError, ValueError) as error:
-            raise NoAnswer("busctl's answer is not the JSON that was expected") from error
+            raise Inconclusive("busctl's answer is not the JSON that was expected") from error

@@ -15,12 +15,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
-from lowgear_agent.errors import AgentError
+from lowgear_agent.errors import AgentError, Inconclusive
 from lowgear_agent.host.sleep.interlock import interlock, names_a_power_tool
-from lowgear_agent.host.sleep.logind import Logind, NoAnswer
+from lowgear_agent.host.sleep.logind import Logind
 from lowgear_agent.host.sysfs import Machine
 
 _POLL_SECONDS = 0.02
+_FROZEN_SECONDS = 2.0
 
 
 class SleepMethod(Protocol):
@@ -34,7 +35,7 @@ class SleepMethod(Protocol):
     async def run(self, deadline: float) -> None:
         """It may return before the host sleeps, or after it woke.
 
-        Raises AgentError only if the host is sure to stay awake.
+        Raises Inconclusive if it failed but may yet take effect, and otherwise AgentError.
         """
 
 
@@ -116,8 +117,7 @@ async def _through_logind(machine: Machine, action: str) -> bool:
     """So that services stop, and hooks run. False on a host without systemd."""
     if not (logind := Logind(machine)).is_expected:
         return False
-    with suppress(NoAnswer):
-        await asyncio.to_thread(logind.request, action)
+    await asyncio.to_thread(logind.request, action)
     return True
 
 
@@ -127,10 +127,16 @@ async def _run_program(words: Sequence[str], deadline: float) -> None:
         child = subprocess.Popen(words, stdin=subprocess.DEVNULL, start_new_session=True)
     except OSError as error:
         raise AgentError(f"{words[0]} could not be run: {error.strerror}") from error
+    polled = time.monotonic()
     while (status := child.poll()) is None:
-        if time.monotonic() > deadline:  # or it might yet act, on a host that has traffic again
+        if (now := time.monotonic()) - polled > _FROZEN_SECONDS:
+            deadline += now - polled  # the clock ran through a suspend, and the command is waking
+        polled = now
+        if now > deadline:  # or it might yet act, on a host that has traffic again
             with suppress(OSError):
                 os.killpg(child.pid, signal.SIGKILL)
         await asyncio.sleep(_POLL_SECONDS)
-    if status > 0:  # a signal, on the other hand, may come from the shutdown that it began
+    if status < 0:  # perhaps by the shutdown that it began
+        raise Inconclusive(f"{words[0]} was killed")
+    if status:
         raise AgentError(f"{words[0]} ended with status {status}; see the agent's log")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Sequence, Set
 from contextlib import suppress
 
 from lowgear_agent.balancer.health import DeadBackend
@@ -40,7 +40,7 @@ class HaproxyHealth:
         self.outages: dict[Endpoint, DeadBackend] = {}
         self.process = ""  # the latest that answered
 
-    async def watch(self, routes: Sequence[Route]) -> None:
+    async def watch(self, routes: Sequence[Route], may_sleep: Set[Endpoint] = frozenset()) -> None:
         watched = endpoints_of(routes)
         returning = await self._knock(self._seen, (watched - self._watched) & self._drained)
         self._returning = {e: why for e, why in self._returning.items() if e in watched} | returning
