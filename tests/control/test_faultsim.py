@@ -176,17 +176,17 @@ def never_store_a_sleep(monkeypatch):
 @pytest.mark.parametrize(
     ("bug", "symptom", "hint"),
     [
-        (sleep_without_counting, "sleeps with a request on it", 0),
+        (sleep_without_counting, "sleeps with a request on it", 134),
         (take_a_host_for_ready_once_its_agent_is_back, "which is not ready", 0),
-        (skip_the_proof, "sleeps unproven", 0),
+        (skip_the_proof, "sleeps unproven", 6),
         (never_store_a_sleep, "sleeps off the record", 0),
     ],
 )
 def test_a_bug_of_sleep_is_found(monkeypatch, bug, symptom, hint):
     bug(monkeypatch)
     seeds = [schedules.FIRST_GEARED + number for number in (hint, *range(200))]
-    failures = ((s, schedules.failure_of(s, schedules.schedule_of(s))) for s in seeds)
-    print(next(s for s, failure in failures if failure and symptom in failure))
+    failures = (schedules.failure_of(s, schedules.schedule_of(s)) for s in seeds)
+    assert any(failure and symptom in failure for failure in failures)
 
 
 def test_a_failure_prints_its_seed_and_a_shorter_schedule(monkeypatch):

@@ -52,3 +52,6 @@ class Gears:
     balancing: Balancing
     sets: tuple[GearSet, ...]
     warnings: tuple[str, ...] = ()
+    # What they were planned with, if that is known.
+    min_awake: int | None = None
+    headroom: float | None = None

@@ -53,7 +53,7 @@ def test_planning_ends_with_the_push_that_asked_for_it_and_with_the_controller(t
         for victim in ("push", "controller"):
             push = controller.spawn("push", fleet)
             child = controller.planner()
-            assert controller.json("history") == {"entries": []}  # and so the loop is not blocked
+            assert controller.json("history")["entries"] == []  # and so the loop is not blocked
             (push if victim == "push" else controller).kill()
             until(lambda child=child: is_gone(child))
             push.communicate()

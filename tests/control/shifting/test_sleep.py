@@ -36,7 +36,6 @@ def test_a_host_sleeps_only_after_a_real_sleep_and_wake_with_its_present_setting
     [
         ("wakes by itself", "came back before it was woken", True),
         ("in use", "did not sleep, because someone is logged in", True),
-        ("no BMC", "the BMC does not answer", False),
         ("never wakes", "its agent has not come back", False),
     ],
 )
@@ -48,6 +47,14 @@ def test_a_test_of_sleep_fails_and_proves_nothing(site, quirk, failure, awake):
     result = trial(world, "s2")
     assert failure in result.failure and result.awake == awake
     assert not world.sleep_of("s2").proven
+
+
+def test_a_host_whose_bmc_does_not_answer_is_not_put_to_sleep_for_a_test(site):
+    world = site(proven=())
+    world.servers["s2"].quirk = "no BMC"
+    world.before_sleep = lambda host: pytest.fail("it sleeps")
+    result = trial(world, "s2")
+    assert "the BMC does not answer" in result.failure and result.awake
 
 
 def test_a_host_that_is_not_drained_is_not_tested(site):
@@ -79,7 +86,7 @@ def test_a_host_that_does_not_wake_is_replaced_reported_tried_again_and_sleeps_n
 
 def test_a_call_that_fails_brings_the_next_host_at_once(night):
     night.servers[next_to_wake(night)].quirk, night.level = "no BMC", 0.25
-    assert night.wait_until(lambda: len(night.serving) == 2, most=2 * WAKE_SECONDS)
+    assert night.wait_until(lambda: len(night.serving) == 2, most=3 * WAKE_SECONDS)
 
 
 def test_a_drain_ends_the_calls_to_a_host_that_does_not_wake(night):
@@ -153,3 +160,16 @@ def test_an_outage_of_the_whole_service_voids_no_proof(night):
         events.service(night, "web", name, False)
     night.wait(200)
     assert not night.off and all(night.sleep_of(name).proven for name in night.servers)
+
+
+def test_one_call_that_fails_is_no_failed_wake(night):
+    host = night.servers[next_to_wake(night)]
+    host.quirk, night.level, calls = "no BMC", 0.25, []
+
+    def mend_at_the_second_call(called):
+        assert not night.records[host.name].failure
+        calls.extend([called] if called is host else [])
+        host.quirk = "no BMC" if len(calls) < 2 else None
+
+    night.after_call = mend_at_the_second_call
+    assert night.wait_until(lambda: len(night.serving) == 2) and host.name in night.serving

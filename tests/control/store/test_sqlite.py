@@ -1,3 +1,4 @@
+import asyncio
 import shutil
 import sqlite3
 from contextlib import closing, suppress
@@ -8,10 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lowgear.control.errors import StoreError
+from lowgear.control.options import ControllerOptions
 from lowgear.control.revisions.addresses import RealAddresses
+from lowgear.control.revisions.records import ShiftNote
 from lowgear.control.revisions.revision import unpack
+from lowgear.control.revisions.usage import Usage
 from lowgear.control.rollout.steps import Step
+from lowgear.control.sleep.record import HostRecord, Phase
+from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
+from lowgear.gears.shifting.saving import restore_memory
 from tests.builders import FIXTURES
 
 SAMPLE = FIXTURES / "formats/store-1.db"
@@ -44,6 +51,56 @@ def test_format_1_still_opens(sample):
     assert replanned.without == {"s2"}
     assert replanned.config.shares == {("web", "s1"): 1}
     assert unpack(proposals[5], RealAddresses(), 60).config.servers["s1"].ladder == [1.5, 2]
+
+
+def test_format_1_gains_the_tables_of_gears_and_loses_nothing(sample):
+    """Commit 6cd9c02 wrote the sample."""
+    before, untouched = everything_in(sample), sample.read_bytes()
+    asleep = {"s2": HostRecord(Phase.ASLEEP, 5.0, proof="poweroff 1a2b")}
+    note = ShiftNote("2026-01-01T00:00:00Z", 5, "1 host at speed 2", 1, 1, False)
+    with closing(Store(sample)) as store:
+        assert (store.hosts(), store.shifts(), store.usage(0), store.learnt(b"g")) == (
+            {},
+            [],
+            {},
+            [],
+        )
+        assert sample.read_bytes() == untouched
+        for _ in range(2):
+            store.add_usage({7: Usage(seconds=15, late={"web": 1})})
+        assert format_of(sample) == 1  # so one can still go back to the first release
+        store.set_hosts(asleep)
+        store.add_shift(note, None)
+        store.set_learnt(b"g", ["memory"])
+    assert everything_in(sample) == before and format_of(sample) == 2
+    with closing(Store(sample)) as store:
+        assert (store.hosts(), store.shifts(), store.learnt(b"g")) == (asleep, [note], ["memory"])
+        assert store.usage(0) == {7: Usage(seconds=30, late={"web": 2})}
+        assert store.learnt(b"other gears") == []
+
+
+def format_of(path):
+    with closing(sqlite3.connect(path)) as db:
+        return db.execute("PRAGMA user_version").fetchone()[0]
+
+
+def test_format_2_with_gears_still_opens(tmp_path):
+    """The sample's controller was killed at night, with three of four hosts asleep."""
+
+    async def opened():
+        with closing(
+            Store(Path(shutil.copy(FIXTURES / "formats/store-2-gears.db", tmp_path)))
+        ) as store:
+            state = FleetState(store, RealAddresses(), ControllerOptions())
+            memory = restore_memory(*store.learnt(state.target.proposal.gears))
+            return state, memory, store.shifts(), store.usage(0)
+
+    state, memory, shifts, usage = asyncio.run(opened())
+    assert (state.revision, state.target.summary.gears) == (1, "on")
+    assert state.target.config.parked.keys() == state.not_awake == {"s2", "s3", "s4"}
+    assert state.target.config.servers["s1"].busy_speed == 5
+    assert memory.hosts.awake == shifts[0].serving == 1
+    assert all(0 < hour.joules < hour.full_speed_joules for hour in usage.values()) and usage
 
 
 @pytest.mark.parametrize(

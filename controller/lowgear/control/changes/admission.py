@@ -22,7 +22,7 @@ from lowgear.files.gears_file import checked_gears, gears_to_json
 from lowgear.files.policy_file import check_fits, policy_from_json, policy_to_json
 from lowgear.files.snapshot import restore_fleet
 from lowgear.fleet.gears import Gears
-from lowgear.fleet.model import Fleet, Options
+from lowgear.fleet.model import Fleet, Gearing, Options
 from lowgear.fleet.policy import MOST_WEIGHT, Check, Policy
 from lowgear.gears.policies import Gearbox
 from lowgear.planning.certificate import is_certified, verify
@@ -38,6 +38,8 @@ def admit(job: Admit, progress: ProgressCallback) -> JobResult:
         return JobResult(_static(job, fleet, progress))
     fleet = replace(fleet, planning=Options(headroom=job.options.headroom))
     gears = _gears(job, fleet, progress)
+    if gears.headroom is not None:
+        fleet = replace(fleet, planning=Options(headroom=gears.headroom))
     if job.gears == "watch-only":
         proposal = _static(job, restore_fleet(job.fleet), progress)
     else:
@@ -46,7 +48,7 @@ def admit(job: Admit, progress: ProgressCallback) -> JobResult:
         power = modelled_power(fleet, policy)
         summary = Summary(policy.method, "certified", power, options=fleet.planning, slo=fleet.slo)
         proposal = Proposal(job.fleet, _encode(replace(policy, power=power)), summary)
-    gearing = replace(fleet.gearing, gears=True, spare=min(each.spare for each in gears.sets))
+    gearing = Gearing(True, min(each.spare for each in gears.sets), gears.min_awake or 0)
     summary = replace(proposal.summary, gears=job.gears, gearing=gearing)
     document = json.dumps(gears_to_json(fleet, gears), separators=(",", ":")).encode()
     return JobResult(replace(proposal, summary=summary, gears=document))

@@ -69,7 +69,13 @@ async def test_sleep(
             )
     if request.dry_run:
         return
-    log.info("%s tests the sleep of %s", who, listed(waiting))
+    for name in sorted(waiting):  # or a wrong password would show only once the host is off
+        if failure := await sleeper.try_call(name):
+            waiting.remove(name)
+            failure = f"it was not put to sleep, as a call to wake it fails: {failure}"
+            yield pb.SleepProgress(result=pb.SleepTest(server=name, failure=failure, awake=True))
+    if waiting:
+        log.info("%s tests the sleep of %s", who, listed(waiting))
     sleeper.trials |= waiting
     stage = ""
     while waiting:

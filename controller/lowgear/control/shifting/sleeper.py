@@ -12,7 +12,7 @@ from lowgear.control.agents.connections import AgentConnection
 from lowgear.control.changes.draining import count_open
 from lowgear.control.errors import StoreError
 from lowgear.control.power.interface import PowerSettings
-from lowgear.control.shifting.waking import Waking
+from lowgear.control.shifting.waking import Waking, call
 from lowgear.control.sleep.obstacles import Means, obstacle
 from lowgear.control.sleep.record import (
     NOT_BACK,
@@ -90,6 +90,10 @@ class Sleeper:
         """By the fleet file, in real seconds."""
         sleep = self._state.target.sleeps.get(name)
         return sleep.wake_time / self._state.pace if sleep else 0.0
+
+    async def try_call(self, name: str) -> str:
+        """Why the call to wake a host fails, if it does."""
+        return await call(self._power.wakers.get(name))
 
     def keep_awake(self, names: Iterable[str], until: float) -> None:
         for name in names:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import logging
 from collections import Counter
 from collections.abc import Collection, Mapping
 
@@ -12,11 +11,10 @@ from lowgear.control.agents.connections import Stream
 from lowgear.control.agents.probing import probe_back_ends
 from lowgear.control.changes.draining import routes_to
 from lowgear.control.power.interface import WakeError, Waker
+from lowgear.control.sleep.obstacles import NO_WAKER
 from lowgear.control.sleep.record import NOT_BACK, Readiness
 from lowgear.control.state import FleetState
 from lowgear_proto.v1.agent_pb2 import ProbeResult
-
-log = logging.getLogger(__name__)
 
 # A call may come while the host is still going down, and then it does nothing.
 _CALL_SECONDS, _FAILING_CALL_SECONDS = 10.0, 60.0
@@ -31,7 +29,7 @@ class Waking:
         self, name: str, state: FleetState, waker: Waker | None, probing: asyncio.Semaphore
     ) -> None:
         self._name, self._state, self._waker, self._probing = name, state, waker, probing
-        self._call_error = ""
+        self._call_errors: list[str] = []  # of the last two calls, if they failed
         self._checked: tuple[Stream | None, Readiness] = None, NOT_BACK
         self.may_call = False
 
@@ -40,7 +38,8 @@ class Waking:
         """A check holds only for the stream that the agent had at the time."""
         stream, found = self._checked
         if (now := self._stream()) is None:
-            return NOT_BACK._replace(call_error=self._call_error)
+            # A BMC is often busy for a moment, so one failure is none.
+            return NOT_BACK._replace(call_error="".join(self._call_errors[1:]))
         return found if now is stream else Readiness("it has not been checked yet")
 
     async def run(self, pause: float) -> None:
@@ -51,7 +50,8 @@ class Waking:
                 if self._checked[1].is_held_back:
                     await asyncio.sleep(_CATCH_UP_SECONDS)
             elif self.may_call and clock.now() >= next_call:
-                await self._call()
+                error = await call(self._waker)
+                self._call_errors = [*self._call_errors[-1:], error] if error else []
                 is_failing = self._state.hosts[self._name].fails_to_wake
                 seconds = _FAILING_CALL_SECONDS if is_failing else _CALL_SECONDS
                 next_call = clock.now() + max(seconds / self._state.pace, _FEWEST_PAUSES * pause)
@@ -60,18 +60,6 @@ class Waking:
     def _stream(self) -> Stream | None:
         agent = self._state.servers.get(self._name)
         return agent.stream if agent and agent.is_up else None
-
-    async def _call(self) -> None:
-        try:
-            if self._waker is None:
-                raise WakeError("the controller's --power file does not say how to wake it")
-            await self._waker.power_on()
-        except WakeError as error:
-            self._call_error = str(error).rstrip(".")
-        except Exception as error:  # its text might hold an address or a password
-            self._call_error = f"the call to wake it ended in a {type(error).__name__}"
-        else:
-            self._call_error = ""
 
     async def _check(self) -> Readiness:
         state = self._state
@@ -89,6 +77,19 @@ class Waking:
         except WakeError as error:
             return Readiness(str(error).rstrip("."), is_held_back=True)
         return Readiness("")
+
+
+async def call(waker: Waker | None) -> str:
+    """Power a host on. Returns why that failed, if it did."""
+    if waker is None:
+        return NO_WAKER
+    try:
+        await waker.power_on()
+    except WakeError as error:
+        return str(error).rstrip(".")
+    except Exception as error:  # its text might hold an address or a password
+        return f"the call to wake it ended in a {type(error).__name__}"
+    return ""
 
 
 def judge_checks(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from lowgear.control.sleep.record import HostRecord
 from lowgear.text import counted, time_span
 
+NO_WAKER = "the controller's --power file does not say how to wake it"
 _DAYS_AFTER_REFUSAL = 1 / 144  # ten minutes
 
 
@@ -30,7 +31,7 @@ class Means:
         if not self.method:
             return "its agent does not run with --sleep"
         if self.waker is None:
-            return "the controller's --power file does not say how to wake it"
+            return NO_WAKER
         return ""
 
 

@@ -54,7 +54,7 @@ class Readiness(NamedTuple):
 
     hindrance: str = "its agent has not come back"  # empty once it is ready
     is_held_back: bool = False  # it did wake, and what hinders it says nothing against its waking
-    call_error: str = ""  # of the last call to power it on
+    call_error: str = ""  # if calls to power it on keep failing
 
 
 NOT_BACK = Readiness()

@@ -47,7 +47,9 @@ def plan_gears(
         floor = -(-asked.min_awake * len(cluster.servers) // hosts)  # its part, rounded up
         sets.append(_gear_set(cluster, floor, (seed, index), effort, part))
         warnings += _warnings(cluster, sets[-1])
-    return Gears(fleet.balancing, tuple(sets), tuple(warnings))
+    return Gears(
+        fleet.balancing, tuple(sets), tuple(warnings), asked.min_awake, fleet.planning.headroom
+    )
 
 
 def _gear_set(fleet: Fleet, floor: int, seed: Seed, effort: float, progress: Progress) -> GearSet:
