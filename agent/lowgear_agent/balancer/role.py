@@ -67,9 +67,9 @@ class BalancerRole:
         self._checks = asyncio.create_task(self._health.run())
 
     async def apply(self, assignment: pb.Assignment) -> None:
-        # A controller knows that its back ends are awake. A fallback, with no version, does not.
+        # A controller knows that its back ends are awake. A fallback does not.
         may_sleep = frozenset[Endpoint]()
-        if not assignment.HasField("version"):
+        if assignment.is_fallback or not assignment.HasField("version"):
             may_sleep = self._may_sleep | drained_of(self._plan)
         try:
             if self._proxy:

@@ -74,6 +74,7 @@ def in_fallback(assignments: Mapping[str, Assignment]) -> dict[str, Assignment]:
         found[name] = changed = Assignment()
         changed.CopyFrom(assignment)
         if kind := assignment.fallback.WhichOneof("kind"):
+            changed.is_fallback = True
             getattr(changed, kind).CopyFrom(getattr(assignment.fallback, kind))
     return found
 

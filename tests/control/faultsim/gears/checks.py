@@ -64,7 +64,7 @@ class Checks:
         world = self.world
         for balancer in world.balancers.values():
             held = balancer.in_force
-            if not held or balancer.is_alone or held.routing == held.fallback.routing:
+            if not held or balancer.is_alone or held.is_fallback:
                 continue
             if held.HasField("fallback") and not world.restored:
                 for route in balancer.routes:
