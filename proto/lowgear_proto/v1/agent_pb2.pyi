@@ -222,9 +222,12 @@ class Assignment(_message.Message):
     ROUTING_FIELD_NUMBER: _builtins.int
     FALLBACK_FIELD_NUMBER: _builtins.int
     FALLBACK_SECONDS_FIELD_NUMBER: _builtins.int
+    IS_FALLBACK_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The entry of the controller's history that this comes from; for people, not for ordering."""
     fallback_seconds: _builtins.float
+    is_fallback: _builtins.bool
+    """The controller cannot shift, and so sends the fallback itself. Some of its hosts may be asleep."""
     @_builtins.property
     def version(self) -> Global___Version: ...
     @_builtins.property
@@ -246,10 +249,11 @@ class Assignment(_message.Message):
         routing: Global___RoutingAssignment | None = ...,
         fallback: Global___Assignment | None = ...,
         fallback_seconds: _builtins.float = ...,
+        is_fallback: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["fallback", b"fallback", "kind", b"kind", "routing", b"routing", "speed", b"speed", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback", b"fallback", "fallback_seconds", b"fallback_seconds", "kind", b"kind", "revision", b"revision", "routing", b"routing", "speed", b"speed", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback", b"fallback", "fallback_seconds", b"fallback_seconds", "is_fallback", b"is_fallback", "kind", b"kind", "revision", b"revision", "routing", b"routing", "speed", b"speed", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["speed", "routing"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
