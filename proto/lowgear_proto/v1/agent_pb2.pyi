@@ -782,9 +782,12 @@ class BalancerReport(_message.Message):
     CONNTRACK_LIMIT_FIELD_NUMBER: _builtins.int
     ROUTED_BY_REQUEST_FIELD_NUMBER: _builtins.int
     DRAINING_FIELD_NUMBER: _builtins.int
+    COUNTS_ARE_STALE_FIELD_NUMBER: _builtins.int
     conntrack_entries: _builtins.int
     conntrack_limit: _builtins.int
     """absent also when there is no limit"""
+    counts_are_stale: _builtins.bool
+    """The router could not be asked, so `connections` are the last that were known."""
     @_builtins.property
     def backends(self) -> _containers.RepeatedCompositeFieldContainer[Global___BackendReport]: ...
     @_builtins.property
@@ -803,10 +806,11 @@ class BalancerReport(_message.Message):
         conntrack_limit: _builtins.int | None = ...,
         routed_by_request: _abc.Iterable[_builtins.str] | None = ...,
         draining: Global___Draining | None = ...,
+        counts_are_stale: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries", "_conntrack_limit", b"_conntrack_limit", "conntrack_entries", b"conntrack_entries", "conntrack_limit", b"conntrack_limit", "draining", b"draining"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries", "_conntrack_limit", b"_conntrack_limit", "backends", b"backends", "conntrack_entries", b"conntrack_entries", "conntrack_limit", b"conntrack_limit", "draining", b"draining", "routed_by_request", b"routed_by_request"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries", "_conntrack_limit", b"_conntrack_limit", "backends", b"backends", "conntrack_entries", b"conntrack_entries", "conntrack_limit", b"conntrack_limit", "counts_are_stale", b"counts_are_stale", "draining", b"draining", "routed_by_request", b"routed_by_request"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__conntrack_entries: _TypeAlias = _typing.Literal["conntrack_entries"]  # noqa: Y015
     _WhichOneofArgType__conntrack_entries: _TypeAlias = _typing.Literal["_conntrack_entries", b"_conntrack_entries"]  # noqa: Y015
