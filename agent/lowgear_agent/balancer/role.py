@@ -108,8 +108,9 @@ class BalancerRole:
 
     async def report(self) -> pb.Report:
         present: Mapping[Placement, int] = {}
+        is_stale = True
         with self._attempt("Could not count connections, so the counts are out of date"):
-            self._counts = await self._router.connections()
+            self._counts, is_stale = await self._router.connections(), False
             if isinstance(self._router, RequestCounter):
                 present = self._router.present()
         unhealthy = self._dead | self._left_out
@@ -129,6 +130,7 @@ class BalancerRole:
         ]
         balancer = pb.BalancerReport(
             backends=backends,
+            counts_are_stale=is_stale,
             conntrack_entries=table.entries if table else None,
             conntrack_limit=table.limit if table and table.limit else None,
         )

@@ -15,7 +15,6 @@ from lowgear.control.revisions.addresses import Addresses
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.shifting.sampling import Sampler
 from lowgear.control.shifting.shifter import Shifter
-from lowgear.control.shifting.sleeper import Sleeper
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
 from lowgear.control.watch.latency import LatencyWatch
@@ -37,8 +36,8 @@ class Controller:
         runner, monitor, latency = RolloutRunner(store, state), Monitor(state), LatencyWatch(state)
         queue = ChangeQueue(store, state, runner, planner)
         replanner = Replanner(state, queue, monitor, planner)
-        sleeper = Sleeper(store, state, power or PowerSettings())
-        shifter = Shifter(store, state, runner, monitor, Sampler(state, monitor, latency), sleeper)
+        sampler = Sampler(state, monitor, latency)
+        shifter = Shifter(store, state, runner, monitor, sampler, power or PowerSettings())
         self.reporter = StatusReporter(
             store, state, monitor, latency, replanner, shifter, certificate_expiry
         )

@@ -233,9 +233,14 @@ class RolloutRunner:
                 state.stalled = None
             self._fall_back_while_unable_to_store()
 
+    def note_write_error(self, error: StoreError) -> None:
+        """Of the shifter's. It does not wait for our own write, which may hang too."""
+        self._state.write_error = error
+        self._fall_back_while_unable_to_store()
+
     def _fall_back_while_unable_to_store(self) -> None:
         """Gears cannot follow the load then. When it ends, the boost of all is already stored."""
-        state, error = self._state, self._state.stalled or self._state.unsaved
+        state, error = self._state, self._state.stalled or self._state.write_error
         is_due = bool(error) and any(config.is_geared for config in state.configs.values())
         if is_due != state.falling_back:
             if is_due:

@@ -49,7 +49,7 @@ class FleetState:
         self.hosts: dict[str, HostRecord] = store.hosts()  # those that have no record are awake
         self.holds: list[Hold] = []
         self.loads: Sequence[float | None] = ()  # by set of gears, as a share of the highest one
-        self.unsaved: StoreError | None = None  # why the shifter's last write failed
+        self.write_error: StoreError | None = None  # why the shifter's last write failed
         self.falling_back = False  # agents are told to act as if there were no controller
         self.may_be_asleep = frozenset[str]()  # for all that the store, an older backup, knows
         # By objective, the servers that it needs at full speed.
@@ -82,6 +82,12 @@ class FleetState:
     @property
     def not_awake(self) -> frozenset[str]:
         return frozenset(name for name, host in self.hosts.items() if host.phase != Phase.AWAKE)
+
+    @property
+    def sleepers_in_service(self) -> frozenset[str]:
+        """Those that are not awake, unless they are drained or have left the fleet."""
+        known = self.target.promises.servers or self.hosts  # with no fleet, none has left it
+        return self.not_awake.intersection(known) - self.target.drained
 
     @property
     def configs(self) -> Configs:

@@ -88,10 +88,12 @@ def test_reports_carry_health_and_the_last_counts_when_nothing_can_be_read(bed, 
     balancer.apply(route(listener, {a: 0.5, b: 0.5}, sequence="ab"))
     bed.picks(listener, 3)
     assert balancer.connections() == {"a": 2, "b": 1}
+    assert not balancer.report().balancer.counts_are_stale
     router.broken |= {"connections", "maintain"}
     b.stop()
     until(lambda: balancer.dead() == {"b"} and balancer.warns_of("maintain is broken"))
     assert balancer.connections() == {"a": 2, "b": 1}
+    assert balancer.report().balancer.counts_are_stale
     assert balancer.warns_of("connections is broken") and balancer.warns_of("maintain is broken")
 
 

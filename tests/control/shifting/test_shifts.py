@@ -1,13 +1,13 @@
 """Gears on a simulated fleet: the real controller, with scripted hosts."""
 
-from dataclasses import replace
 
 import pytest
 
 from lowgear.control.rollout.steps import Step
 from lowgear_proto.v1 import operator_pb2 as pb
+from lowgear_proto.v1.agent_pb2 import Report
 from tests.control.faultsim import events, fleets
-from tests.control.faultsim.gears.fleets import WAKE_SECONDS, like_hosts
+from tests.control.faultsim.gears.fleets import WAKE_SECONDS
 
 EVERY_HOST = {"s1", "s2", "s3", "s4"}
 
@@ -152,42 +152,6 @@ def test_a_pause_and_a_full_disk_wake_all_but_the_drained(night, cause):
     assert night.wait_until(lambda: len(night.off) == 3)
 
 
-def test_a_static_push_first_wakes_every_host_and_a_dry_run_wakes_none(night):
-    dry = night.push_gears(dry_run=True)
-    night.wait(5)
-    assert not dry.refusal and len(night.off) == 3
-    request = night.push(night.fleet, fleets.plan(night.fleet))
-    assert night.wait_until(lambda: request.revision) and not night.off
-    assert night.follow(request) == "applied" and night.serving == EVERY_HOST
-    night.wait(60)
-    assert not night.off and not night.status().gears
-    assert night.follow(night.roll_back()) == "applied"
-    assert night.wait_until(lambda: len(night.off) == 3)
-
-
-def test_a_drain_wakes_one_host_in_the_others_place_and_an_undrain_wakes_its_own(night):
-    (name,) = night.serving
-    assert night.follow(night.set_drained([name], True)) == "applied"
-    assert len(night.serving) == 1 and name not in night.serving and len(night.off) == 2
-    asleep = min(night.off)
-    assert night.follow(night.set_drained([asleep], True)) == "applied" and asleep in night.off
-    assert night.follow(night.set_drained([asleep], False)) == "applied"
-    assert night.servers[asleep].is_ready
-
-
-def test_a_drain_that_the_rest_cannot_take_now_is_refused(night):
-    night.level = 1.0
-    assert night.wait_until(lambda: night.serving == EVERY_HOST)
-    refusal = night.follow(night.set_drained(["s1", "s2"], True))
-    assert "of the load that they have now" in refusal
-
-
-def test_gears_need_a_balancer(night):
-    unrouted = replace(like_hosts(4), balancers=())
-    assert "no balancer of the fleet routes web" in night.follow(night.push_gears(fleet=unrouted))
-    assert len(night.off) == 3
-
-
 def test_watching_changes_nothing_and_says_what_it_would_save(site):
     world = site(watch_only=True)
     world.wait(30)
@@ -223,3 +187,48 @@ def test_savings_are_those_of_the_power_curve_and_outlive_the_controller(night):
     assert not after.HasField("metered_energy")
     events.restart_controller(night)
     assert after.seconds - 64 < savings().seconds <= after.seconds
+
+
+@pytest.mark.parametrize("fault", ["stale counts", "no back ends", "crash loop"])
+def test_a_balancer_that_gives_no_counts_is_not_taken_for_no_load(night, fault):
+    balancer = night.balancers["lb1"]
+    send = balancer.send
+
+    def spoilt(**message):
+        if "report" in message and fault == "crash loop":
+            return balancer.hang_up()
+        if "report" in message and fault == "stale counts":
+            message["report"].balancer.counts_are_stale = True
+        elif "report" in message:
+            message["report"] = Report(balancer={})
+        return send(**message)
+
+    balancer.send = spoilt
+    assert night.wait_until(lambda: not night.off)
+    assert any("The rate of web is unknown" in warning for warning in night.status().warnings)
+
+
+def test_a_write_that_hangs_wakes_and_uses_every_host(night):
+    in_executor, hanging = night.loop.run_in_executor, []
+
+    def hang_at_writes(executor, function, *arguments):
+        if function.args[0].__name__.startswith(("add_", "set_", "_record")):
+            hanging.append((future := night.loop.create_future(), function))
+            return future
+        return in_executor(executor, function, *arguments)
+
+    night.loop.run_in_executor = hang_at_writes
+    night.level = 1.0
+    assert night.wait_until(lambda: night.serving == EVERY_HOST)
+    assert {host.speed for host in night.servers.values()} == {10}
+    night.loop.run_in_executor, night.level = in_executor, 0.05
+    for future, function in hanging:
+        future.set_result(function())
+    assert night.wait_until(lambda: len(night.off) == 3)
+
+
+def test_a_damaged_hour_of_the_accounts_stops_nothing(night):
+    night.wait(70)
+    night.disk.execute("UPDATE usage SET digest = 'x'")
+    night.wait(70)
+    assert len(night.off) == 3 and not night.status().warnings

@@ -173,3 +173,58 @@ def test_one_call_that_fails_is_no_failed_wake(night):
 
     night.after_call = mend_at_the_second_call
     assert night.wait_until(lambda: len(night.serving) == 2) and host.name in night.serving
+
+
+@pytest.mark.parametrize("event", ["restart", "redial"])
+def test_a_host_held_back_by_ready_keeps_its_proof(night, event):
+    for name in night.off:
+        night.servers[name].quirk = "stale"
+    night.level = 0.25
+    night.wait(150)
+    assert all(night.sleep_of(n).proven for n in night.servers)
+    if event == "restart":
+        events.restart_controller(night)
+    else:
+        for n in night.servers:
+            events.drop_link(night, n)
+    night.wait(10)
+    assert all(night.sleep_of(n).proven for n in night.servers)
+
+
+def test_ready_is_not_run_on_a_drained_host(night):
+    name = min(night.off)
+    assert night.follow(night.set_drained([name], True)) == "applied"
+    runs = []
+
+    async def ready():
+        runs.append(night.now)
+
+    night.servers[name].check_caught_up = ready
+    night.servers[name].press_the_button()  # the technician
+    night.wait(60)
+    assert not runs
+
+
+def test_a_host_that_failed_its_test_is_left_alone_for_its_repair(site):
+    world = site(proven=())
+    world.servers["s2"].quirk = "never wakes"
+    assert trial(world, "s2").failure
+    world.wait(2)
+    world.after_call = lambda host: pytest.fail(f"{host.name} is called")
+    world.wait(100)
+    assert world.sleep_of("s2").failure
+
+
+def test_the_limit_on_starts_holds_when_failing_calls_work_again(night):
+    for host in night.servers.values():
+        host.quirk = "no BMC"
+    night.level = 1.0
+    night.wait(30)
+    for host in night.servers.values():
+        host.quirk = None
+    starting = []
+    while night.off:
+        night.wait(0.5)
+        starting.append(sum(host.called_at is not None for host in night.servers.values()))
+        assert len(starting) < 100
+    assert max(starting) == 2

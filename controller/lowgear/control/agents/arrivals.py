@@ -18,6 +18,8 @@ class Arrivals:
         self._uptime: float | None = None
 
     def add(self, report: Report) -> None:
+        if report.balancer.counts_are_stale:  # the next true count covers this time too
+            return
         has_baseline = self._uptime is not None and self._uptime < report.uptime_seconds
         for backend in report.balancer.backends:
             key, total = (backend.application, backend.server), backend.connections

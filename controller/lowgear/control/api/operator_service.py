@@ -16,8 +16,8 @@ import grpc
 from lowgear.control.agents.connections import clipped
 from lowgear.control.api.client import MAX_PUSH_BYTES, USER_HEADER
 from lowgear.control.api.identity import Context, authorise, peer_certificate
+from lowgear.control.api.savings import savings
 from lowgear.control.api.status import StatusReporter
-from lowgear.control.api.status_gears import savings
 from lowgear.control.changes.jobs import Admit, ProgressCallback
 from lowgear.control.changes.queue import ChangeQueue
 from lowgear.control.errors import StoreError
@@ -25,7 +25,7 @@ from lowgear.control.revisions.records import Entry, GearsMode
 from lowgear.control.rollout.step_log import PURPOSES
 from lowgear.control.rollout.steps import Step
 from lowgear.control.runner import RolloutRunner
-from lowgear.control.shifting import requests
+from lowgear.control.shifting import commands
 from lowgear.control.shifting.shifter import Shifter
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
@@ -128,13 +128,13 @@ class OperatorService(OperatorServiceServicer):
     async def Wake(self, request: pb.WakeRequest, context: Context) -> pb.WakeResult:
         async with _operator(context) as who:
             request.message = clipped(request.message)
-            return await requests.wake(self._state, self._shifter.sleeper, request, who)
+            return await commands.wake(self._state, self._shifter.sleeper, request, who)
 
     async def TestSleep(
         self, request: pb.TestSleepRequest, context: Context
     ) -> AsyncIterator[pb.SleepProgress]:
         async with _operator(context) as who:
-            async for each in requests.test_sleep(self._state, self._shifter.sleeper, request, who):
+            async for each in commands.test_sleep(self._state, self._shifter.sleeper, request, who):
                 yield each
 
     async def GetSavings(self, request: pb.GetSavingsRequest, context: Context) -> pb.Savings:

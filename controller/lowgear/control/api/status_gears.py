@@ -1,14 +1,10 @@
-"""The part of `status` on gears and sleep, and `savings`."""
+"""The part of `status` on gears and sleep."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from functools import reduce
+from collections.abc import Iterator
 
 from lowgear.control import clock
-from lowgear.control.revisions.objectives import Owner
-from lowgear.control.revisions.usage import Usage
-from lowgear.control.shifting.accounts import HOUR
 from lowgear.control.shifting.driving import title_of
 from lowgear.control.shifting.shifter import Shifter
 from lowgear.control.shifting.sleeper import Sleeper
@@ -16,9 +12,7 @@ from lowgear.control.sleep.obstacles import sleeps_today
 from lowgear.control.sleep.record import Phase
 from lowgear.control.state import FleetState
 from lowgear.text import listed
-from lowgear_proto.v1.operator_pb2 import GearStatus, LateShare, Savings, SleepStatus
-
-_JOULES_IN_A_KWH = 3.6e6
+from lowgear_proto.v1.operator_pb2 import GearStatus, SleepStatus
 
 
 def gear_statuses(state: FleetState, shifter: Shifter) -> Iterator[GearStatus]:
@@ -59,7 +53,7 @@ def sleep_status(name: str, sleeper: Sleeper, common_obstacle: str) -> SleepStat
         state=record.phase,
         seconds=max(now - record.since, 0.0) if record.since else None,
         obstacle=(sleeper.obstacle(name) or common_obstacle) * (record.phase is Phase.AWAKE),
-        failure=record.failure,
+        failure=record.failure or record.trial_failure,
         proven=sleeper.is_proven(name),
         wake_seconds=max(record.wake_seconds, default=None),
         sleeps_today=sleeps_today(record, now, sleeper.day),
@@ -68,7 +62,7 @@ def sleep_status(name: str, sleeper: Sleeper, common_obstacle: str) -> SleepStat
 
 def gear_warnings(state: FleetState, shifter: Shifter) -> Iterator[str]:
     target, rollout = state.target, state.rollout
-    in_use = target.promises.servers.keys() - target.drained
+    in_use = state.sleepers_in_service
     if failing := {n: h.failure for n, h in state.hosts.items() if h.fails_to_wake and n in in_use}:
         first = min(failing)
         yield (
@@ -79,10 +73,10 @@ def gear_warnings(state: FleetState, shifter: Shifter) -> Iterator[str]:
     if state.falling_back:
         yield (
             "Gears cannot shift, so every host is woken, and used at full speed. "
-            f"{state.stalled or state.unsaved}"
+            f"{state.stalled or state.write_error}"
         )
-    elif state.unsaved:
-        yield f"The figures for `lowgear savings` cannot be stored. {state.unsaved}"
+    elif state.write_error:
+        yield f"The figures for `lowgear savings` cannot be stored. {state.write_error}"
     if rollout.is_shift and rollout.failed:
         yield f"The last shift was rolled back, and will be tried again: {rollout.reason}"
     if target.gearbox and shifter.driver and shifter.choices:
@@ -92,38 +86,3 @@ def gear_warnings(state: FleetState, shifter: Shifter) -> Iterator[str]:
                 f"The rate of {listed(blind)} is unknown, so gears keep every host at full speed. "
                 "Check the balancers' agents, and see the other warnings."
             )
-
-
-def savings(state: FleetState, hours: Mapping[int, Usage]) -> Savings:
-    total = reduce(Usage.plus, hours.values(), Usage())
-    covered = [hour for hour, usage in hours.items() if usage.seconds]
-    awake = total.host_seconds - total.asleep_host_seconds
-    found = Savings(
-        since=clock.stamp(min(covered) * HOUR) if covered else "",
-        seconds=total.seconds,
-        energy=total.joules / _JOULES_IN_A_KWH,
-        full_speed_energy=total.full_speed_joules / _JOULES_IN_A_KWH,
-        metered_energy=total.metered_joules / _JOULES_IN_A_KWH
-        if total.metered_host_seconds
-        else None,
-        metered_share=min(total.metered_host_seconds / awake, 1.0) if awake > 0 else 0.0,
-        asleep_share=total.asleep_host_seconds / total.host_seconds if total.host_seconds else 0.0,
-        shifts=total.shifts,
-        wakes=total.wakes,
-        watched_seconds=total.watched_seconds,
-        watched_energy=total.watched_joules / _JOULES_IN_A_KWH,
-        watched_energy_with_gears=total.watched_joules_with_gears / _JOULES_IN_A_KWH,
-    )
-    for application in state.target.fleet.applications:
-        name = application.name
-        if objective := state.target.objectives.by_owner.get(Owner("application", name)):
-            requests = total.requests.get(name, 0)
-            share = LateShare(
-                application=name,
-                threshold=objective.threshold / state.addresses.time_scale,
-                violation=objective.violation,
-                requests=requests,
-                late_share=total.late.get(name, 0) / requests if requests else None,
-            )
-            found.late.append(share)
-    return found

@@ -43,7 +43,8 @@ class DrainPlanner:
             return None
         check_some_are_left(drained - target.drained, target, health.down)
         if target.shift:
-            return self._geared(chosen, drained, request.force or not request.drained)
+            self.check_room(request)
+            return geared.with_drained(chosen, drained)
         if not request.force and (unrouted := unrouted_on(drained - target.drained, target)):
             raise InputError(
                 f"Refused: no balancer of the fleet routes {listed(unrouted)}, so Lowgear cannot "
@@ -76,14 +77,15 @@ class DrainPlanner:
             raise _too_few(drained, shortfall, "Run `lowgear undrain` first, or push with --force.")
         return replace(proposal, chosen=chosen)
 
-    def _geared(self, chosen: Proposal, drained: frozenset[str], force: bool) -> Proposal:
+    def check_room(self, request: SetDrainedRequest) -> None:
+        """Under gears, whether the hosts that are to be had can hold the load without those."""
         state, target = self._state, self._state.target
-        assert target.gearbox
-        failing = frozenset(name for name, host in state.hosts.items() if host.fails_to_wake)
-        without = drained | failing | target.without
-        if not force and (shortfall := geared.shortfall(target.gearbox, without, state.loads)):
-            raise _too_few(drained, shortfall, "To run the rest at full speed, add --force.")
-        return geared.with_drained(chosen, drained)
+        if target.shift and target.gearbox and request.drained and not request.force:
+            drained = target.drained.union(request.servers)
+            failing = {name for name, host in state.hosts.items() if host.fails_to_wake}
+            without = drained | failing | target.without
+            if shortfall := geared.shortfall(target.gearbox, without, state.loads):
+                raise _too_few(drained, shortfall, "To run the rest at full speed, add --force.")
 
     async def until_healthy(self, request: SetDrainedRequest, progress: ProgressCallback) -> None:
         """A service that has just been restarted needs a moment, and so do a proxy's checks."""

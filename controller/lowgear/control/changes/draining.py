@@ -100,7 +100,7 @@ def count_open(state: FleetState, server: str) -> tuple[int | None, str]:
     if unrouted := unrouted_on({server}, state.target):
         return None, f"no balancer of the fleet routes {listed(unrouted)}"
     # Once it has left the fleet file, no route names it, and any balancer may be counting.
-    names = routes_to(state.target.config, {server}) or state.target.config.balancers
+    names = state.target.config.balancers_of.get(server) or state.target.config.balancers
     agents = {name: state.balancers.get(name) for name in names}
     present = _requests_present(state, server)
     counts: Mapping[str, int] = {

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
 
 from lowgear.control.changes.jobs import ProgressCallback
 from lowgear.control.errors import StoreError
+from lowgear.control.sleep.record import Phase
 from lowgear.control.state import FleetState, Hold
+from lowgear.errors import InputError
 from lowgear.text import listed
 
 _POLL_SECONDS = 0.1
@@ -26,7 +28,7 @@ async def holding(
     try:
         told = None
         while hold.waiting_for is None or hold.waiting_for:
-            if error := state.stalled or state.unsaved:
+            if error := state.stalled or state.write_error:
                 raise StoreError(str(error))
             if hold.waiting_for and hold.waiting_for != told:
                 progress(f"Waking {listed(told := hold.waiting_for)}", 0.0)
@@ -34,3 +36,28 @@ async def holding(
         yield
     finally:
         state.holds.remove(hold)
+
+
+def awaited(
+    hold: Hold, state: FleetState, to_wake: Collection[str] | None
+) -> frozenset[str] | None:
+    """The shifter's answer. `to_wake` is None while the rule has yet to hear of who is leaving."""
+    coming = frozenset(name for name in state.not_awake if not state.hosts[name].fails_to_wake)
+    if not (hold.everything or hold.leaving):
+        return hold.joining.intersection(coming, state.target.promises.servers)
+    coming &= state.sleepers_in_service
+    if hold.everything:
+        return coming
+    if to_wake is None:
+        return None
+    waking = {name for name in coming if state.hosts[name].phase is Phase.WAKING}
+    return coming.intersection({*waking, *to_wake}) - hold.leaving
+
+
+def check_none_lags(state: FleetState, servers: Collection[str]) -> None:
+    """Gears leave such a host out by themselves, but a static policy would use it at once."""
+    if lagging := [name for name in state.not_awake if name in servers and state.hosts[name].lags]:
+        raise InputError(
+            f"Refused: the `ready` command holds back {listed(lagging)}. Nothing was changed. "
+            "Try again once it has caught up, or keep it drained."
+        )

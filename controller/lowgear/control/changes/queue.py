@@ -14,7 +14,7 @@ from lowgear.control.changes import geared
 from lowgear.control.changes.capacity import with_less_capacity
 from lowgear.control.changes.drain_planner import DrainPlanner
 from lowgear.control.changes.draining import as_choice, drain_warnings
-from lowgear.control.changes.holding import holding
+from lowgear.control.changes.holding import check_none_lags, holding
 from lowgear.control.changes.jobs import Admit, Planner, ProgressCallback
 from lowgear.control.changes.preview import absence_warnings, compare
 from lowgear.control.errors import StoreError
@@ -108,6 +108,9 @@ class ChangeQueue:
             message = listed(set(request.servers)) + (request.message and f": {request.message}")
             hold = Hold(leaving=frozenset(request.servers if request.drained else ()))
             async with holding(self._state, hold, progress, dry_run=request.dry_run):
+                self._drains.check_room(
+                    request
+                )  # again: those woken in their place may have failed
                 return await self._submit(proposal, who, action, message, dry_run=request.dry_run)
 
     async def in_background(self, work: Coroutine[Any, Any, None]) -> None:
@@ -144,6 +147,8 @@ class ChangeQueue:
         """The caller holds the turn."""
         state = self._state
         revision = await self._as_it_begins(proposal, action)
+        if action in ("push", "rollback", "undrain"):
+            check_none_lags(state, revision.config.servers)
         # Gears are compared flat out, and not in whichever gear the hour calls for.
         old, new = [await self._flat_out(each) for each in (state.target, revision)]
         change = await asyncio.to_thread(compare, old, new, advise=action == "push")
@@ -161,7 +166,7 @@ class ChangeQueue:
             change.warnings.extend(drain_warnings(proposal, revision))
         if revision.shift and revision.gearbox:
             change.warnings.extend(geared.peak_warnings(revision.gearbox, revision.drained))
-        if dry_run and is_chosen and (asleep := state.not_awake - state.target.drained):
+        if dry_run and is_chosen and (asleep := state.sleepers_in_service):
             change.warnings.append(f"It would first wake {listed(asleep)}.")
         change.warnings.extend(found.warnings)
         if found.refusal and not dry_run:

@@ -47,6 +47,17 @@ class Config:
         """By balancer, the features that its agent must have."""
         return {name: features_needed(routing) for name, routing in self.balancers.items()}
 
+    @cached_property
+    def balancers_of(self) -> Mapping[str, Collection[str]]:
+        """By server, those whose routes name it, in use or not."""
+        found = defaultdict(set)
+        for balancer, routing in self.balancers.items():
+            for backend in (
+                b for route in routing.routes for b in (*route.backends, *route.drained)
+            ):
+                found[backend.server].add(balancer)
+        return dict(found)
+
     def beyond(self, features: Mapping[str, frozenset[str]]) -> frozenset[str]:
         """Of the balancers with these features, those that cannot follow their routes."""
         return frozenset(

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from lowgear.control import clock
+from lowgear.control.errors import StoreError
 from lowgear.control.revisions.config import rungs_of
 from lowgear.control.revisions.pools import expected_shares
 from lowgear.control.revisions.usage import Usage
@@ -18,6 +19,7 @@ from lowgear.control.shifting.ledger import (
 )
 from lowgear.control.shifting.sampling import Sample
 from lowgear.control.shifting.watching import Shadow
+from lowgear.control.shifting.writes import Writes
 from lowgear.control.sleep.record import Phase
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
@@ -28,8 +30,8 @@ HOUR = 3600
 class Accounts:
     """Drained hosts are left out, both of what is used and of what would have been."""
 
-    def __init__(self, store: Store, state: FleetState) -> None:
-        self._store, self._state = store, state
+    def __init__(self, store: Store, state: FleetState, writes: Writes) -> None:
+        self._store, self._state, self._writes = store, state, writes
         self._unsaved: dict[int, Usage] = {}
         self._saving = asyncio.Lock()
         self._loads: ByApplication | None = None
@@ -88,8 +90,8 @@ class Accounts:
             saving, self._unsaved = self._unsaved, {}
             try:
                 if saving:
-                    await asyncio.to_thread(self._store.add_usage, saving)
-            except Exception:
+                    await self._writes.in_thread(self._store.add_usage, saving)
+            except StoreError:
                 for hour, usage in saving.items():
                     self._unsaved[hour] = self._unsaved.get(hour, Usage()).plus(usage)
                 raise

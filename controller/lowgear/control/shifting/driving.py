@@ -18,7 +18,7 @@ Hosts = Mapping[str, Host]
 _ROUNDING = 1e-9
 
 
-class Step(NamedTuple):
+class NextShift(NamedTuple):
     shift: Shift
     gain: float  # in capacity; below 0 if some set of gears gives any up
     reason: str
@@ -65,7 +65,7 @@ class Driver:
 
     def step(
         self, hosts: Hosts, now: Shift, choices: Sequence[Choice], lost: frozenset[str], why: str
-    ) -> Step | None:
+    ) -> NextShift | None:
         """Where some sets gain capacity, those that would give some up wait for the next step."""
         tables, missing = self.gearbox.tables, frozenset(n for n in hosts if hosts[n].is_missing)
         gains = [
@@ -86,7 +86,7 @@ class Driver:
             return None
         if not reasons:
             reasons = [f"doing without {listed(lost)}" if lost else "no server is lost any more"]
-        return Step(shift, max(gains) if max(gains) > 0 else min(gains), "; ".join(reasons))
+        return NextShift(shift, max(gains) if max(gains) > 0 else min(gains), "; ".join(reasons))
 
     def why(self, index: int, choice: Choice, overriding: str) -> str:
         lacking = "some of its hosts are drained, lost or not yet awake, and " * choice.is_short

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from lowgear.control.watch.monitor import Monitor
 from lowgear.gears.shifting.allowance import Spending
 from lowgear.gears.table import GearTable
 
+_PATIENCE = RETURN_SECONDS + 3  # to come back after a restart of the controller, and report twice
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -29,19 +32,21 @@ class Sample:
 class Sampler:
     def __init__(self, state: FleetState, monitor: Monitor, latency: LatencyWatch) -> None:
         self._state, self._monitor, self._latency = state, monitor, latency
+        self._due_since = math.inf
 
-    @property
-    def is_premature(self) -> bool:
-        """A balancer's next count is about to come, and without it the rates would be unknown."""
-        recently = clock.now() - RETURN_SECONDS
-        return any(
+    def is_ready(self) -> bool:
+        """For a sample that is due. It waits a little for a balancer whose count should come."""
+        now = clock.now()
+        self._due_since = min(self._due_since, now)
+        return now - self._due_since > _PATIENCE or not any(
             agent is not None
             and not agent.arrivals.seconds
-            and (agent.left > recently or (not agent.is_silent and not agent.rejection))
+            and (agent.left > now - RETURN_SECONDS or not (agent.is_silent or agent.rejection))
             for agent in self._balancers().values()
         )
 
     def take(self) -> Sample:
+        self._due_since = math.inf
         state, seen = self._state, self._monitor.observe(whole_window=False)
         rates, unknown = dict[str, float](), set(find_keep_alive(seen, state.target.expected))
         for name, agent in self._balancers().items():

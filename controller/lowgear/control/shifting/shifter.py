@@ -7,9 +7,12 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from lowgear.control import clock
+from lowgear.control.changes.holding import awaited
 from lowgear.control.errors import StoreError
+from lowgear.control.power.interface import PowerSettings
 from lowgear.control.revisions.objectives import Owner
 from lowgear.control.revisions.records import Shift, ShiftNote
 from lowgear.control.revisions.usage import Usage
@@ -17,11 +20,12 @@ from lowgear.control.rollout.steps import UNKNOWN, may_shift
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.shifting.accounts import Accounts
 from lowgear.control.shifting.choice import Choice, Host
-from lowgear.control.shifting.driving import Driver, Hosts, Step
+from lowgear.control.shifting.driving import Driver, Hosts, NextShift
 from lowgear.control.shifting.sampling import Sampler, spender
 from lowgear.control.shifting.sleeper import Sleeper
 from lowgear.control.shifting.watching import Shadow
-from lowgear.control.sleep.record import HostRecord, Phase
+from lowgear.control.shifting.writes import Writes
+from lowgear.control.sleep.record import HostRecord
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
 from lowgear.control.watch.monitor import Monitor
@@ -43,10 +47,12 @@ class Shifter:
         runner: RolloutRunner,
         monitor: Monitor,
         sampler: Sampler,
-        sleeper: Sleeper,
+        power: PowerSettings,
     ) -> None:
         self._store, self._state, self._runner, self._monitor = store, state, runner, monitor
-        self._sampler, self.sleeper, self.accounts = sampler, sleeper, Accounts(store, state)
+        self._sampler, self._writes = sampler, Writes()
+        self.sleeper = Sleeper(store, state, power, self._writes)
+        self.accounts = Accounts(store, state, self._writes)
         self.driver: Driver | None = None
         self.shadow: Shadow | None = None  # exactly where gears are only watched
         self.choices: Sequence[Choice] = ()
@@ -67,7 +73,7 @@ class Shifter:
                 try:
                     await self._cycle()
                 except StoreError as error:
-                    self._state.unsaved = error
+                    self._runner.note_write_error(error)
                 await asyncio.sleep(self._tick)
         finally:
             self.sleeper.close()
@@ -99,16 +105,19 @@ class Shifter:
         if self.shadow:
             wake_times = {name: self.sleeper.wake_time(name) for name in self.shadow.records}
             self.shadow.advance(to_wake, wake_times, clock.wall())
+        # One that has woken since the choice was made is parked too, but is not meant to sleep.
+        wished = {n for choice in self.choices for n in choice.parked if hosts[n].is_ready}
         if self.overriding or not target.shift or any(hold.everything for hold in state.holds):
-            to_wake = sorted(state.not_awake - target.drained)
+            to_wake = sorted(state.sleepers_in_service)
         is_current = not target.shift or bool(self.driver and self.driver.is_current(hosts))
-        self._answer_holds(to_wake, is_current=is_current)
+        for hold in state.holds:
+            hold.waiting_for = awaited(hold, state, to_wake if is_current else None)
         if not self.sleeper.is_at_rest:
             await self.sleeper.advance(to_wake, self._tick)
         if now and self.choices and state.target is target:
             await self._shift(hosts, now)
-        # One that has woken since the choice was made is parked too, but is not meant to sleep.
-        wished = {n for choice in self.choices for n in choice.parked if hosts[n].is_ready}
+        if self.shadow:
+            self.shadow.send_to_sleep(wished, clock.wall())
         await self.sleeper.send_to_sleep(wished & state.target.config.parked.keys())
         await self._save()
 
@@ -163,7 +172,7 @@ class Shifter:
         """At each interval, and at once when hosts become ready or go missing."""
         driver, seconds = self.driver, clock.now() - self._sampled
         is_due = seconds >= self._interval or (driver and not driver.is_current(hosts))
-        if not is_due or self._sampler.is_premature or self._state.rollout.target == UNKNOWN:
+        if not is_due or self._state.rollout.target == UNKNOWN or not self._sampler.is_ready():
             return
         self._sampled, sample = clock.now(), self._sampler.take()
         self.accounts.add_sample(sample, min(seconds, 2 * self._interval), self.shadow)
@@ -192,24 +201,6 @@ class Shifter:
         if table.sleepers:
             table.wake_time = max(times)
 
-    def _answer_holds(self, to_wake: Sequence[str], *, is_current: bool) -> None:
-        state = self._state
-        coming = {
-            name
-            for name in state.not_awake
-            if not state.hosts[name].failure and name in state.target.promises.servers
-        }
-        waking = {name for name in coming if state.hosts[name].phase is Phase.WAKING}
-        for hold in state.holds:
-            if hold.everything:
-                hold.waiting_for = frozenset(coming - state.target.drained)
-            elif not hold.leaving:
-                hold.waiting_for = hold.joining & coming
-            elif is_current:
-                hold.waiting_for = frozenset(
-                    waking.union(to_wake) - hold.leaving - state.target.drained
-                )
-
     async def _shift(self, hosts: Hosts, now: Shift) -> None:
         assert self.driver
         state, rollout, target = self._state, self._state.rollout, self._state.target
@@ -222,12 +213,13 @@ class Shifter:
             shift = replace(step.shift, revision=state.revision)
             revision = await asyncio.to_thread(state.unpack, target.proposal, shift)
             note = self._note(step, watch_only=False)
-            if await self._runner.shift(revision, note, rollout.target, step.gain):
+            begin = partial(self._runner.shift, revision, note, rollout.target, step.gain)
+            if await self._writes.run(begin):
                 log.info("shifting to %s", step.reason)
                 self._last_step = step.shift, clock.now()
                 self.accounts.add(Usage(shifts=1))
 
-    def _is_wise(self, step: Step) -> bool:
+    def _is_wise(self, step: NextShift) -> bool:
         state, (last, began) = self._state, self._last_step
         if state.falling_back or (state.holds and step.gain < 0):
             return False
@@ -239,17 +231,18 @@ class Shifter:
             return step.gain > 0 and (last is None or step.shift.positions != last.positions)
         return True
 
-    async def _watch(self, shadow: Shadow, step: Step) -> None:
-        shadow.follow(step.shift, clock.wall())
+    async def _watch(self, shadow: Shadow, step: NextShift) -> None:
+        was_parked, shadow.shift = shadow.shift.parked, step.shift
+        shadow.send_to_sleep(step.shift.parked - was_parked, clock.wall())
         would, does = (
             sum(p.values()) for p in (self.accounts.powers_in(shadow), self.accounts.powers)
         )
         saving = f". That would draw {would:,.0f} W in place of {does:,.0f} (modelled)" * bool(does)
         note = self._note(step._replace(reason=step.reason + saving), watch_only=True)
         log.info("watch-only: would shift to %s", note.reason)
-        await asyncio.to_thread(self._store.add_shift, note, None)
+        await self._writes.in_thread(self._store.add_shift, note, None)
 
-    def _note(self, step: Step, *, watch_only: bool) -> ShiftNote:
+    def _note(self, step: NextShift, *, watch_only: bool) -> ShiftNote:
         serving = sum(len(position.serving) for position in step.shift.positions)
         time, revision = clock.stamp(clock.wall()), self._state.revision
         return ShiftNote(time, revision, step.reason, serving, len(step.shift.parked), watch_only)
@@ -258,13 +251,15 @@ class Shifter:
         """After a failure it is tried at every tick, and so shows when the store works again."""
         state, proposal = self._state, self._state.target.proposal
         period = _SAVE_SECONDS if self.driver else _STATIC_SAVE_SECONDS
-        if not (state.unsaved or clock.now() - self._saved >= period):
+        if not (state.write_error or clock.now() - self._saved >= period):
             return
         self._saved = clock.now()
         self.accounts.add(Usage())
         await self.accounts.save()
         if self.driver and self.driver.decisions and self.driver.gearbox is state.target.gearbox:
             assert proposal
-            await asyncio.to_thread(self._store.set_learnt, proposal.gears, self.driver.learnt())
-        state.unsaved = None
+            await self._writes.in_thread(
+                self._store.set_learnt, proposal.gears, self.driver.learnt()
+            )
         await self.sleeper.save()
+        state.write_error = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 
 from lowgear.control.revisions.records import Shift
 from lowgear.control.sleep.record import HostRecord, Phase
@@ -21,8 +21,5 @@ class Shadow:
                 self.records[name] = HostRecord(Phase.AWAKE, time)
         self.records |= dict.fromkeys(to_wake, HostRecord(Phase.WAKING, time))
 
-    def follow(self, shift: Shift, time: float) -> None:
-        self.records |= dict.fromkeys(
-            shift.parked - self.shift.parked, HostRecord(Phase.ASLEEP, time)
-        )
-        self.shift = shift
+    def send_to_sleep(self, names: Set[str], time: float) -> None:
+        self.records |= dict.fromkeys(names & self.shift.parked, HostRecord(Phase.ASLEEP, time))

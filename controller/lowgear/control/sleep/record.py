@@ -38,7 +38,10 @@ class HostRecord:
     was_called: bool = False  # we woke it, and it did not come up by itself
     on_trial: bool = False  # for `lowgear test-sleep`
     proof: str = ""  # the settings with which it passed that
-    failure: str = ""  # of this wake, or of the last trial
+    failure: str = ""  # of this wake
+    did_wake: bool = False  # this time, whatever keeps it from being ready
+    lags: bool = False  # its `ready` command holds it back
+    trial_failure: str = ""  # of the last one
     refusal: str = ""  # why it did not sleep when it was last meant to
     wake_seconds: tuple[float, ...] = ()  # of its last few wakes
     sleeps: tuple[float, ...] = ()  # when it last went to sleep
@@ -54,6 +57,7 @@ class Readiness(NamedTuple):
 
     hindrance: str = "its agent has not come back"  # empty once it is ready
     is_held_back: bool = False  # it did wake, and what hinders it says nothing against its waking
+    lags: bool = False
     call_error: str = ""  # if calls to power it on keep failing
 
 
@@ -65,6 +69,7 @@ class HostSigns:
     time: float
     wake_time: float  # by the fleet file
     settings: str  # what a proof would be of
+    watched_since: float = 0.0  # when the controller started
     is_up: bool = False  # its agent is there, and is not about to sleep
     has_slept: bool = False  # its agent says so, of the last request
     refusal: str = ""
@@ -82,7 +87,7 @@ def going_to_sleep(record: HostRecord, time: float, day: float, *, on_trial: boo
         request=max(record.request + 1, int(time * 1000)),
         on_trial=on_trial,
         proof="" if on_trial else record.proof,
-        failure="",
+        trial_failure="",
         refusal="",
         sleeps=(*today, time),
     )
@@ -99,35 +104,47 @@ def patience(record: HostRecord, wake_time: float) -> float:
 
 
 def following(record: HostRecord, signs: HostSigns) -> HostRecord:
-    """It never puts a host to sleep, so it is safe to act on even if it cannot be stored."""
+    """It never asks a host to sleep, so it is safe to act on even if it cannot be stored."""
     if record.phase is Phase.ASLEEP and (signs.is_up or signs.is_called_for):
         return replace(record, phase=Phase.WAKING, since=signs.time, was_called=not signs.is_up)
     if record.phase is not Phase.WAKING:
         return record
+    if signs.is_left_alone:  # its time runs only once it is wanted again
+        phase, since = (Phase.WAKING, 0.0) if signs.is_up else (Phase.ASLEEP, signs.time)
+        return replace(_between_wakes(record), phase=phase, since=since, was_called=False)
     if signs.is_up and not signs.readiness.hindrance:
         return _ready(record, signs)
-    if signs.is_left_alone:
-        phase = Phase.WAKING if signs.is_up else Phase.ASLEEP
-        return replace(record, phase=phase, since=signs.time, failure="", was_called=False)
-    if signs.time - record.since > (allowed := patience(record, signs.wake_time)):
-        cause = signs.readiness.call_error or signs.readiness.hindrance
-        proof = record.proof if signs.readiness.is_held_back else ""
-        return replace(record, failure=f"after {time_span(allowed)}, {cause}", proof=proof)
-    return replace(record, failure=signs.readiness.call_error)
+    return _hindered(replace(record, since=record.since or signs.time), signs)
+
+
+def _between_wakes(record: HostRecord) -> HostRecord:
+    return replace(record, on_trial=False, failure="", did_wake=False, lags=False)
+
+
+def _hindered(record: HostRecord, signs: HostSigns) -> HostRecord:
+    readiness, allowed = signs.readiness, patience(record, signs.wake_time)
+    did_wake, lags = record.did_wake or readiness.is_held_back, record.lags or readiness.lags
+    record = replace(record, did_wake=did_wake, lags=lags)
+    if signs.time - max(record.since, signs.watched_since) <= allowed:
+        was_overdue = signs.time - record.since > allowed  # before a restart
+        return replace(record, failure=readiness.call_error or record.failure * was_overdue)
+    failure = f"after {time_span(allowed)}, {readiness.call_error or readiness.hindrance}"
+    if record.on_trial:  # it is drained, and so left alone from now on
+        return replace(record, on_trial=False, trial_failure=failure)
+    return replace(record, failure=failure, proof=record.proof if did_wake else "")
 
 
 def _ready(record: HostRecord, signs: HostSigns) -> HostRecord:
     seconds = signs.time - record.since
     is_in_time = seconds <= patience(record, signs.wake_time)
-    ready = replace(record, phase=Phase.AWAKE, since=signs.time, on_trial=False, failure="")
+    ready = replace(_between_wakes(record), phase=Phase.AWAKE, since=signs.time)
     if not signs.has_slept:
         refusal = signs.refusal or "it stayed up when it was last asked to sleep"
-        failure = f"it did not sleep, because {refusal}" if record.on_trial else ""
-        return replace(ready, refusal=refusal, failure=failure, sleeps=record.sleeps[:-1])
-    if record.was_called and is_in_time:
+        ready = replace(ready, refusal=refusal, sleeps=record.sleeps[:-1])
+        failure = f"it did not sleep, because {refusal}"
+    elif record.was_called and is_in_time:
         timed = replace(ready, wake_seconds=(*record.wake_seconds, seconds)[-_WAKES_KEPT:])
         return replace(timed, proof=signs.settings) if record.on_trial else timed
-    if record.on_trial:
+    else:
         failure = "it woke too late" if record.was_called else "it came back before it was woken"
-        return replace(ready, failure=failure)
-    return ready
+    return replace(ready, trial_failure=failure) if record.on_trial else ready

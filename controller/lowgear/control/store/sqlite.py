@@ -177,7 +177,8 @@ class Store:
     def shifts(self, limit: int | None = None) -> list[ShiftNote]:
         """Newest first."""
         query = "SELECT record, digest FROM shifts ORDER BY number DESC LIMIT ?"
-        return [self._decode(_NOTE, *row) for row in self._from("shifts", query, limit or -1)]
+        rows = self._from("shifts", query, limit or -1)
+        return [note for row in rows if (note := self._if_intact(_NOTE, *row))]
 
     def hosts(self) -> dict[str, HostRecord]:
         rows = self._from("hosts", "SELECT name, record, digest FROM hosts")
@@ -194,10 +195,7 @@ class Store:
         rows = self._from(
             "learnt", "SELECT record, digest FROM learnt WHERE gears = ?", _digest(gears)
         )
-        try:
-            return self._decode(_LEARNT, *rows[0]) if rows else []
-        except DamagedStoreError:
-            return []
+        return (self._if_intact(_LEARNT, *rows[0]) if rows else None) or []
 
     def set_learnt(self, gears: bytes, memories: list[str]) -> None:
         with self._writing_to("learnt"):
@@ -208,15 +206,15 @@ class Store:
         """By hour since 1970, oldest first."""
         query = "SELECT hour, record, digest FROM usage WHERE hour >= ? ORDER BY hour"
         rows = self._from("usage", query, first_hour)
-        return {hour: self._decode(_USAGE, *row) for hour, *row in rows}
+        return {hour: self._if_intact(_USAGE, *row) or Usage() for hour, *row in rows}
 
     def add_usage(self, by_hour: Mapping[int, Usage]) -> None:
         with self._writing_to("usage"):
             for hour, usage in by_hour.items():
                 query = "SELECT record, digest FROM usage WHERE hour = ?"
                 row = self._db.execute(query, (hour,)).fetchone()
-                total = self._decode(_USAGE, *row).plus(usage) if row else usage
-                self._put("usage", hour, _USAGE, total)
+                earlier = self._if_intact(_USAGE, *row) if row else None
+                self._put("usage", hour, _USAGE, earlier.plus(usage) if earlier else usage)
 
     def _from(self, table: str, query: str, *values: object) -> list[Sequence[Any]]:
         is_there = self._all("SELECT 1 FROM sqlite_master WHERE name = ?", table)
@@ -285,6 +283,13 @@ class Store:
             return adapter.validate_json(self._intact(data, digest))
         except ValidationError as error:
             raise self._damaged("a record in it cannot be read") from error
+
+    def _if_intact(self, adapter: TypeAdapter[T], data: bytes, digest: str) -> T | None:
+        """For records that the fleet can run without."""
+        try:
+            return self._decode(adapter, data, digest)
+        except DamagedStoreError:
+            return None
 
     def _intact(self, data: object, digest: str) -> bytes:
         if not isinstance(data, bytes) or _digest(data) != digest:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import AsyncIterator
+from contextlib import suppress
 
 from lowgear.control import clock
 from lowgear.control.changes.draining import check_names
 from lowgear.control.errors import StoreError
 from lowgear.control.rollout.steps import UNKNOWN
 from lowgear.control.shifting.sleeper import Sleeper
-from lowgear.control.sleep.record import Phase
+from lowgear.control.sleep.record import HostRecord, Phase
 from lowgear.control.state import FleetState
 from lowgear.errors import InputError
 from lowgear.gears.shifting.demand import DAY
@@ -38,12 +39,13 @@ async def wake(
     names = set(target.promises.servers if request.all else request.servers)
     skipped = dict.fromkeys(names & target.drained, "it is drained; `lowgear undrain` wakes it")
     names -= target.drained
-    sleeper.presume_asleep(names & target.sleeps.keys())
+    sleeper.presume_asleep(names & target.sleeps.keys() & state.health.down_servers)
     until = clock.wall() + request.seconds
     sleeper.keep_awake(names & (target.sleeps.keys() | state.not_awake), until)
     why = f": {request.message}" if request.message else ""
     log.info("%s keeps %s awake for %s%s", who, listed(names), time_span(request.seconds), why)
-    await sleeper.save()
+    with suppress(StoreError):  # the shifter tries again, and says why
+        await sleeper.save()
     return pb.WakeResult(
         waking=sorted(names & state.not_awake) if request.seconds else (),
         awake=sorted(names - state.not_awake),
@@ -76,28 +78,31 @@ async def test_sleep(
             yield pb.SleepProgress(result=pb.SleepTest(server=name, failure=failure, awake=True))
     if waiting:
         log.info("%s tests the sleep of %s", who, listed(waiting))
+    earlier = {name: sleeper.record(name) for name in waiting}
     sleeper.trials |= waiting
     stage = ""
     while waiting:
-        if state.unsaved and waiting & sleeper.trials:
+        if state.write_error and waiting & sleeper.trials:
             sleeper.trials -= waiting
-            raise StoreError(str(state.unsaved))
+            raise StoreError(str(state.write_error))
         for name in sorted(waiting - sleeper.trials):
-            record = sleeper.record(name)
-            if record.phase is Phase.AWAKE or record.failure:
+            if not (record := sleeper.record(name)).on_trial:
                 waiting.remove(name)
-                result = pb.SleepTest(
-                    server=name, failure=record.failure, awake=record.phase is Phase.AWAKE
-                )
-                if not record.failure:
-                    result.wake_seconds = record.wake_seconds[-1]
-                yield pb.SleepProgress(result=result)
+                yield pb.SleepProgress(result=_result(name, earlier[name], record))
         phases = {name: sleeper.record(name).phase for name in waiting}
         by_phase = {words: [n for n in phases if phases[n] is p] for p, words in _STAGES.items()}
         now = "; ".join(f"{words} {listed(names)}" for words, names in by_phase.items() if names)
         if now and now != stage:
             yield pb.SleepProgress(stage=pb.Stage(name=(stage := now)))
         await asyncio.sleep(_POLL_SECONDS)
+
+
+def _result(name: str, before: HostRecord, after: HostRecord) -> pb.SleepTest:
+    is_awake = after.phase is Phase.AWAKE
+    if after.proof and after.request != before.request:
+        return pb.SleepTest(server=name, awake=is_awake, wake_seconds=after.wake_seconds[-1])
+    failure = after.trial_failure or "the test was called off"
+    return pb.SleepTest(server=name, awake=is_awake, failure=failure)
 
 
 def _check_fleet(state: FleetState) -> None:
