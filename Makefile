@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 PYTEST := $(BIN)/python -m pytest
 BENCHMARKS := simulator m2 certified pooled gears gears_pool gears_surges scale rollout agent guard latency_rule routing startup fit_logs emulation emulated_day demo real_service
 
-.PHONY: demo test test-quick test-kernel test-faults test-schedules test-system lint stubs bench paper clean
+.PHONY: demo test test-quick test-kernel test-faults test-schedules test-gear-schedules test-system lint stubs bench paper clean
 
 demo: $(VENV)/.lowgear  ## Follow a compressed day on six emulated hosts, on loopback
 	$(BIN)/lowgear emulate examples/demo.yaml --gears --rates examples/demo-rates.csv --compress 48s
@@ -23,11 +23,14 @@ test-faults: $(VENV)/.test  ## Kills real processes under live traffic
 test-schedules: $(VENV)/.test  ## Simulates the control plane under random faults
 	$(BIN)/python -m tests.control.faultsim --schedules 1000
 
+test-gear-schedules: $(VENV)/.test  ## The same, with gears and sleeping hosts
+	$(BIN)/python -m tests.control.faultsim --schedules 150 --gears
+
 test-kernel: $(VENV)/.test  ## Needs root, and the Debian packages in .ci/run
 	$(PYTEST) tests/kernel
 
 test-system: $(VENV)/.dev  ## Needs the Debian packages in .ci/run
-	$(PYTEST) tests/system
+	$(PYTEST) --numprocesses 2 tests/system
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

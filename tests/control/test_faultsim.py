@@ -135,7 +135,7 @@ def stay_at_full_speed_for_ever(monkeypatch):
     [
         (forget_that_others_stand_in, "was sent", 35),
         (evict_whole_servers, "which never failed", 22),
-        (excuse_servers_that_any_balancer_misses, "rejected a push that was applied", 461),
+        (excuse_servers_that_any_balancer_misses, "rejected a push that was applied", 834),
         (never_drain, "was sent", 1),
         (leave_slow_servers_their_weights, "was sent", 471),
         (take_every_agent_for_able, "was sent weights", 7),

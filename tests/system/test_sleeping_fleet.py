@@ -52,8 +52,12 @@ class Site:
         self.asleep, self.broken = self.folder / "asleep", self.folder / "broken"
         self.metrics = [port for port, _ in zip(free_ports(), range(2), strict=False)]
         (old := self.folder / "old").mkdir()
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=CHECKOUT)
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        archive = subprocess.run(
+            ["git", "archive", FIRST_RELEASE], cwd=CHECKOUT, capture_output=True
+        )
+        if archive.returncode:
+            pytest.skip(f"this checkout's history lacks the first release, {FIRST_RELEASE}")
+        subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
         path = os.pathsep.join(str(old / name) for name in ("proto", "agent", "controller"))
         self._old_python = ["env", f"PYTHONPATH={path}", sys.executable, "-P", "-m"]
 

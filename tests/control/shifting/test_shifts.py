@@ -1,6 +1,5 @@
 """Gears on a simulated fleet: the real controller, with scripted hosts."""
 
-
 import pytest
 
 from lowgear.control.rollout.steps import Step

@@ -1,10 +1,14 @@
 """Putting single hosts to sleep and waking them, and what goes wrong with that."""
 
+from contextlib import closing
+from dataclasses import replace
+
 import pytest
 
 from lowgear_proto.v1 import operator_pb2 as pb
 from tests.control.faultsim import events
-from tests.control.faultsim.gears.fleets import WAKE_SECONDS
+from tests.control.faultsim.gears.fleets import WAKE_SECONDS, like_hosts
+from tests.control.faultsim.gears.world import GearedWorld
 
 
 def next_to_wake(world):
@@ -228,3 +232,13 @@ def test_the_limit_on_starts_holds_when_failing_calls_work_again(night):
         starting.append(sum(host.called_at is not None for host in night.servers.values()))
         assert len(starting) < 100
     assert max(starting) == 2
+
+
+def test_no_host_sleeps_behind_a_balancer_of_the_first_release():
+    with closing(GearedWorld(replace(like_hosts(4), balancing="random"))) as world:
+        world.balancers["lb1"].is_old, world.level = True, 0.05
+        world.take_as_proven(world.servers)
+        assert world.follow(world.push_gears()) == "applied"
+        world.wait(60)
+        assert len(world.serving) == 1 and not world.off
+        assert "older release" in world.sleep_of("s1").obstacle

@@ -8,12 +8,15 @@ from pathlib import Path
 import pytest
 
 from lowgear.emulation.sandbox import open_sandbox
-from tests.emulation.running import SMALL_FLEET, emulating
+from tests.emulation.running import SMALL_FLEET, emulating, small_emulation
 from tests.waiting import until
 
-pytestmark = pytest.mark.slow
-
 ENDLESS = ("--requests", 10**9)
+
+
+@pytest.fixture
+def small(tmp_path):
+    return small_emulation(tmp_path)
 
 
 def child(run, word):
