@@ -8,7 +8,7 @@ from lowgear.control.agents import connections
 from lowgear.control.api import status
 from lowgear.control.changes.drain_planner import DrainPlanner
 from lowgear.control.revisions import config
-from lowgear.control.rollout import assignments, steps
+from lowgear.control.rollout import assignments, bookkeeping
 from lowgear.control.shifting import sleeper, waking
 from lowgear.control.sleep.record import Readiness
 from lowgear.control.state import FleetState
@@ -67,12 +67,12 @@ def test_a_late_server_that_gains_an_untimed_application_leaves_full_speed():
 
 
 def forget_that_others_stand_in(monkeypatch):
-    above_plan = steps.above_plan
+    above_plan = bookkeeping.above_plan
 
     def as_if_all_had_answered(live, target):
         return above_plan(tuple(replace(each, behind=frozenset()) for each in live), target)
 
-    monkeypatch.setattr(steps, "above_plan", as_if_all_had_answered)
+    monkeypatch.setattr(bookkeeping, "above_plan", as_if_all_had_answered)
 
 
 def evict_whole_servers(monkeypatch):

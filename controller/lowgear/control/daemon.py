@@ -21,8 +21,8 @@ from lowgear.control.controller import Controller
 from lowgear.control.options import ControllerOptions
 from lowgear.control.power.interface import PowerSettings
 from lowgear.control.revisions.addresses import Addresses
+from lowgear.control.rollout.record import UNKNOWN
 from lowgear.control.rollout.step_log import log_step
-from lowgear.control.rollout.steps import UNKNOWN
 from lowgear.control.store.sqlite import Store
 from lowgear_proto.address import Address
 from lowgear_proto.channel import open_server

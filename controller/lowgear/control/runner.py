@@ -18,19 +18,9 @@ from lowgear.control.rollout.assignments import (
     in_fallback,
     server_assignments,
 )
+from lowgear.control.rollout.record import UNKNOWN, Configs, Observed, Rollout, Step
 from lowgear.control.rollout.step_log import log_transition
-from lowgear.control.rollout.steps import (
-    UNKNOWN,
-    Configs,
-    Observed,
-    Rollout,
-    Step,
-    advance,
-    begin,
-    begin_anew,
-    begin_shift,
-    may_shift,
-)
+from lowgear.control.rollout.steps import advance, begin, begin_anew, begin_shift, may_shift
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store
 

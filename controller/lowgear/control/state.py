@@ -20,7 +20,7 @@ from lowgear.control.revisions.objectives import Owner
 from lowgear.control.revisions.records import Proposal, Shift
 from lowgear.control.revisions.revision import Revision, unpack
 from lowgear.control.rollout.overload import Routing
-from lowgear.control.rollout.steps import UNKNOWN, Configs, Observed, routing_in_force
+from lowgear.control.rollout.record import UNKNOWN, Configs, Observed, routing_in_force
 from lowgear.control.rollout.timers import Timers
 from lowgear.control.sleep.record import HostRecord, Phase
 from lowgear.control.store.sqlite import Store

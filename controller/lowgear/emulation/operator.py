@@ -11,7 +11,7 @@ from typing import Never
 
 from lowgear.control.api.client import Client, PushOptions, connect
 from lowgear.control.errors import UnreachableError
-from lowgear.control.rollout.steps import Step
+from lowgear.control.rollout.record import Step
 from lowgear.emulation.sandbox import START_SECONDS, EmulationError
 from lowgear.files.gears_file import gears_to_json
 from lowgear.files.policy_file import policy_to_json

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from lowgear.control.rollout.steps import Step
+from lowgear.control.rollout.record import Step
 from lowgear.control.store.sqlite import Store
 from tests.builders import FIXTURES
 from tests.control.faultsim import events

@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 
-from lowgear.control.rollout.steps import Step
+from lowgear.control.rollout.record import Step
 from lowgear.files.snapshot import restore_fleet
 from tests.control.faultsim import fleets
 from tests.control.faultsim.drain_checks import DrainChecks

@@ -14,7 +14,7 @@ from lowgear.control.controller import Controller
 from lowgear.control.errors import StoreError
 from lowgear.control.options import ControllerOptions
 from lowgear.control.revisions.addresses import RealAddresses
-from lowgear.control.rollout.steps import Step
+from lowgear.control.rollout.record import Step
 from lowgear.control.store.sqlite import Store
 from lowgear.errors import LowgearError
 from lowgear.files.policy_file import policy_to_json

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from lowgear.control.rollout.steps import Step
+from lowgear.control.rollout.record import Step
 from lowgear.fleet.policy import Policy
 from tests.control.faultsim import events
 from tests.control.faultsim.fleets import make_fleet, with_typos

@@ -2,7 +2,7 @@
 
 import pytest
 
-from lowgear.control.rollout.steps import Step
+from lowgear.control.rollout.record import Step
 from lowgear_proto.v1 import operator_pb2 as pb
 from lowgear_proto.v1.agent_pb2 import Report
 from tests.control.faultsim import events, fleets

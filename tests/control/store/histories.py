@@ -1,7 +1,7 @@
 from contextlib import closing
 
 from lowgear.control.revisions.records import Conditions, Entry, Proposal, Summary
-from lowgear.control.rollout.steps import Rollout
+from lowgear.control.rollout.record import Rollout
 from lowgear.control.store.sqlite import Store
 
 

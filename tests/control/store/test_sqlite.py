@@ -14,7 +14,7 @@ from lowgear.control.revisions.addresses import RealAddresses
 from lowgear.control.revisions.records import ShiftNote
 from lowgear.control.revisions.revision import unpack
 from lowgear.control.revisions.usage import Usage
-from lowgear.control.rollout.steps import Step
+from lowgear.control.rollout.record import Step
 from lowgear.control.sleep.record import HostRecord, Phase
 from lowgear.control.state import FleetState
 from lowgear.control.store.sqlite import Store

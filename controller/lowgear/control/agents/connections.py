@@ -16,7 +16,7 @@ from lowgear.control.agents.late_counts import LateCounts
 from lowgear.control.agents.readings import Readings
 from lowgear.control.health import Checks
 from lowgear.control.options import ControllerOptions
-from lowgear.control.rollout.steps import AgentStates
+from lowgear.control.rollout.record import AgentStates
 from lowgear_proto.features import DRAIN, features_needed
 from lowgear_proto.v1.agent_pb2 import (
     Answer,

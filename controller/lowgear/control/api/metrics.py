@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from lowgear.control.agents.connections import AgentState
 from lowgear.control.api.status import StatusReporter
-from lowgear.control.rollout.steps import Step
+from lowgear.control.rollout.record import Step
 from lowgear.control.watch.lateness import Verdict
 from lowgear_proto.v1.operator_pb2 import Status
 

@@ -22,8 +22,8 @@ from lowgear.control.changes.jobs import Admit, ProgressCallback
 from lowgear.control.changes.queue import ChangeQueue
 from lowgear.control.errors import StoreError
 from lowgear.control.revisions.records import Entry, GearsMode
+from lowgear.control.rollout.record import Step
 from lowgear.control.rollout.step_log import PURPOSES
-from lowgear.control.rollout.steps import Step
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.shifting import commands
 from lowgear.control.shifting.shifter import Shifter

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from lowgear.control.health import named
 from lowgear.control.rollout.inability import explain_inability
 from lowgear.control.rollout.overload import Routing
+from lowgear.control.rollout.record import UNKNOWN, Step
 from lowgear.control.rollout.shares import planned_shares
-from lowgear.control.rollout.steps import UNKNOWN, Step
 from lowgear.control.state import FleetState
 from lowgear.control.watch.monitor import Monitor, describe_keep_alive
 from lowgear.control.watch.outages import describe_outages

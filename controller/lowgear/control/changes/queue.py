@@ -22,7 +22,7 @@ from lowgear.control.revisions.records import Action, Proposal
 from lowgear.control.revisions.revision import Revision, gearbox_of
 from lowgear.control.rollout.back_ends import ProbeFindings, added_back_ends, judge_probes
 from lowgear.control.rollout.inability import doubts_of_ability, why_unfollowable
-from lowgear.control.rollout.steps import UNKNOWN, Step
+from lowgear.control.rollout.record import UNKNOWN, Step
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.state import FleetState, Hold
 from lowgear.control.store.sqlite import DamagedStoreError, Store

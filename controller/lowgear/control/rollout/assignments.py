@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from lowgear.control.rollout.record import UNKNOWN, Configs, Rollout, routing_in_force
 from lowgear.control.rollout.shares import Split
 from lowgear.control.rollout.speeds import cover
-from lowgear.control.rollout.steps import UNKNOWN, Configs, Rollout, routing_in_force
 from lowgear_proto.v1.agent_pb2 import Assignment, Route, RoutingAssignment, SpeedAssignment
 
 # Each ends the sentence "This server runs at full speed because ...".

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 
-from lowgear.control.rollout.steps import Rollout, Step
+from lowgear.control.rollout.record import Rollout, Step
 from lowgear.text import listed
 
 log = logging.getLogger(__name__)

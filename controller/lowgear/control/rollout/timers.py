@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from lowgear.control.rollout.steps import Rollout
+from lowgear.control.rollout.record import Rollout
 
 
 class Timers:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from lowgear.control import clock
 from lowgear.control.changes.draining import check_names
 from lowgear.control.errors import StoreError
-from lowgear.control.rollout.steps import UNKNOWN
+from lowgear.control.rollout.record import UNKNOWN
 from lowgear.control.shifting.sleeper import Sleeper
 from lowgear.control.sleep.record import HostRecord, Phase
 from lowgear.control.state import FleetState

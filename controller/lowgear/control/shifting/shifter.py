@@ -16,7 +16,8 @@ from lowgear.control.power.interface import PowerSettings
 from lowgear.control.revisions.objectives import Owner
 from lowgear.control.revisions.records import Shift, ShiftNote
 from lowgear.control.revisions.usage import Usage
-from lowgear.control.rollout.steps import UNKNOWN, may_shift
+from lowgear.control.rollout.record import UNKNOWN
+from lowgear.control.rollout.steps import may_shift
 from lowgear.control.runner import RolloutRunner
 from lowgear.control.shifting.accounts import Accounts
 from lowgear.control.shifting.choice import Choice, Host
@@ -144,6 +145,7 @@ class Shifter:
         impaired = {subject if isinstance(subject, str) else subject[1] for subject in lost}
         # Where every check fails, nothing counts as lost. But a host that sleeps might still work.
         impaired |= {server for app, server in state.health.down if app in state.health.unreached}
+        missing = impaired | leaving | target.drained
         dead, troubled = state.health.down_servers, {server for _, server in state.health.down}
         overspent = {name for decision in self.driver.decisions for name in decision.overspent}
         records = self.shadow.records if self.shadow else state.hosts
@@ -151,17 +153,13 @@ class Shifter:
         hosts = {}
         for name in (name for table in self.driver.gearbox.tables for name in table.names):
             record, agent = records.get(name) or HostRecord(), state.servers.get(name)
-            is_drained, is_able = name in target.drained, name in target.sleeps
+            is_free = bool(self.shadow) or (may_any_sleep and not self.sleeper.obstacle(name))
             hosts[name] = Host(
                 record.phase,
                 record.since,
-                may_sleep=is_able
-                and bool(self.shadow or (may_any_sleep and not self.sleeper.obstacle(name))),
-                is_drained=is_drained,
-                is_missing=is_drained
-                or name in impaired
-                or name in leaving
-                or record.fails_to_wake,
+                may_sleep=name in target.sleeps and is_free,
+                is_drained=name in target.drained,
+                is_missing=name in missing or record.fails_to_wake,
                 is_dead=name in dead,
                 is_doubtful=name in troubled or not (agent and agent.stream),
                 is_overspent=spender(Owner("server", name)) in overspent,
@@ -254,7 +252,7 @@ class Shifter:
         if not (state.write_error or clock.now() - self._saved >= period):
             return
         self._saved = clock.now()
-        self.accounts.add(Usage())
+        self.accounts.add(Usage())  # so that there is always something to write
         await self.accounts.save()
         if self.driver and self.driver.decisions and self.driver.gearbox is state.target.gearbox:
             assert proposal

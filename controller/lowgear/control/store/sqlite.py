@@ -20,7 +20,7 @@ from pydantic import TypeAdapter, ValidationError
 from lowgear.control.errors import StoreError
 from lowgear.control.revisions.records import Deferred, Entry, Proposal, ShiftNote
 from lowgear.control.revisions.usage import Usage
-from lowgear.control.rollout.steps import Rollout
+from lowgear.control.rollout.record import Rollout
 from lowgear.control.sleep.record import HostRecord
 
 # A store has format 1 until it records a drain, gears or a sleeping host, which a reader of

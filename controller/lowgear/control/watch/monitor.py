@@ -14,8 +14,8 @@ from lowgear.control.agents.readings import Readings
 from lowgear.control.health import BackEnd, named
 from lowgear.control.revisions.config import Config
 from lowgear.control.revisions.records import Conditions
+from lowgear.control.rollout.record import Step
 from lowgear.control.rollout.shares import planned_shares
-from lowgear.control.rollout.steps import Step
 from lowgear.control.state import FleetState
 from lowgear.control.watch.drift import Observation, find_drift, find_keep_alive
 from lowgear.control.watch.losses import UNCHECKED, Losses, Subject, Trouble
