@@ -255,7 +255,7 @@ class WakeRequest(_message.Message):
     all: _builtins.bool
     """All that are not drained."""
     seconds: _builtins.float
-    """Keep them awake for this long. It replaces an earlier time, so 0 lets them sleep again."""
+    """Keep them awake for this long. An earlier, longer time stands, but 0 lets them sleep again."""
     message: _builtins.str
     @_builtins.property
     def servers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...

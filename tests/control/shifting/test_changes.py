@@ -7,6 +7,7 @@ import pytest
 from lowgear_proto.v1 import operator_pb2 as pb
 from tests.control.faultsim import events, fleets
 from tests.control.faultsim.gears.fleets import like_hosts
+from tests.control.faultsim.hosts import Context
 
 EVERY_HOST = {"s1", "s2", "s3", "s4"}
 
@@ -90,3 +91,28 @@ def test_a_static_policy_is_refused_while_ready_holds_a_host_back(night, change)
     if change == "undrain":
         outcome = night.follow(night.set_drained([name], False))
     assert f"holds back {name}" in outcome and name not in night.serving
+
+
+def test_a_dry_run_of_a_drain_counts_on_the_hosts_that_sleep(night):
+    request = pb.SetDrainedRequest(servers=night.serving, drained=True, dry_run=True)
+    asked = night.ask(lambda service: service.SetDrained(request, Context()))
+    assert night.wait_until(asked.task.done) and not asked.refusal and len(night.off) == 3
+
+
+def test_a_wake_says_who_and_why_and_cuts_no_longer_one_short(night):
+    night.call("Wake", pb.WakeRequest(servers=["s2"], seconds=7200, message="deploying"))
+    night.call("Wake", pb.WakeRequest(servers=["s2"], seconds=1))
+    night.wait(60)
+    assert "s2" not in night.off and night.sleep_of("s2").obstacle.endswith(": deploying")
+    shifts = night.call("GetHistory", pb.GetHistoryRequest(shifts=True)).shifts
+    assert any("keeping s2 awake for 2 hours" in shift.reason for shift in shifts)
+    night.call("Wake", pb.WakeRequest(servers=["s2"], seconds=0))
+    assert not night.sleep_of("s2").obstacle
+
+
+def test_no_host_is_tested_during_a_pause(site):
+    world = site(proven=())
+    assert world.follow(world.set_drained(["s2"], True)) == "applied"
+    world.set_paused(True)
+    world.wait(2)
+    assert "the fleet is paused" in world.follow(world.test_sleep("s2")[0]) and not world.off

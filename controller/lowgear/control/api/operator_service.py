@@ -128,7 +128,7 @@ class OperatorService(OperatorServiceServicer):
     async def Wake(self, request: pb.WakeRequest, context: Context) -> pb.WakeResult:
         async with _operator(context) as who:
             request.message = clipped(request.message)
-            return await commands.wake(self._state, self._shifter.sleeper, request, who)
+            return await commands.wake(self._state, self._shifter, request, who)
 
     async def TestSleep(
         self, request: pb.TestSleepRequest, context: Context

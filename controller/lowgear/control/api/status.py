@@ -130,6 +130,8 @@ class StatusReporter:
         left, status.uncounted = count_open(self._state, name)
         if left is not None:
             status.open = left
+        elif self._shifter.sleeper.record(name).phase is Phase.ASLEEP:
+            status.uncounted = "it is asleep"
         return status
 
     def _server(self, name: str, work: float | None) -> AgentStatus:

@@ -146,7 +146,7 @@ class ChangeQueue:
     ) -> Change:
         """The caller holds the turn."""
         state = self._state
-        revision = await self._as_it_begins(proposal, action)
+        revision = await self._as_it_begins(proposal, action, dry_run=dry_run)
         if action in ("push", "rollback", "undrain"):
             check_none_lags(state, revision.config.servers)
         # Gears are compared flat out, and not in whichever gear the hour calls for.
@@ -168,6 +168,8 @@ class ChangeQueue:
             change.warnings.extend(geared.peak_warnings(revision.gearbox, revision.drained))
         if dry_run and is_chosen and (asleep := state.sleepers_in_service):
             change.warnings.append(f"It would first wake {listed(asleep)}.")
+        if dry_run and action == "drain" and state.sleepers_in_service - revision.drained:
+            change.warnings.append("Sleeping hosts would first be woken, as far as the load needs.")
         change.warnings.extend(found.warnings)
         if found.refusal and not dry_run:
             details = "".join(f"\n  {warning}" for warning in found.warnings[:_MOST_DETAILS])
@@ -195,13 +197,14 @@ class ChangeQueue:
             raise InputError("The controller has no fleet yet. Run: lowgear push FLEET [POLICY]")
         return await asyncio.to_thread(self._store.proposal, self._state.revision)
 
-    async def _as_it_begins(self, proposal: Proposal, action: Action) -> Revision:
+    async def _as_it_begins(self, proposal: Proposal, action: Action, *, dry_run: bool) -> Revision:
         state, shift = self._state, None
         gearbox = await asyncio.to_thread(gearbox_of, proposal, state.addresses)
         if gearbox and proposal.summary.gears == "on":
             lost = state.target.without if action in ("drain", "undrain") else frozenset[str]()
             drained = proposal.summary.conditions.drained
-            shift = geared.first_shift(gearbox, drained, state.not_awake, lost)
+            asleep = frozenset[str]() if dry_run else state.not_awake  # a real run wakes them
+            shift = geared.first_shift(gearbox, drained, asleep, lost)
         return await asyncio.to_thread(state.unpack, proposal, shift)
 
     async def _flat_out(self, revision: Revision) -> Revision:

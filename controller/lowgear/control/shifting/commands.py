@@ -11,6 +11,7 @@ from lowgear.control import clock
 from lowgear.control.changes.draining import check_names
 from lowgear.control.errors import StoreError
 from lowgear.control.rollout.record import UNKNOWN
+from lowgear.control.shifting.shifter import Shifter
 from lowgear.control.shifting.sleeper import Sleeper
 from lowgear.control.sleep.record import HostRecord, Phase
 from lowgear.control.state import FleetState
@@ -23,29 +24,33 @@ log = logging.getLogger(__name__)
 
 _LONGEST_HOLD = 366 * DAY
 _POLL_SECONDS = 0.1
-_STAGES = {Phase.AWAKE: "Emptying", Phase.ASLEEP: "Letting sleep", Phase.WAKING: "Waking"}
+_STAGES = {Phase.AWAKE: "Emptying", Phase.ASLEEP: "Putting to sleep", Phase.WAKING: "Waking"}
 
 
 async def wake(
-    state: FleetState, sleeper: Sleeper, request: pb.WakeRequest, who: str
+    state: FleetState, shifter: Shifter, request: pb.WakeRequest, who: str
 ) -> pb.WakeResult:
     """It works even if the store does not."""
     _check_fleet(state)
     if not 0 <= request.seconds <= _LONGEST_HOLD:
         raise InputError("Hosts can be kept awake for up to a year. Give a shorter --for.")
-    target = state.target
+    target, sleeper = state.target, shifter.sleeper
     if not request.all:
         check_names(request.servers, target)
     names = set(target.promises.servers if request.all else request.servers)
     skipped = dict.fromkeys(names & target.drained, "it is drained; `lowgear undrain` wakes it")
     names -= target.drained
     sleeper.presume_asleep(names & target.sleeps.keys() & state.health.down_servers)
-    until = clock.wall() + request.seconds
-    sleeper.keep_awake(names & (target.sleeps.keys() | state.not_awake), until)
-    why = f": {request.message}" if request.message else ""
-    log.info("%s keeps %s awake for %s%s", who, listed(names), time_span(request.seconds), why)
+    until, held = request.seconds and clock.wall() + request.seconds, names & target.sleeps.keys()
+    by = f"{who}: {request.message}" if request.message else who
+    sleeper.keep_awake(held, until, by)
+    keeping = f"keeping {listed(names)} awake for {time_span(request.seconds)}, by {by}"
+    what = keeping if until else f"letting {listed(names)} sleep again, by {by}"
+    log.info("%s", what)
     with suppress(StoreError):  # the shifter tries again, and says why
         await sleeper.save()
+        await shifter.note_event(what)
+    until = min((sleeper.record(name).awake_until for name in held), default=until)
     return pb.WakeResult(
         waking=sorted(names & state.not_awake) if request.seconds else (),
         awake=sorted(names - state.not_awake),
@@ -91,7 +96,7 @@ async def test_sleep(
                 yield pb.SleepProgress(result=_result(name, earlier[name], record))
         phases = {name: sleeper.record(name).phase for name in waiting}
         by_phase = {words: [n for n in phases if phases[n] is p] for p, words in _STAGES.items()}
-        now = "; ".join(f"{words} {listed(names)}" for words, names in by_phase.items() if names)
+        now = "; ".join(f"{words}: {listed(names)}" for words, names in by_phase.items() if names)
         if now and now != stage:
             yield pb.SleepProgress(stage=pb.Stage(name=(stage := now)))
         await asyncio.sleep(_POLL_SECONDS)
@@ -112,6 +117,8 @@ def _check_fleet(state: FleetState) -> None:
 
 def _why_untestable(state: FleetState, sleeper: Sleeper, name: str, *, dry_run: bool) -> str:
     agent, phase = state.servers.get(name), sleeper.record(name).phase
+    if state.rollout.paused:
+        return "the fleet is paused; run `lowgear resume` first"
     if name not in state.target.sleeps:
         return "it has no `sleep` in the fleet file"
     if phase is not Phase.AWAKE:

@@ -79,6 +79,12 @@ class Shifter:
         finally:
             self.sleeper.close()
 
+    async def note_event(self, what: str) -> None:
+        """List among the shifts what an operator did, since it explains the next ones."""
+        if shift := self._state.target.shift:
+            note = self._note(NextShift(shift, 0.0, what), watch_only=False)
+            await self._writes.in_thread(self._store.add_shift, note, None)
+
     @property
     def _interval(self) -> float:
         """In real seconds."""

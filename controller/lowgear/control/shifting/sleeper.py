@@ -97,9 +97,11 @@ class Sleeper:
         """Why the call to wake a host fails, if it does."""
         return await call(self._power.wakers.get(name))
 
-    def keep_awake(self, names: Iterable[str], until: float) -> None:
+    def keep_awake(self, names: Iterable[str], until: float, by: str) -> None:
+        """0 ends it. Any other time does not cut short what someone else has asked for."""
         for name in names:
-            self._note(name, replace(self.record(name), awake_until=until))
+            if not 0 < until < self.record(name).awake_until:
+                self._note(name, replace(self.record(name), awake_until=until, kept_by=by))
 
     def presume_asleep(self, names: Iterable[str]) -> None:
         """For a store that has lost track of them. Only those whose agents are away."""
@@ -156,7 +158,7 @@ class Sleeper:
                 continue
             state.servers[name].ask_to_sleep(record.request)
             log.info("%s: asked to sleep%s", name, ", as a test" * record.on_trial)
-            state.hosts[name] = replace(record, awake_until=self.record(name).awake_until)
+            state.hosts[name] = self._with_hold(name, record)
             self.trials.discard(name)
             if state.hosts[name] == record:
                 self._unsaved.discard(name)
@@ -194,6 +196,11 @@ class Sleeper:
             return "its agent is not reporting"
         left, why = count_open(state, name)
         return why or ("requests or connections are still open on it" if left else "")
+
+    def _with_hold(self, name: str, record: HostRecord) -> HostRecord:
+        """An operator may have changed it while `record` was being stored."""
+        now = self.record(name)
+        return replace(record, awake_until=now.awake_until, kept_by=now.kept_by)
 
     def _give_up(self, name: str, why: str) -> None:
         record = replace(self.record(name), refusal=why, since=clock.wall())

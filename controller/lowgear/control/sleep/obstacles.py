@@ -46,7 +46,8 @@ def obstacle(
         again = " since it last failed to wake" if record.wake_seconds else ""
         return f"it has not passed `lowgear test-sleep`{again}"
     if time < record.awake_until:
-        return f"`lowgear wake` keeps it awake for {time_span(record.awake_until - time)} more"
+        left = time_span(record.awake_until - time)
+        return f"`lowgear wake` keeps it awake for {left} more, by {record.kept_by}"
     if record.refusal and time - record.since < _DAYS_AFTER_REFUSAL * day:
         return record.refusal
     if (today := sleeps_today(record, time, day)) >= cycles:

@@ -46,6 +46,7 @@ class HostRecord:
     wake_seconds: tuple[float, ...] = ()  # of its last few wakes
     sleeps: tuple[float, ...] = ()  # when it last went to sleep
     awake_until: float = 0.0  # as an operator asked
+    kept_by: str = ""  # who did, and why
 
     @property
     def fails_to_wake(self) -> bool:

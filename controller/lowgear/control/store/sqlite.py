@@ -167,7 +167,7 @@ class Store:
             self._set_rollout(rollout, concluded)
 
     def add_shift(self, note: ShiftNote, rollout: Rollout | None) -> None:
-        """Without a rollout, it was only watched."""
+        """Without a rollout, it is only a note."""
         with self._writing_to("shifts"):
             number = self._put("shifts", None, _NOTE, note)
             self._db.execute("DELETE FROM shifts WHERE number <= ?", (number - _SHIFTS_KEPT,))

@@ -116,7 +116,7 @@ def decide(table: GearTable, memory: Memory | None, signs: FleetSigns) -> Decisi
             f"nothing says how many requests are {'late' if signs.spending is None else 'present'}"
         )
     else:
-        why = _why(outlook, spent if eaten >= _WARY else None, is_held=hosts.awake > wished)
+        why = _why(table, outlook, spent if eaten >= _WARY else None, is_held=hosts.awake > wished)
     decision = _decision(table, Memory(time, gear, outlook, hosts, allowance, surges), why)
     return decision._replace(overspent={n: x for n, x in spendings.items() if x > planned})
 
@@ -184,15 +184,16 @@ def _cheapest(
     return current if is_as_large and power[current] <= power[best] * (1 + _STICKINESS) else best
 
 
-def _why(outlook: Outlook, overspent: float | None, *, is_held: bool) -> str:
+def _why(table: GearTable, outlook: Outlook, overspent: float | None, *, is_held: bool) -> str:
     if overspent is not None:
         return f"{overspent:.0%} of the day's allowance of late requests is spent"
     if is_held:
         return "the load was higher a short while ago"
     when = "at this time on an earlier day" if outlook.is_foretold else "lately"
+    less = f" without {table.set.spare} spares" if table.set.spare > 1 else ""
     return (
-        f"the load reached {outlook.for_hosts:.0%} of the fleet's capacity {when}, and its recent "
-        f"rises call for {outlook.margin - 1:.0%} more"
+        f"the load reached {outlook.for_hosts:.0%} of the fleet's capacity{less} {when}, and its "
+        f"recent rises call for {outlook.margin - 1:.0%} more"
     )
 
 
