@@ -25,7 +25,7 @@ class ScriptedController(OperatorServiceServicer):
         self.status = pb.Status(rollout=pb.RolloutStatus(step="done"))
         self.history, self.savings = pb.History(), pb.Savings()
         self.change = pb.Change(assurance="certified")
-        self.pushed = None
+        self.pushed, self.drain_change = None, pb.Change()
         self.done = []  # such as "drain a b"
         self.hopeless, self.outcomes = {}, {}  # by server: of the dry run, and of the test
         self.refusals = {}  # by what would be `done`: the code and the reason
@@ -40,6 +40,9 @@ class ScriptedController(OperatorServiceServicer):
 
     def GetStatus(self, request, context):
         return self.status
+
+    def SetPaused(self, request, context):
+        return pb.Result(paused=request.paused)
 
     def GetHistory(self, request, context):
         return self.history
@@ -62,7 +65,7 @@ class ScriptedController(OperatorServiceServicer):
         for agent in self.status.agents:
             if agent.name in request.servers:
                 agent.state = "drained" if request.drained else "applied"
-        yield pb.Progress(change=pb.Change())
+        yield pb.Progress(change=self.drain_change)
 
     def TestSleep(self, request, context):
         if not request.dry_run:

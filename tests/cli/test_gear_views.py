@@ -38,6 +38,57 @@ def test_without_gears_only_a_failed_test_is_worth_a_line(scripted):
     assert "untested" not in shown and "until `lowgear test-sleep` passes: b (No)." in shown
 
 
+GEAR = pb.GearStatus(hosts=5, serving=2, asleep=3, power=60, full_speed_power=100)
+
+
+def test_watched_gears_are_not_stated_as_fact(scripted):
+    status = scripted.status
+    status.entry.gears = "watch-only"
+    status.gears.add(watch_only=True).MergeFrom(GEAR)
+    status.agents.append(host("a", obstacle="it is untested"))
+    shown = scripted.run("status").stdout
+    assert (
+        "2 would serve, 3 would sleep." in shown and "would draw 60.0 W, against 100.0 W" in shown
+    )
+    assert "Kept awake" not in shown
+
+
+def test_drained_hosts_are_counted_and_marked_as_on_or_asleep(scripted):
+    status = scripted.status
+    status.MergeFrom(pb.Status(entry=ENTRY, gears=[GEAR]))
+    status.agents.extend([host("a", "asleep"), host("d", "asleep"), host("e"), host("f")])
+    for agent in status.agents[1:]:
+        agent.state, agent.connected = "drained", agent.name == "e"
+    shown = scripted.run("status").stdout
+    drained = "1 drained, asleep; 1 drained, not answering; 1 drained, on."
+    assert f"Of 8 hosts: 2 serving, 3 asleep, and {drained}" in shown
+    assert "Asleep: a, d (drained)." in shown and "Modelled power: 60.0 W" in shown
+    assert re.findall(r"server +drained[- ]+(\w+)", shown) == ["asleep", "on", "not"]
+    status.gears.append(GEAR)
+    shown = scripted.run("status").stdout
+    assert shown.count("Of 5 hosts") == 2 and f"Besides those hosts: {drained}" in shown
+
+
+@pytest.mark.parametrize("gears", ["on", "watch-only", ""])
+@pytest.mark.parametrize("command", ["drain", "undrain"])
+def test_a_drain_under_gears_shows_its_warnings_and_no_figures(scripted, command, gears):
+    scripted.drain_change = pb.Change(
+        assurance="certified", gears_after=gears, servers=[{"name": "a"}], warnings=["No spare."]
+    )
+    result = scripted.run(command, "a", "--dry-run")
+    assert result.exit_code == 0 and "No spare." in result.stderr
+    for figures in ("Speed before", "Modelled power"):
+        assert (figures in result.stdout) == (gears != "on")
+
+
+@pytest.mark.parametrize("gears", ["on", "watch-only"])
+@pytest.mark.parametrize(("command", "words"), [("pause", "hosts wake"), ("resume", "may sleep")])
+def test_pause_and_resume_say_what_becomes_of_sleep(scripted, command, words, gears):
+    scripted.status.entry.gears = gears
+    result = scripted.run(command)
+    assert result.exit_code == 0 and (words in result.stdout) == (gears == "on")
+
+
 def test_history_shows_the_reserves_and_the_shifts(scripted):
     scripted.history.entries.append(ENTRY)
     assert "gears, spare 0, min awake 2" in scripted.run("history").stdout
@@ -58,6 +109,7 @@ def test_savings_tells_modelled_from_metered_and_watched_and_unknown_from_zero(s
     shown = scripted.run("savings").stdout
     assert "3.5 days, which is 50% of the last 7 days" in shown
     assert "Modelled: 75 kWh, against 100 kWh" in shown and "25 kWh (25.0%) less" in shown
+    assert "They start at" in shown
     assert "Metered: nothing" in shown and "watched" not in shown
     assert re.search(
         r"web .* 2% +at most 1% over 200 ms +above the limit\s+blind .* unknown", shown

@@ -93,6 +93,13 @@ def test_it_says_when_gears_go_on_or_off(scripted, push, flags, before, after, w
     assert words in (result.stderr if flags else result.stdout)
 
 
+def test_it_says_before_the_tables_that_they_are_for_the_highest_gear(scripted, push):
+    scripted.change.gears_after = "on"
+    scripted.change.servers.add(name="node-1")
+    shown = push("FLEET").stdout
+    assert shown.index("for the highest gear") < shown.index("Speed before")
+
+
 def test_a_controller_that_would_ignore_gears_is_sent_nothing(scripted, push):
     scripted.savings = None
     result = push("FLEET")

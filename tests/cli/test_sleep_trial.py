@@ -102,3 +102,7 @@ def test_ctrl_c_says_what_is_left(fleet):
 @pytest.mark.parametrize("arguments", [(), ("a", "--all")])
 def test_it_takes_names_or_all(fleet, arguments):
     assert fleet.run("test-sleep", *arguments).exit_code == 2
+
+
+def test_with_no_servers_it_does_not_speak_of_both(scripted):
+    assert "to test, or give --all.\n" in scripted.run("test-sleep").stderr

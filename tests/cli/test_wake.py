@@ -3,6 +3,8 @@ import json
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import grpc
@@ -12,11 +14,22 @@ from lowgear.cli.operating import wake as command
 from lowgear.control.api import client
 from lowgear.control.power import paced
 from lowgear.control.power.interface import BusyError, PowerSettings, WakeError
+from lowgear.files.fleet_file import load_fleet
+from lowgear.files.snapshot import dump_fleet
 from lowgear_proto.v1 import operator_pb2 as pb
 from lowgear_proto.v1 import operator_pb2_grpc
+from tests.cli.test_gear_commands import FLEET
 from tests.control.harness import lowgear
 from tests.control.power.bmcs import power_file
 from tests.control.store.histories import store_with
+
+
+def fleet_with(sleepers, others=""):
+    fleet = load_fleet(FLEET)
+    model = fleet.servers[0]
+    servers = [replace(model, name=name) for name in sleepers]
+    servers += [replace(model, name=name, sleep=None) for name in others]
+    return dump_fleet(replace(fleet, servers=tuple(servers)))
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +38,7 @@ def site(tmp_path, monkeypatch):
     (woken := tmp_path / "woken").mkdir()
     defaults = {"command": ["sh", "-c", f"touch {woken}/$LOWGEAR_SERVER"]}
     power = power_file(tmp_path, {"defaults": defaults, "hosts": dict.fromkeys("abc")})
-    store = store_with(tmp_path / "store", [("b", "applied")])
+    store = store_with(tmp_path / "store", [("b", "applied")], fleet_with("abc"))
     monkeypatch.setattr(command, "POWER_FILE", power)
     monkeypatch.setattr(command, "STORE", store)
     with socket.socket() as closed:
@@ -46,7 +59,7 @@ class Scripted(operator_pb2_grpc.OperatorServiceServicer):
 
     def GetStatus(self, request, context):
         sleep = self.sleeps.pop(0) if len(self.sleeps) > 1 else self.sleeps[0]
-        return pb.Status(agents=[pb.AgentStatus(name="a", sleep=sleep)])
+        return pb.Status(agents=[pb.AgentStatus(name="a", state=sleep.state, sleep=sleep)])
 
     def Wake(self, request, context):
         self.answering.wait()
@@ -54,7 +67,11 @@ class Scripted(operator_pb2_grpc.OperatorServiceServicer):
             context.abort(grpc.StatusCode.FAILED_PRECONDITION, self.refusal)
         self.requests.append(request)
         skipped = {"b": "it is drained"}
-        return pb.WakeResult(waking=["a"], awake=["c"], skipped=skipped, awake_until="noon")
+        if not request.seconds:
+            return pb.WakeResult(awake=["c"] * request.all)
+        until = datetime.now(UTC) + timedelta(seconds=request.seconds)
+        self.until = f"{until:%Y-%m-%dT%H:%M:%SZ}"
+        return pb.WakeResult(waking=["a"], awake=["c"], skipped=skipped, awake_until=self.until)
 
 
 @pytest.fixture
@@ -77,7 +94,7 @@ def test_it_waits_past_a_passing_failure_until_the_host_is_awake(controller, sit
     assert result.stdout.splitlines() == [
         "Awake: a, c.",
         "Left alone: b: it is drained.",
-        "They stay awake until noon.",
+        f"They stay awake until {controller.until}, 2 hours from now.",
     ]
 
 
@@ -117,6 +134,7 @@ def test_with_no_controller_it_says_so_and_wakes_all_but_the_drained(site):
         "by": "power file",
         "awake": [],
         "waking": ["a", "c"],
+        "asleep": [],
         "failed": {},
         "skipped": {"b": "it is drained"},
         "awake_until": "",
@@ -142,7 +160,14 @@ def test_without_the_store_only_names_or_a_flag_wake_a_host(site):
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [
-        ("", 2, "Name the servers"),
+        ("", 2, "Name the servers to wake, or give --all.\n"),
+        ("all", 1, "For every server, write --all."),
+        ("--all --for 30", 2, "has no unit. Write a time such as 30min, 2h"),
+        ("--all --for 30m", 2, "write 30min"),
+        ("--all --for soon", 2, "such as 30min, 2h"),
+        ("--help", 0, "--for TIME"),
+        ("--check a", 0, "3 hosts, including a."),
+        ("--check a z", 1, "has no host 'z'."),
         ("a --all", 2, "not both"),
         ("a C", 1, "has no host 'C', so none was woken. Did you mean 'c'?"),
         ("--all --for 0", 1, "127.0.0.1"),
@@ -164,10 +189,70 @@ def test_one_failure_is_reported_and_stops_no_other(site, tmp_path):
     power_file(tmp_path, {"hosts": {"a": {"command": ["false"]}, "c": {"command": ["true"]}}})
     result = lowgear("wake", "--all", "--power", site.power)
     assert result.exit_code == 1
-    assert result.stdout.splitlines()[:2] == [
+    assert result.stdout.splitlines()[:3] == [
         "Told to power on: c.",
+        "Left alone: b: it is drained.",
         "Failed to wake: a: the wake command exited with status 1.",
     ]
+    assert result.output.count("exited with status 1") == 1
+    assert "It may take minutes to boot" in result.stdout
+
+
+@pytest.mark.parametrize(("time", "seconds"), [("30min", 1800), ("1d", 86_400), ("0", 0)])
+def test_a_hold_takes_long_times(controller, time, seconds):
+    assert lowgear("wake", "--all", "--no-wait", "--for", time).exit_code == 0
+    assert controller.requests[0].seconds == seconds
+
+
+def test_ending_the_hold_of_a_sleeping_host_says_that_it_sleeps(controller):
+    asleep = "Asleep: a. Nothing keeps it awake.\n"
+    assert lowgear("wake", "a", "--for", "0").stdout == asleep
+    assert (
+        lowgear("wake", "--all", "--for", "0").stdout == f"Awake: c.\n{asleep}c may sleep again.\n"
+    )
+
+
+def test_a_server_whose_entry_is_misspelt_is_not_missed_in_silence(site, tmp_path):
+    fleet = fleet_with(["taurus-4", "taurus-5", "drained"], ["always-on"])
+    store = store_with(tmp_path / "other", [(["drained"], "applied")], fleet)
+    hosts = dict.fromkeys(["taurus-4", "tarus-5"])
+    power = power_file(tmp_path, {"defaults": {"command": ["true"]}, "hosts": hosts})
+    files = "--power", power, "--store", store
+
+    woken = lowgear("wake", "--all", "--json", *files)
+    facts = json.loads(woken.stdout)
+    assert (woken.exit_code, list(facts["failed"])) == (1, ["taurus-5"])
+    assert "taurus-4" in facts["waking"] and list(facts["skipped"]) == ["drained"]
+    checked = lowgear("wake", "--check", *files)
+    assert checked.exit_code == 0 and "in the fleet: drained, taurus-5." in checked.stderr
+    assert all("no server of the fleet: tarus-5." in r.stderr for r in (woken, checked))
+    named = lowgear("wake", "taurus-5", *files).stderr
+    assert "matches no server: tarus-5" in named and "taurus-4" not in named
+
+
+def test_a_damaged_fleet_in_the_store_stops_no_wake(site, tmp_path):
+    result = lowgear("wake", "--all", "--store", store_with(tmp_path / "bad", [("b", "applied")]))
+    assert (result.exit_code, site.woken()) == (0, "ac")
+    assert "was not compared with the fleet" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("host", "warning"),
+    [
+        ({"command": ["/no/secret"]}, "the 'command' of a names a program that is not found"),
+        ({"command": ["true"], "ready": ["secret"]}, "the 'ready' of a names a program"),
+        ({"command": ["true secret"]}, "is one item with spaces"),
+        ({"command": ["true", "--on=${secret}"]}, "no shell to fill it in"),
+        ({"command": ["env", "/bin/sh", "-c", "true $secret"], "ready": ["true", "5$"]}, ""),
+        (None, "it has no hosts"),
+    ],
+)
+def test_the_check_warns_of_likely_slips_and_shows_no_value(site, tmp_path, host, warning):
+    site.store.unlink()
+    power_file(tmp_path, {"hosts": host and {"a": host}})
+    result = lowgear("wake", "--check")
+    assert result.exit_code == 0 and "secret" not in result.output
+    assert warning in result.stderr and result.stderr.count("Warning") == bool(warning)
 
 
 def test_hosts_start_a_few_at_a_time_and_only_a_busy_bmc_is_asked_again(monkeypatch):

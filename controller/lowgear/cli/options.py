@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, cast
@@ -12,6 +13,7 @@ import click
 
 from lowgear.errors import InputError
 from lowgear.files.documents import units
+from lowgear.text import quoted
 
 if TYPE_CHECKING:
     from lowgear.fleet.model import Balancing, Fleet
@@ -43,9 +45,36 @@ class Amount(_FloatType):
         return number
 
 
+_LONG_TIME = units.Quantity(
+    "a time such as 30min, 2h, 7d or 1w",
+    {"s": "1", "min": "60", "h": "3600", "d": "86400", "w": "604800"},
+)
+
+
+def parse_long_time(value: object) -> float:
+    """In seconds. A bare 30 could mean minutes or days, and 30m minutes or months."""
+    advice = f"Write {_LONG_TIME.description}."
+    try:
+        seconds = _LONG_TIME.parse(value)
+    except ValueError:
+        if minutes := re.fullmatch(r"(\d{1,9}) ?m", str(value)):
+            advice = f"For minutes, write {minutes[1]}min. Other units are h, d and w."
+        raise ValueError(f"cannot read {quoted(value)} as a time. {advice}") from None
+    if seconds and not str(value).strip()[-1].isalpha():
+        raise ValueError(f"{quoted(value)} has no unit. {advice}")
+    return seconds
+
+
+def check_named_or_all(servers: Sequence[str], everyone: bool, verb: str) -> None:
+    if bool(servers) == everyone:
+        both = ", but not both" if everyone else ""
+        raise click.UsageError(f"Name the servers to {verb}, or give --all{both}.")
+
+
 PAPER_FLEET = Path(__file__).parents[1] / "emulation" / "paper.yaml"
 SHARE = Amount("share", units.SHARE.parse, zero=True)
 DURATION = Amount("seconds", units.DURATION.parse, zero=True)
+LONG_TIME = Amount("time", parse_long_time, zero=True)
 SPEED = Amount("ghz", units.SPEED.parse, zero=False)
 FACTOR = Amount("factor", units.NUMBER.parse, zero=False)
 THRESHOLD = Amount("seconds", units.DURATION.parse, zero=False)

@@ -5,14 +5,14 @@ from lowgear.control.rollout.record import Rollout
 from lowgear.control.store.sqlite import Store
 
 
-def store_with(path, history):
+def store_with(path, history, fleet=b"fleet"):
     """Each revision is its drained servers, or None for a pause, and its outcome."""
     with closing(Store(path)) as store:
         for revision, (drained, outcome) in enumerate(history, 1):
             summary = proposal = None
             if drained is not None:
                 summary = Summary("m2", "unchecked", 1, Conditions(drained=frozenset(drained)))
-                proposal = Proposal(b"fleet", b"policy", summary)
+                proposal = Proposal(fleet, b"policy", summary)
             action = "drain" if summary else "pause"
             entry = Entry(revision, "", "", action, "", outcome, summary=summary)
             store.append(entry, proposal, Rollout())

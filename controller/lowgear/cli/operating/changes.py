@@ -41,12 +41,14 @@ def make_change(
     request: ChangeRequest,
     as_json: bool,
     then: Callable[[Client, Change], Awaitable[Sequel]] | None = None,
+    *,
+    is_drain: bool = False,
 ) -> None:
     """`then` runs unless the change was rolled back."""
     facts: dict[str, object] = {}
 
     async def follow(client: Client) -> None:
-        change, result = await carry_out(client, request, as_json)
+        change, result = await carry_out(client, request, as_json, is_drain=is_drain)
         facts.update(as_dict(change) | (as_dict(result) if result else {}))
         if change.refusal:
             raise LowgearError(
@@ -74,15 +76,19 @@ def make_change(
 
 
 async def carry_out(
-    client: Client, request: ChangeRequest, as_json: bool
+    client: Client, request: ChangeRequest, as_json: bool, *, is_drain: bool = False
 ) -> tuple[Change, Result | None]:
     """Show a change, and follow it until it is in force or rolled back."""
     with progress_bar() as progress:
         change = await request(client, progress)
     if change.assurance and not as_json:  # there is none if nothing had to change
-        _print_change(change)
+        if is_drain and change.gears_after == "on":  # the highest gear says nothing of its effect
+            say("Gears stay on: the controller follows the load with the hosts in service.")
+        else:
+            _print_change(change)
     if as_json and change.gears_before != change.gears_after:
-        say(describe_gears(change), stderr=True)
+        figures = " Figures are for the highest gear." if change.gears_after == "on" else ""
+        say(describe_gears(change) + figures, stderr=True)
     for warning in change.warnings:
         warn(warning)
     if not change.revision:
@@ -116,6 +122,8 @@ def _conclude(result: Result, as_json: bool) -> None:
 
 
 def _print_change(change: Change) -> None:
+    if change.gears_after == "on":
+        say("These figures are for the highest gear, not for the present load.\n")
     if change.servers:
         rows = [
             [
@@ -158,7 +166,7 @@ def describe_gears(change: Change) -> str:
     before, after = change.gears_before, change.gears_after
     if after == "on":
         start = "Gears stay on" if before == "on" else "This turns gears on"
-        return f"{start}: the controller follows the load. Figures are for the highest gear."
+        return f"{start}: the controller follows the load."
     watched = "Gears are only watched: `lowgear history --shifts` lists what they would do."
     if before == "on":
         sequel = watched if after else "To keep gears, push the fleet with --gears."

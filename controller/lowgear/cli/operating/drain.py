@@ -67,7 +67,11 @@ def drain(
         servers=servers, drained=True, dry_run=dry_run, force=force, message=message
     )
     make_change(
-        remote, lambda client, progress: client.set_drained(request, progress), as_json, then
+        remote,
+        lambda client, progress: client.set_drained(request, progress),
+        as_json,
+        then,
+        is_drain=True,
     )
 
 
@@ -99,7 +103,11 @@ def undrain(
 
     request = SetDrainedRequest(servers=servers, dry_run=dry_run, force=force, message=message)
     make_change(
-        remote, lambda client, progress: client.set_drained(request, progress), as_json, then
+        remote,
+        lambda client, progress: client.set_drained(request, progress),
+        as_json,
+        then,
+        is_drain=True,
     )
 
 

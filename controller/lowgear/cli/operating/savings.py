@@ -9,25 +9,19 @@ from typing import TYPE_CHECKING
 import click
 
 from lowgear.cli.operating.remote import Remote, as_dict, objective_text, plain_time, remote_options
-from lowgear.cli.options import Amount
+from lowgear.cli.options import Amount, parse_long_time
 from lowgear.cli.output import json_option, print_json, print_long_table, say
-from lowgear.files.documents.units import Quantity
-from lowgear.text import counted, percent, quoted, significant, time_span
+from lowgear.text import counted, percent, significant, time_span
 
 if TYPE_CHECKING:
     from lowgear_proto.v1.operator_pb2 import LateShare, Savings
 
 _HOUR = 3600
-_PERIOD = Quantity(
-    "a time such as 7d or 12h", {"s": "1", "min": "60", "h": "3600", "d": "86400", "w": "604800"}
-)
 
 
 def _parse_period(value: object) -> float:
     """In whole hours, as the controller keeps its figures."""
-    seconds = _PERIOD.parse(value)
-    if not str(value).strip()[-1].isalpha():  # as likely to be meant as days as seconds
-        raise ValueError(f"{quoted(value)} has no unit. Write {_PERIOD.description}.")
+    seconds = parse_long_time(value)
     return float(math.ceil(seconds / _HOUR) * _HOUR) if seconds > 0 else seconds
 
 
@@ -38,7 +32,7 @@ def _parse_period(value: object) -> float:
     type=Amount("time", _parse_period, zero=False),
     default="7d",
     show_default=True,
-    help="How far back to look, rounded up to whole hours.",
+    help="How far back to look, such as 12h, 7d or 4w. It is rounded up to whole hours.",
 )
 @remote_options
 @json_option
@@ -62,7 +56,7 @@ def _energy_lines(found: Savings, period: float) -> Iterator[str]:
     yield (
         f"The figures cover {time_span(found.seconds)}, which is "
         f"{percent(min(1, found.seconds / period))} of {_last(period)}. "
-        f"The first are of the hour from {plain_time(found.since)} UTC.\n"
+        f"They start at {plain_time(found.since)} UTC.\n"
     )
     yield (
         f"Modelled: {_kwh(found.energy)}, against {_kwh(found.full_speed_energy)} with "

@@ -11,6 +11,7 @@ import click
 from lowgear.cli.operating.changes import OutcomeUnknown, check_applied
 from lowgear.cli.operating.drain import still_open, timeout_option, until_empty
 from lowgear.cli.operating.remote import Remote, as_dict, remote_options
+from lowgear.cli.options import check_named_or_all
 from lowgear.cli.output import json_option, print_json, printable, progress_bar, say, warn
 from lowgear.control.errors import OutcomeUnknownError, UnreachableError
 from lowgear.errors import LowgearError
@@ -61,8 +62,7 @@ def test_sleep(
 
     Exits with 0 if all passed, with 1 if not, and with 3 if that is unknown.
     """
-    if bool(servers) == everything:
-        raise click.UsageError("Name the servers to test, or give --all, but not both.")
+    check_named_or_all(servers, everything, "test")
     trial = Trial(timeout, force, as_json)
 
     async def run(client: Client) -> None:

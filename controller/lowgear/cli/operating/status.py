@@ -59,7 +59,8 @@ def _headlines(status: Status) -> Iterator[str]:
         why = f" ({entry.message})" if entry.message else ""
         yield f"Revision {status.revision}: {entry.action} by {entry.who} at {entry.time}{why}"
         if entry.gears == "on":
-            yield f"The gears are {entry.assurance}; the highest is modelled at {entry.power:,.1f}."
+            highest = f"{entry.power:,.1f} W"
+            yield f"The gears are {entry.assurance}; the highest is modelled at {highest}."
         else:
             yield f"The policy is {entry.assurance}; its modelled power is {entry.power:,.1f}."
         if planning := planning_of(entry):

@@ -5,19 +5,22 @@ from __future__ import annotations
 import math
 import os
 import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from lowgear.cli.operating.remote import Remote, message_option, remote_options
+from lowgear.cli.operating.remote import Remote, remote_options
+from lowgear.cli.operating.wake_check import check_power_file
 from lowgear.cli.operating.wake_directly import wake_directly
 from lowgear.cli.operating.wake_outcome import Outcome
-from lowgear.cli.options import DURATION
-from lowgear.cli.output import json_option, print_json, printable, progress_bar, say
+from lowgear.cli.options import DURATION, LONG_TIME, check_named_or_all
+from lowgear.cli.output import json_option, printable, progress_bar, say
 from lowgear.control.errors import UnreachableError
 from lowgear.errors import LowgearError
-from lowgear.text import counted, listed, time_span
+from lowgear.text import listed, time_span
 
 if TYPE_CHECKING:
     from lowgear.control.api.client import Client
@@ -37,10 +40,11 @@ _FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 @click.option(
     "--for",
     "seconds",
-    type=DURATION,
+    type=LONG_TIME,
     default="1h",
     show_default=True,
-    help="Keep them awake for this long. 0 lets them sleep again.",
+    help="Keep them awake for this long, such as 30min, 2h or 1d. It never shortens an earlier "
+    "hold: only 0 ends one, and lets them sleep again.",
 )
 @click.option(
     "--wait/--no-wait", default=True, show_default=True, help="Wait until they are awake."
@@ -48,7 +52,13 @@ _FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 @click.option(
     "--timeout", type=DURATION, default="15min", show_default=True, help="How long to wait."
 )
-@message_option
+@click.option(
+    "-m",
+    "--message",
+    type=printable,
+    default="",
+    help="Why. `status` and `history --shifts` show it.",
+)
 @click.option(
     "--power",
     type=_FILE,
@@ -58,7 +68,8 @@ _FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 @click.option(
     "--store",
     type=_FILE,
-    help=f"With no controller: its store, which tells who is drained. [default: {STORE}]",
+    help=f"With no controller: its store, which has the fleet and who is drained. "
+    f"[default: {STORE}]",
 )
 @click.option(
     "--without-store",
@@ -72,7 +83,12 @@ _FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
     show_default=True,
     help="With no controller: the time between one group of hosts and the next.",
 )
-@click.option("--check", is_flag=True, help="Only check the power file. No host is called.")
+@click.option(
+    "--check",
+    is_flag=True,
+    help="Only check the power file, also against the store and any servers named. No host is "
+    "called.",
+)
 @remote_options
 @json_option
 def wake(
@@ -97,36 +113,48 @@ def wake(
     """
     from lowgear_proto.v1.operator_pb2 import WakeRequest
 
-    if check:
-        _check(power or POWER_FILE, as_json)
-        return
-    if bool(servers) == everyone:
-        raise click.UsageError("Name the servers to wake, or give --all, but not both.")
-    if power and not seconds:
-        raise click.UsageError("Only a controller lets hosts sleep. Leave out --power or --for 0.")
     names = list(dict.fromkeys(servers))
-    outcome = None
-    if not power:
-        request = WakeRequest(servers=names, all=everyone, seconds=seconds, message=message)
-        try:
-            outcome = remote.call(lambda client: _ask(client, request, timeout if wait else None))
-        except LowgearError as error:
-            if not (seconds and _is_silence(error)):
-                raise
-            _fall_back(error)
-    if outcome is None:
-        outcome = wake_directly(power or POWER_FILE, store or STORE, names, without_store, pause)
+    with _offering_all(names):
+        if check:
+            check_power_file(
+                power or POWER_FILE,
+                store or STORE,
+                names,
+                expects_store=bool(store),
+                as_json=as_json,
+            )
+            return
+        check_named_or_all(servers, everyone, "wake")
+        if power and not seconds:
+            raise click.UsageError(
+                "Only a controller lets hosts sleep. Leave out --power or --for 0."
+            )
+        outcome = None
+        if not power:
+            request = WakeRequest(servers=names, all=everyone, seconds=seconds, message=message)
+            patience = timeout if wait else None
+            try:
+                outcome = remote.call(lambda client: _ask(client, request, patience))
+            except LowgearError as error:
+                if not (seconds and _is_silence(error)):
+                    raise
+                _fall_back(error)
+        if outcome is None:
+            outcome = wake_directly(
+                power or POWER_FILE, store or STORE, names, without_store, pause
+            )
     outcome.report(as_json, were_named=not everyone)
 
 
-def _check(power: Path, as_json: bool) -> None:
-    from lowgear.control.power.power_file import load_power_file
-
-    hosts = load_power_file(power).wakers
-    if as_json:
-        print_json({"hosts": sorted(hosts)})
-    else:
-        say(f"{power} is valid, and has {counted(len(hosts), 'host')}.")
+@contextmanager
+def _offering_all(names: Sequence[str]) -> Iterator[None]:
+    """Only after a failure, since a server may be called "all"."""
+    try:
+        yield
+    except LowgearError as error:
+        if "all" not in names:
+            raise
+        raise LowgearError(f"{error} For every server, write --all.") from error
 
 
 def _is_silence(error: LowgearError) -> bool:
@@ -158,7 +186,13 @@ async def _ask(client: Client, request: WakeRequest, timeout: float | None) -> O
         skipped=dict(result.skipped),
         awake_until=result.awake_until,
     )
-    if timeout is not None and outcome.waking:
+    if not request.seconds:  # the result then leaves out those that are not awake
+        for agent in (await client.status()).agents:
+            if agent.state in ("asleep", "waking") and (
+                request.all or agent.name in request.servers
+            ):
+                (outcome.asleep if agent.state == "asleep" else outcome.waking).add(agent.name)
+    elif timeout is not None and outcome.waking:
         try:
             await _follow(client, outcome, timeout)
         except LowgearError as error:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Literal
 
 import click
 
 from lowgear.cli.output import print_json, say
-from lowgear.text import listed
+from lowgear.text import listed, time_span
 
 
 @dataclass
@@ -17,6 +18,7 @@ class Outcome:
     by: Literal["controller", "power file"]
     awake: set[str] = field(default_factory=set)
     waking: set[str] = field(default_factory=set)
+    asleep: set[str] = field(default_factory=set)  # only after --for 0
     failed: dict[str, str] = field(default_factory=dict)  # by server, why
     skipped: dict[str, str] = field(default_factory=dict)
     awake_until: str = ""
@@ -30,6 +32,7 @@ class Outcome:
                     "by": self.by,
                     "awake": sorted(self.awake),
                     "waking": sorted(self.waking),
+                    "asleep": sorted(self.asleep),
                     "failed": dict(sorted(self.failed.items())),
                     "skipped": dict(sorted(self.skipped.items())),
                     "awake_until": self.awake_until,
@@ -50,18 +53,32 @@ class Outcome:
         if self.waking:
             verb = "Waking" if self.by == "controller" else "Told to power on"
             say(f"{verb}: {listed(self.waking)}.")
+        if self.asleep:
+            them = "it" if len(self.asleep) == 1 else "them"
+            say(f"Asleep: {listed(self.asleep)}. Nothing keeps {them} awake.")
         for verb, reasons in (("Left alone", self.skipped), ("Failed to wake", self.failed)):
             servers = defaultdict(list)
             for name, reason in reasons.items():
                 servers[reason].append(name)
             for reason, names in sorted(servers.items()):
                 say(f"{verb}: {listed(names)}: {reason.removesuffix('.')}.")
-        if not (self.awake or self.waking):
-            if not (self.skipped or self.failed):
+        up = self.awake | self.waking
+        they, stay, them = ("It", "stays", "it") if len(up) == 1 else ("They", "stay", "them")
+        if not up:
+            if not (self.skipped or self.failed or self.asleep):
                 say("There is no host to wake.")
         elif self.by == "power file":
-            say("They may take minutes to boot. A running controller may put them to sleep again.")
+            say(
+                f"{they} may take minutes to boot. "
+                f"A running controller may put {them} to sleep again."
+            )
         elif self.awake_until:
-            say(f"They stay awake until {self.awake_until}.")
+            say(f"{they} {stay} awake until {self.awake_until}{_from_now(self.awake_until)}.")
         else:
-            say("They may sleep again.")
+            say(f"{listed(up) if self.asleep else they} may sleep again.")
+
+
+def _from_now(stamp: str) -> str:
+    seconds = (datetime.fromisoformat(stamp) - datetime.now(UTC)).total_seconds()
+    rounded = 60 * round(seconds / 60) if seconds > 120 else round(seconds)
+    return f", {time_span(rounded)} from now" if rounded > 0 else ""
