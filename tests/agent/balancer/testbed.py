@@ -15,7 +15,7 @@ from lowgear_agent.balancer.sockets import reset
 from lowgear_proto.v1 import agent_pb2 as pb
 from tests.waiting import until
 
-PATIENCE = 30
+PATIENCE = 90  # a guest loads its modules at the first call, and may share its cores
 
 
 def route(listener, shares, *, application="web", sequence="", weights=None, drained=()):
