@@ -175,7 +175,7 @@ def test_watch_only_logs_shifts_and_what_they_would_save_and_changes_nothing(sit
     assert (site.live.shares(), saved["asleep_share"], traffic.failed) == (routes, 0, [])
 
 
-def test_a_trial_proves_a_host_or_leaves_it_drained(site):
+def test_a_trial_proves_a_host_and_puts_none_to_sleep_that_it_could_not_wake(site):
     assert "s-2 cannot be tested: its agent" in site.run("test-sleep", "s-1", "s-2", status=1)
     assert len(site.json("history")["entries"]) == 1
     site.keep_awake(3600)  # an emulated host sleeps without a proof
@@ -186,11 +186,9 @@ def test_a_trial_proves_a_host_or_leaves_it_drained(site):
 
         site.broken.touch()
         said = site.run("test-sleep", "s-1", status=1)
-        assert "the wake command exited with status 1" in said and "lowgear undrain s-1" in said
-        assert site.asleep.exists() and "Failed to wake: s-1" in site.run("status")
+        assert "the wake command exited with status 1" in said and "not put to sleep" in said
+        assert not site.asleep.exists() and site.states()["s-1"] == "applied"
         site.broken.unlink()
-        site.asleep.unlink(missing_ok=True)  # by hand
-        site.run("undrain", "s-1")
     assert traffic.failed == []
 
 
