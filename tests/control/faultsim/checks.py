@@ -61,6 +61,8 @@ class Checks:
         changes += [balancer.failed_over for balancer in world.balancers.values()]
         if world.controller and (calm := world.now - max(self.last_event, *changes)) >= REACTION:
             status = world.status()
+            if not world.controller:  # it crashed at a write while it answered
+                return
             self.real_loads_are_held_or_told(status)
             self.mute_agents_are_lost(status)
             self.latency.misses_are_met_with_full_speed(status, calm)

@@ -84,6 +84,8 @@ class Checks:
                 self.agents_fall_back()
         elif min(calm, world.now - world.started) >= REACTION:
             status = world.status()
+            if not world.controller:  # it crashed at a write while it answered
+                return
             self.the_load_is_held_or_told(status)
             self.nobody_sleeps_through_an_outage(status)
             self.sleep_is_no_fault(status)
