@@ -29,8 +29,11 @@ test-gear-schedules: $(VENV)/.test  ## The same, with gears and sleeping hosts
 test-kernel: $(VENV)/.test  ## Needs root, and the Debian packages in .ci/run
 	$(PYTEST) tests/kernel
 
+# It compares logged durations with known ones, which a busy neighbour would lengthen.
+ALONE := tests/system/test_real_logs.py
 test-system: $(VENV)/.dev  ## Needs the Debian packages in .ci/run
-	$(PYTEST) --numprocesses 2 tests/system
+	$(PYTEST) --numprocesses 2 tests/system --ignore $(ALONE)
+	$(PYTEST) $(ALONE)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
