@@ -165,7 +165,8 @@ class Checks:
         entries = world.store.entries().values()
         chosen = [e for e in entries if e.action in ("push", "rollback") and e.outcome == "applied"]
         if chosen and not world.state.target:  # only a backup's policy that would have done harm
-            assert world.restored and "it would overload" in world.state.reason, "no policy is left"
+            why = next((e.reason for e in entries if "older backup" in e.message), "")
+            assert world.restored and "it would overload" in why, "no policy is left"
             chosen = []
         proposal = world.store.choice(chosen[0].revision) if chosen else None
         if proposal is None or any(s.ports for s in restore_fleet(proposal.fleet).servers):
